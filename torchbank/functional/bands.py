@@ -1,0 +1,228 @@
+"""The kernel: from a frame to its decimated bands, and the adjoint of that.
+
+Analysis is one FFT, then for each group of bands one gather, one product and one batched inverse
+FFT. Synthesis is the adjoint with other weights. Each is the other's backward pass.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, view_as_complex, view_as_real
+from torch.nn.functional import pad
+
+from . import fft
+from .modes import eager, exporting, recorded
+
+
+class Table(NamedTuple):
+    """How a group of bands of equal size reads a frame's spectrum.
+
+    Slot `s` of a band holds the one bin `b` of the band with `b % size == s`. A real frame has only
+    half a spectrum: there a negative bin reads its mirror image, and the sign of its imaginary
+    weight conjugates it.
+    """
+
+    index: Tensor
+    """`(bands * size,)`: the bin that each slot reads."""
+    weight: Tensor
+    """`(bands, size, 2)`: the gains of the real and of the imaginary part."""
+
+
+class Frame(NamedTuple):
+    """Where a signal lies in an FFT frame that is otherwise zero."""
+
+    n_fft: int
+    lead: int
+    length: int
+    real: bool
+
+
+def take_bins(spectrum: Tensor, index: Tensor) -> Tensor:
+    """`(..., slots, 2)`: the real and imaginary parts of `spectrum[..., index]`."""
+    if not eager(spectrum):
+        return view_as_real(spectrum).index_select(-2, index)
+    # On a CPU, gather is about four times as fast as index_select along the last axis.
+    return view_as_real(spectrum.gather(-1, index.expand(*spectrum.shape[:-1], -1)))
+
+
+def add_bins(total: Tensor, index: Tensor, parts: Tensor) -> Tensor:
+    """Add `(..., slots, 2)` to `total`, `(..., bins, 2)`, at `index`; in place if it can."""
+    if exporting():
+        return total.scatter_add(-2, index[:, None].expand_as(parts), parts)
+    if not eager(total, parts) or recorded(total, parts):
+        return total.index_add(-2, index, parts)
+    values = view_as_complex(parts)
+    view_as_complex(total).scatter_add_(-1, index.expand_as(values), values)
+    return total
+
+
+def double_ends(bins: Tensor, n_fft: int) -> Tensor:
+    """Double DC and Nyquist of `(..., n_fft // 2 + 1, k)`: each is its own mirror image."""
+    if eager(bins) and not recorded(bins):
+        bins[..., :: n_fft // 2 if n_fft % 2 == 0 else n_fft, :].mul_(2)
+        return bins
+    index = torch.arange(bins.shape[-2], device=bins.device)
+    return bins * (1 + ((index == 0) | (2 * index == n_fft)).to(bins.dtype))[:, None]
+
+
+def _weigh(parts: Tensor, weight: Tensor) -> Tensor:
+    """Multiply a temporary by the weights, in place where nothing else needs it."""
+    if eager(parts, weight) and not recorded(parts, weight):
+        return parts.mul_(weight)
+    return parts * weight
+
+
+def _spectrum(x: Tensor, frame: Frame) -> Tensor:
+    if not eager(x) or frame.length != frame.n_fft:
+        x = pad(x, (frame.lead, frame.n_fft - frame.lead - frame.length))
+    return fft.rfft(x) if frame.real else fft.fft(x)
+
+
+def _slots(spectrum: Tensor, table: Table) -> Tensor:
+    return take_bins(spectrum, table.index).unflatten(-2, table.weight.shape[:2])
+
+
+def _band_spectra(group: Tensor, table: Table) -> Tensor:
+    missing = table.weight.shape[1] - group.shape[-1]
+    if not eager(group):
+        group = view_as_complex(pad(view_as_real(group.resolve_conj()), (0, 0, 0, missing)))
+    elif missing:
+        # One pass less than pad, which first fills the whole result with zeros.
+        group = torch.cat([group, group.new_zeros(()).expand(*group.shape[:-1], missing)], -1)
+    return view_as_real(fft.fft(group).contiguous())
+
+
+def _band_signals(parts: Tensor, table: Table, steps: int) -> Tensor:
+    weighted = view_as_complex(_weigh(parts, table.weight))
+    return fft.ifft(weighted, norm="forward").narrow(-1, 0, steps)
+
+
+class _Sum:
+    """Adds weighted band spectra up, group by group, into a signal."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
+        self.total: Tensor | None = None
+
+    def add(self, parts: Tensor, table: Table) -> None:
+        n_fft, _, _, real = self.frame
+        parts = _weigh(parts, table.weight).flatten(-3, -2)
+        if self.total is None:
+            self.total = parts.new_zeros(*parts.shape[:-2], n_fft // 2 + 1 if real else n_fft, 2)
+        self.total = add_bins(self.total, table.index, parts)
+
+    def signal(self) -> Tensor:
+        n_fft, lead, length, real = self.frame
+        assert self.total is not None
+        if not real:
+            x = fft.ifft(view_as_complex(self.total), norm="forward")
+            return x.narrow(-1, lead, length).contiguous()
+        x = fft.irfft(view_as_complex(double_ends(self.total, n_fft)), n_fft, norm="forward")
+        return x.narrow(-1, lead, length) * 0.5
+
+
+def _weight_gradient(first: Tensor, second: Tensor) -> Tensor:
+    """Sum the product of two `(..., bands, size, 2)` over the batch; `first` is a temporary."""
+    product = _weigh(first, second)
+    return product.sum(tuple(range(product.dim() - 3))) if product.dim() > 3 else product
+
+
+def _tables(indices: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Table]:
+    return [Table(*pair) for pair in zip(indices, weights, strict=True)]
+
+
+class _Analysis(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, shape: Any, x: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
+        ctx.frame, ctx.indices, steps = shape
+        spectrum = _spectrum(x, ctx.frame)
+        ctx.learning = any(ctx.needs_input_grad[2:])
+        ctx.save_for_backward(*weights, *((x, spectrum) if ctx.learning else ()))
+        tables = _tables(ctx.indices, weights)
+        # Detached, the slices no longer count as views, which users could not change in place.
+        return tuple(
+            _band_signals(_slots(spectrum, table), table, count).detach()
+            for table, count in zip(tables, steps, strict=True)
+        )
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        if ctx.learning:
+            # The saved spectrum has no history, and a second derivative needs one.
+            spectrum = _spectrum(saved[-2], ctx.frame) if torch.is_grad_enabled() else saved[-1]
+        total = _Sum(ctx.frame)
+        weight_grads: list[Tensor | None] = []
+        for grad, table in zip(grads, _tables(ctx.indices, saved[: len(grads)]), strict=True):
+            parts = _band_spectra(grad, table)
+            weight_grads.append(
+                _weight_gradient(_slots(spectrum, table), parts) if ctx.learning else None
+            )
+            if ctx.needs_input_grad[1]:
+                total.add(parts, table)
+        return None, total.signal() if ctx.needs_input_grad[1] else None, *weight_grads
+
+
+class _Synthesis(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, shape: Any, *tensors: Tensor) -> Tensor:
+        ctx.frame, ctx.indices = shape
+        count = len(ctx.indices)
+        groups, weights = tensors[:count], tensors[count:]
+        ctx.steps = [group.shape[-1] for group in groups]
+        ctx.learning = any(ctx.needs_input_grad[1 + count :])
+        total = _Sum(ctx.frame)
+        spectra = []
+        for group, table in zip(groups, _tables(ctx.indices, weights), strict=True):
+            parts = _band_spectra(group, table)
+            if ctx.learning:
+                spectra.append(parts)
+            total.add(parts.clone() if ctx.learning else parts, table)
+        ctx.save_for_backward(*weights, *spectra, *(groups if ctx.learning else ()))
+        return total.signal().detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        count = len(ctx.indices)
+        saved = ctx.saved_tensors
+        spectrum = _spectrum(grad, ctx.frame)
+        group_grads: list[Tensor | None] = [None] * count
+        weight_grads: list[Tensor | None] = [None] * count
+        for g, table in enumerate(_tables(ctx.indices, saved[:count])):
+            parts = _slots(spectrum, table)
+            if ctx.learning:
+                again = torch.is_grad_enabled()
+                held = _band_spectra(saved[2 * count + g], table) if again else saved[count + g]
+                weight_grads[g] = _weight_gradient(parts.clone(), held)
+            if ctx.needs_input_grad[1 + g]:
+                group_grads[g] = _band_signals(parts, table, ctx.steps[g])
+        return None, *group_grads, *weight_grads
+
+
+def analyse(
+    x: Tensor, tables: Sequence[Table], frame: Frame, steps: Sequence[int]
+) -> tuple[Tensor, ...]:
+    """Return the first `steps[g]` steps of each group of bands, `(..., bands, steps[g])`.
+
+    No FFT is scaled: the weights hold the factor `1 / n_fft`.
+    """
+    indices, weights = zip(*tables, strict=True)
+    if eager(x, *weights) and recorded(x, *weights):
+        return _Analysis.apply((frame, indices, steps), x, *weights)
+    spectrum = _spectrum(x, frame)
+    return tuple(
+        _band_signals(_slots(spectrum, table), table, count)
+        for table, count in zip(tables, steps, strict=True)
+    )
+
+
+def synthesise(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:
+    """The adjoint of `analyse`: `(..., frame.length)` from groups that are zero past their end."""
+    indices, weights = zip(*tables, strict=True)
+    if eager(*groups, *weights) and recorded(*groups, *weights):
+        return _Synthesis.apply((frame, indices), *groups, *weights)
+    total = _Sum(frame)
+    for group, table in zip(groups, tables, strict=True):
+        total.add(_band_spectra(group, table), table)
+    return total.signal()

@@ -1,0 +1,56 @@
+"""What PyTorch is doing around a call, and so which shortcuts are safe."""
+
+import contextlib
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def exporting() -> bool:
+    """Whether the call is being recorded by `torch.export`, for ONNX or otherwise."""
+    # Dynamo answers True to is_exporting() on some versions, also under torch.compile.
+    return not torch.compiler.is_dynamo_compiling() and torch.compiler.is_exporting()
+
+
+def tracing() -> bool:
+    """Whether the call is being recorded as a graph, so that sizes may be symbols."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def symbolic(size: int) -> bool:
+    """Whether a size is a symbol of a graph that must serve other sizes too."""
+    if not torch.compiler.is_compiling():
+        return isinstance(size, torch.SymInt)
+    from torch.fx.experimental.symbolic_shapes import has_static_value
+
+    return not has_static_value(size)
+
+
+def eager(*tensors: Tensor) -> bool:
+    """Whether these are ordinary tensors under ordinary autograd.
+
+    Only then may a kernel keep tables, work in place or use a hand-written backward. Compilers,
+    fake tensors, `torch.func` and forward-mode differentiation get plain operators.
+    """
+    if tracing() or torch._C._are_functorch_transforms_active():
+        return False
+    return all(
+        type(tensor) in (Tensor, torch.nn.Parameter)
+        and forward_ad.unpack_dual(tensor).tangent is None
+        for tensor in tensors
+    )
+
+
+def recorded(*tensors: Tensor) -> bool:
+    """Whether autograd records operations on any of the tensors."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """A context in which autocast leaves products and convolutions on `like`'s device alone."""
+    kind = like.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return contextlib.nullcontext()

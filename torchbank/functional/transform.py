@@ -1,0 +1,154 @@
+"""Analysis and synthesis of a signal of any length: in one FFT, or in overlapping blocks."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .bands import Frame, Table, analyse, synthesise
+from .fft import fast_size, power_of_two, round_up
+from .modes import exporting, symbolic, tracing
+from .segments import Job, Stride, blockwise
+
+Tables = Callable[[int], Sequence[Table]]
+"""Gives the tables for an FFT size."""
+
+LONG = 1 << 19
+"""Signals of more samples than this are processed in blocks."""
+_BATCH_SAMPLES = 1 << 20
+_FEW_ROWS = 4
+
+
+class Geometry(NamedTuple):
+    """The sizes that a bank's transforms depend on, in samples; all are multiples of `unit`."""
+
+    hops: tuple[int, ...]
+    """Each group's hop."""
+    unit: int
+    """The largest hop."""
+    margin: int
+    """Covers half the longest filter."""
+    guard: int
+    """Silence that keeps the dual filters from carrying one end of a signal to the other."""
+    reach: int
+    """Covers half the longest dual filter, down to the rounding of float32."""
+    periodic: bool
+    real: bool
+
+    @property
+    def lead(self) -> int:
+        """How many samples before the signal its bands begin."""
+        return 0 if self.periodic else self.margin
+
+    def span(self, length: int) -> int:
+        """The samples that the bands of a signal cover."""
+        return round_up(length, self.unit) + 2 * self.lead
+
+    def steps(self, length: int) -> list[int]:
+        """The steps of each group."""
+        units = (length + self.unit - 1) // self.unit + 2 * self.lead // self.unit
+        return [units * (self.unit // hop) for hop in self.hops]
+
+
+def fft_size(count: int, geometry: Geometry, rows: int) -> int:
+    """An FFT size of at least `count`. Few rows cannot pay for a new table, so they share sizes."""
+    if symbolic(count):
+        return round_up(count + 1, power_of_two(2 * geometry.margin))
+    return fast_size(count, max(geometry.unit, 2), coarse=not symbolic(rows) and rows < _FEW_ROWS)
+
+
+def block_size(context: int) -> int:
+    """The FFT size for blocks that lose `context` samples on each side."""
+    if exporting():
+        return power_of_two(max(3 * context, 4096))
+    return power_of_two(max(min(12 * context, 1 << 20), 4 * context, 1 << 15))
+
+
+def in_blocks(count: int, context: int) -> bool:
+    """Whether to process `count` samples in blocks. A compiled graph holds one FFT."""
+    return exporting() or (not tracing() and count > max(LONG, 2 * block_size(context)))
+
+
+def block_batch(size: int, rows: int) -> int:
+    """How many blocks to transform at once."""
+    return 1 if tracing() else max(1, _BATCH_SAMPLES // (size * max(rows, 1)))
+
+
+def count_blocks(total: int, step: int) -> int:
+    """The blocks that cover `total`, and a spare one if a graph might specialise on just one."""
+    return (total + step - 1) // step + int(symbolic(total))
+
+
+def _rebuilt(tables: Sequence[Table], weights: Sequence[Tensor]) -> list[Table]:
+    return [Table(old.index, weight) for old, weight in zip(tables, weights, strict=True)]
+
+
+def _swap(group: Tensor, first: int, count: int) -> Tensor:
+    """Exchange the axes of blocks and bands, and keep `count` steps from `first`."""
+    pairs = torch.view_as_real(group.resolve_conj())
+    return torch.view_as_complex(pairs.narrow(-2, first, count).transpose(-3, -4))
+
+
+def count_rows(shape: Sequence[int]) -> int:
+    """The product of sizes, which may be symbols."""
+    rows = 1
+    for size in shape:
+        rows = rows * size
+    return rows
+
+
+def analyse_signal(x: Tensor, geometry: Geometry, tables: Tables) -> tuple[Tensor, ...]:
+    """The groups of bands of `x`, `(..., time)`."""
+    length, rows = x.shape[-1], count_rows(x.shape[:-1])
+    span, margin, steps = geometry.span(length), geometry.margin, geometry.steps(length)
+    if not in_blocks(span, margin):
+        n_fft = span if geometry.periodic else fft_size(span, geometry, rows)
+        return analyse(x, tables(n_fft), Frame(n_fft, geometry.lead, length, geometry.real), steps)
+
+    size = block_size(margin)
+    step, made = size - 2 * margin, tables(size)
+    frame = Frame(size, 0, size, geometry.real)
+
+    def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], _: int) -> list[Tensor]:
+        groups = analyse(
+            blocks[0], _rebuilt(made, weights), frame, [size // h for h in geometry.hops]
+        )
+        return [
+            _swap(group, margin // hop, step // hop)
+            for group, hop in zip(groups, geometry.hops, strict=True)
+        ]
+
+    stride = Stride(-geometry.lead - margin, step, size, span if geometry.periodic else None)
+    job = Job(run, [stride], steps, count_blocks(span, step), block_batch(size, rows))
+    return blockwise(job, [x], [table.weight for table in made])
+
+
+def synthesise_signal(
+    groups: Sequence[Tensor], length: int, geometry: Geometry, tables: Tables
+) -> Tensor:
+    """The signal of `length` samples that the dual `tables` make of the groups."""
+    span, reach, rows = geometry.span(length), geometry.reach, count_rows(groups[0].shape[:-2])
+    if not in_blocks(span, reach):
+        n_fft = span if geometry.periodic else fft_size(span + geometry.guard, geometry, rows)
+        return synthesise(groups, tables(n_fft), Frame(n_fft, geometry.lead, length, geometry.real))
+
+    size = block_size(reach)
+    step, made = size - 2 * reach, tables(size)
+    frame = Frame(size, reach, step, geometry.real)
+
+    def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], _: int) -> list[Tensor]:
+        moved = [_swap(group, 0, group.shape[-1]) for group in blocks]
+        return [synthesise(moved, _rebuilt(made, weights), frame)]
+
+    strides = [
+        Stride(
+            (geometry.lead - reach) // hop,
+            step // hop,
+            size // hop,
+            group.shape[-1] if geometry.periodic else None,
+        )
+        for hop, group in zip(geometry.hops, groups, strict=True)
+    ]
+    job = Job(run, strides, [length], count_blocks(length, step), block_batch(size, rows))
+    return blockwise(job, groups, [table.weight for table in made])[0]
