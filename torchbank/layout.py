@@ -1,0 +1,81 @@
+"""Everything about a set of subbands but their values and their length."""
+
+import dataclasses
+from fractions import Fraction
+from typing import Any
+
+from .functional.frames import Clock
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Hashable and free of tensors, so that it can be a pytree's context.
+
+    Attributes:
+        key: Names the design that made the bands; `inverse` refuses any other.
+        counts: The number of bands in each group.
+        hops: Each group's hop, as a numerator and a denominator.
+        sample_rate: In Hz; 1 for a bank that has none, whose times are then in samples.
+        start: The sample at which the first step's interval begins.
+        phase: Where in its interval a step falls, as a fraction of the hop.
+        periodic: Whether the bands repeat past their ends rather than being zero there.
+        framed: Whether the last leading dimension counts frames, each with its own steps.
+        cropped: Whether the margins have been dropped.
+    """
+
+    key: str
+    counts: tuple[int, ...]
+    hops: tuple[tuple[int, int], ...]
+    sample_rate: float = 1.0
+    start: int = 0
+    phase: float = 0.0
+    periodic: bool = False
+    framed: bool = False
+    cropped: bool = False
+
+    @property
+    def n_bands(self) -> int:
+        return sum(self.counts)
+
+    @property
+    def group_slices(self) -> tuple[slice, ...]:
+        slices, first = [], 0
+        for count in self.counts:
+            slices.append(slice(first, first + count))
+            first += count
+        return tuple(slices)
+
+    @property
+    def band_hops(self) -> tuple[Any, ...]:
+        """One hop a band: integers if all are whole, otherwise fractions."""
+        whole = all(steps == 1 for _, steps in self.hops)
+        hops: list[Any] = []
+        for (samples, steps), count in zip(self.hops, self.counts, strict=True):
+            hops += [samples if whole else Fraction(samples, steps)] * count
+        return tuple(hops)
+
+    def clock(self, group: int) -> Clock:
+        samples, steps = self.hops[group]
+        return Clock(self.start + self.phase * samples / steps, samples, steps)
+
+    def to_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Layout":
+        hops = tuple((samples, steps) for samples, steps in fields["hops"])
+        return cls(**{**fields, "counts": tuple(fields["counts"]), "hops": hops})
+
+
+def runs(hops: Any) -> tuple[tuple[int, ...], tuple[tuple[int, int], ...]]:
+    """Group one hop a band (ints or fractions) into the `counts` and `hops` of a layout."""
+    counts: list[int] = []
+    ratios: list[tuple[int, int]] = []
+    for hop in hops:
+        ratio = Fraction(hop).as_integer_ratio()
+        if ratios and ratios[-1] == ratio:
+            counts[-1] += 1
+        else:
+            counts.append(1)
+            ratios.append((int(ratio[0]), int(ratio[1])))
+    return tuple(counts), tuple(ratios)

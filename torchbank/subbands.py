@@ -1,0 +1,398 @@
+"""The container that every bank's analysis returns."""
+
+import dataclasses
+import json
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+from torch.utils.data._utils.collate import collate, default_collate_fn_map
+
+from ._arguments import whole
+from .functional.frames import frame_power, spread_mask, window_span
+from .functional.magnitude import magnitude
+from .functional.segments import read_segment
+from .functional.signals import widened
+from .layout import Layout
+
+_FORMAT = 1
+
+
+# A dataclass, because DistributedDataParallel looks for tensors in no other kind of object.
+@dataclasses.dataclass(eq=False, repr=False)
+class Subbands:
+    """The bands of a signal, each at its own rate. Banks make these; you need not.
+
+    `len(sub)` counts the bands, `sub[k]` is band `k` with shape `(..., steps)`, and iteration
+    gives the bands in order. `+ - * /` work with another `Subbands` of the same layout, a number
+    or a tensor that broadcasts against each group, and `abs(sub)` gives magnitudes.
+
+    It is a pytree, collates in a `DataLoader`, pickles, and loads with `weights_only=True` once
+    `torchbank` is imported.
+
+    Attributes:
+        groups: The storage: one `(..., bands_in_group, steps)` tensor for each run of neighbouring
+            bands of equal hop.
+
+    Examples:
+        >>> import torchbank as tb
+        >>> sub = tb.FilterBank([0, 1000, 4000], 8000)(torch.zeros(3, 800))
+        >>> len(sub), sub.hops, sub.length
+        (2, (4, 1), 800)
+        >>> sub.power(100).shape
+        torch.Size([3, 2, 9])
+    """
+
+    groups: tuple[Tensor, ...]
+    # The signal's length is the shape of this empty (..., length, 0) tensor. As an integer it
+    # would go stale under torch.export, or break vmap.
+    _extent: Tensor
+    _layout: Layout
+
+    @staticmethod
+    def _make(groups: Iterable[Tensor], length: int, layout: Layout) -> "Subbands":
+        groups = tuple(groups)
+        extent = groups[0].new_empty((*groups[0].shape[:-2], length, 0), dtype=torch.float32)
+        return Subbands(groups, extent, layout)
+
+    @property
+    def hops(self) -> tuple[Any, ...]:
+        """Each band's hop in samples: integers, or `Fraction`s if the bank's are not whole."""
+        return self._layout.band_hops
+
+    @property
+    def start(self) -> int:
+        """The sample of the input at which the bands begin."""
+        return self._layout.start
+
+    @property
+    def length(self) -> int:
+        """The number of samples of the input."""
+        return self._extent.shape[-2]
+
+    @property
+    def sample_rate(self) -> float:
+        """The input's sample rate in Hz; 1 if the bank has none."""
+        return self._layout.sample_rate
+
+    @property
+    def group_slices(self) -> tuple[slice, ...]:
+        """Which bands each group holds."""
+        return self._layout.group_slices
+
+    def __len__(self) -> int:
+        return self._layout.n_bands
+
+    def _locate(self, band: int) -> tuple[int, int]:
+        if isinstance(band, slice):
+            raise TypeError(f"{band} is not a band number; use list(sub)[...] for several bands")
+        position = operator.index(band) + (len(self) if band < 0 else 0)
+        for group, bands in enumerate(self.group_slices):
+            if bands.start <= position < bands.stop:
+                return group, position - bands.start
+        raise IndexError(f"band {band} does not exist; use 0 to {len(self) - 1}")
+
+    def __getitem__(self, band: int) -> Tensor:
+        group, row = self._locate(band)
+        return self.groups[group].select(-2, row)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter([band for group in self.groups for band in group.unbind(-2)])
+
+    def __repr__(self) -> str:
+        first = self.groups[0]
+        return (
+            f"Subbands({len(self)} bands in {len(self.groups)} groups, "
+            f"batch={tuple(first.shape[:-2])}, length={self.length}, start={self.start}, "
+            f"dtype={first.dtype})"
+        )
+
+    def times(self, band: int) -> Tensor:
+        """The time in seconds of each step of a band, `(steps,)` in float64.
+
+        For a bank that works frame by frame, the times are from the start of the frame.
+        """
+        group, _ = self._locate(band)
+        clock, values = self._layout.clock(group), self.groups[group]
+        steps = torch.arange(values.shape[-1], dtype=torch.float64, device=values.device)
+        return (clock.first + steps * clock.hop) / self.sample_rate
+
+    def with_groups(self, tensors: Iterable[Tensor]) -> "Subbands":
+        """The same layout with new values. Leading dimensions and dtype may change."""
+        groups = tuple(tensors)
+        if len(groups) != len(self.groups):
+            raise ValueError(f"got {len(groups)} tensors; pass one a group, {len(self.groups)}")
+        for g, (new, old) in enumerate(zip(groups, self.groups, strict=True)):
+            if not isinstance(new, Tensor):
+                raise TypeError(f"group {g} is a {type(new).__name__}; pass a tensor")
+            if new.shape[-2:] != old.shape[-2:] or new.shape[:-2] != groups[0].shape[:-2]:
+                raise ValueError(
+                    f"group {g} has shape {tuple(new.shape)}; keep its bands and steps, "
+                    f"(..., {old.shape[-2]}, {old.shape[-1]}), and give every group the same "
+                    "leading dimensions"
+                )
+        return Subbands._make(groups, self.length, self._layout)
+
+    def map(self, fn: Callable[[Tensor], Tensor]) -> "Subbands":
+        """Apply `fn` to each group, `(..., bands_in_group, steps)`."""
+        return self.with_groups([fn(group) for group in self.groups])
+
+    def to(self, *args: Any, **kwargs: Any) -> "Subbands":
+        """`Tensor.to` on each group. A real dtype sets the precision: complex stays complex."""
+        options = {name: value for name, value in kwargs.items() if name != "copy"}
+        device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **options)
+        if self.groups[0].is_complex() and dtype is not None and dtype.is_floating_point:
+            dtype = torch.promote_types(torch.complex64, dtype)
+            copy = kwargs.get("copy", False)
+            return self.map(lambda group: group.to(device, dtype, non_blocking, copy))
+        return self.map(lambda group: group.to(*args, **kwargs))
+
+    def detach(self) -> "Subbands":
+        """The same values, cut from the autograd graph."""
+        return self.map(Tensor.detach)
+
+    def pin_memory(self) -> "Subbands":
+        """A copy in pinned memory, as `DataLoader(pin_memory=True)` asks for."""
+        return self.map(lambda group: group.pin_memory())
+
+    def _require_like(self, other: "Subbands") -> None:
+        if other._layout != self._layout or other.length != self.length:
+            raise ValueError(
+                f"{self!r} and {other!r} do not match; use the same bank, and pad or crop the "
+                "signals to one length"
+            )
+
+    def _combine(self, other: Any, op: Callable[[Any, Any], Tensor]) -> "Subbands":
+        if not isinstance(other, Subbands):
+            return self.map(lambda group: op(group, other))
+        self._require_like(other)
+        return self.with_groups([op(a, b) for a, b in zip(self.groups, other.groups, strict=True)])
+
+    def __add__(self, other: Any) -> "Subbands":
+        return self._combine(other, lambda a, b: a + b)
+
+    def __sub__(self, other: Any) -> "Subbands":
+        return self._combine(other, lambda a, b: a - b)
+
+    def __rsub__(self, other: Any) -> "Subbands":
+        return self._combine(other, lambda a, b: b - a)
+
+    def __mul__(self, other: Any) -> "Subbands":
+        return self._combine(other, lambda a, b: a * b)
+
+    def __truediv__(self, other: Any) -> "Subbands":
+        return self._combine(other, lambda a, b: a / b)
+
+    def __rtruediv__(self, other: Any) -> "Subbands":
+        return self._combine(other, lambda a, b: b / a)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+    # Without this, a NumPy number on the left would take the bands for a sequence.
+    __array_ufunc__ = None
+
+    def __neg__(self) -> "Subbands":
+        return self.map(torch.neg)
+
+    def abs(self) -> "Subbands":
+        """The magnitudes, with finite gradients at and near zero."""
+        return self.map(magnitude)
+
+    __abs__ = abs
+
+    def scale(self, gains: Tensor | Sequence[float]) -> "Subbands":
+        """Multiply each band by a linear gain; `gains` is `(..., bands)`, real or complex."""
+        first = self.groups[0]
+        if not isinstance(gains, Tensor):
+            gains = torch.as_tensor(gains, dtype=first.dtype, device=first.device)
+        if gains.dim() == 0 or gains.shape[-1] != len(self):
+            raise ValueError(
+                f"gains has shape {tuple(gains.shape)}; pass one gain a band, (..., {len(self)})"
+            )
+        gains = gains[..., None, :, None] if self._layout.framed else gains[..., None]
+        parts = gains.split(list(self._layout.counts), -2)
+        return self.with_groups([_times(*pair) for pair in zip(self.groups, parts, strict=True)])
+
+    def _require_timeline(self, what: str) -> None:
+        if self._layout.framed:
+            raise ValueError(
+                f"{what} needs one time axis, but these bands come frame by frame; "
+                "work on sub.groups, or use a FilterBank"
+            )
+
+    def power(self, hop_length: int, *, win_length: int | None = None) -> Tensor:
+        """The mean of `|y|^2` under a Hann window of unit sum, at one frame rate for all bands.
+
+        Args:
+            hop_length: Frame `t` is centred on sample `t * hop_length`.
+            win_length: The window's span in samples, by default three frame hops. A band is
+                never averaged over less than three of its own steps.
+
+        Returns:
+            `(..., bands, 1 + length // hop_length)`.
+        """
+        self._require_timeline("power")
+        hop_length = whole("hop_length", hop_length)
+        win_length = whole("win_length", 3 * hop_length if win_length is None else win_length)
+        n_frames = 1 + self.length // hop_length
+        parts = []
+        for g, group in enumerate(self.groups):
+            clock, group = self._layout.clock(g), widened(group)
+            if self._layout.periodic:
+                extra = int(window_span(clock.hop, win_length) / 2 / clock.hop) + 1
+                period = group.shape[-1]
+                group = read_segment(group, -extra, period + 2 * extra, period)
+                clock = clock._replace(first=clock.first - extra * clock.hop)
+            parts.append(frame_power(group, clock, hop_length, win_length, n_frames))
+        return torch.cat(parts, -2)
+
+    def apply_mask(self, mask: Tensor, hop_length: int) -> "Subbands":
+        """Multiply by a mask given at one frame rate, interpolated linearly to each band's rate.
+
+        Args:
+            mask: `(..., bands, 1 + length // hop_length)`, the shape of `power(hop_length)`, real
+                or complex. The end frames are held through the margins.
+            hop_length: The samples between frames.
+        """
+        self._require_timeline("apply_mask")
+        hop_length = whole("hop_length", hop_length)
+        if not isinstance(mask, Tensor):
+            raise TypeError(f"mask is a {type(mask).__name__}; convert it with torch.as_tensor")
+        shape = (*self.groups[0].shape[:-2], len(self), 1 + self.length // hop_length)
+        if tuple(mask.shape) != shape:
+            raise ValueError(
+                f"mask has shape {tuple(mask.shape)}; pass {shape}, the shape of "
+                f"sub.power({hop_length}). For several masks a signal, first expand the bands "
+                "with sub.map"
+            )
+        mask = widened(mask) if mask.is_floating_point() or mask.is_complex() else mask.float()
+        groups = []
+        for g, part in enumerate(mask.split(list(self._layout.counts), -2)):
+            group = self.groups[g]
+            gains = spread_mask(part, self._layout.clock(g), hop_length, group.shape[-1])
+            groups.append(_times(group, gains))
+        return self.with_groups(groups)
+
+    def pack(self) -> Tensor:
+        """All coefficients as one tensor, `(..., total)`, band after band."""
+        return torch.cat([group.flatten(-2) for group in self.groups], -1)
+
+    def unpack(self, tensor: Tensor) -> "Subbands":
+        """Undo `pack`: this layout with the values of a `(..., total)` tensor."""
+        shapes = [group.shape[-2:] for group in self.groups]
+        sizes = [bands * steps for bands, steps in shapes]
+        if tensor.dim() == 0 or tensor.shape[-1] != sum(sizes):
+            raise ValueError(
+                f"tensor has shape {tuple(tensor.shape)}; pass (..., {sum(sizes)}), as from pack()"
+            )
+        parts = zip(tensor.split(sizes, -1), shapes, strict=True)
+        return self.with_groups([part.unflatten(-1, shape) for part, shape in parts])
+
+    def crop(self) -> "Subbands":
+        """Keep only the steps from sample 0 to the input's end.
+
+        The margins hold part of the signal's two ends, so the result is for features: `inverse`
+        refuses it.
+        """
+        self._require_timeline("crop")
+        if self._layout.cropped:
+            return self
+        groups = []
+        for group, (samples, steps) in zip(self.groups, self._layout.hops, strict=True):
+            first = max(-self.start, 0) * steps // samples
+            stop = ((self.length - min(self.start, 0)) * steps + samples - 1) // samples
+            groups.append(group[..., first:stop])
+        changes = {"start": max(self.start, 0), "periodic": False, "cropped": True}
+        return Subbands._make(groups, self.length, Layout(**{**vars(self._layout), **changes}))
+
+    @staticmethod
+    def cat(parts: Iterable["Subbands"]) -> "Subbands":
+        """Join consecutive pieces, such as a stream's, in time.
+
+        Each piece must begin where the last one ends. The bands of separately analysed clips do
+        not: their margins overlap, so join the audio instead.
+        """
+        parts = list(parts)
+        if not parts or not all(isinstance(part, Subbands) for part in parts):
+            raise ValueError("parts must be one or more Subbands")
+        first = parts[0]
+        first._require_timeline("cat")
+        samples, steps = first._layout.hops[0]
+        end, length = first.start, 0
+        for p, part in enumerate(parts):
+            if dataclasses.replace(part._layout, start=first.start) != first._layout:
+                raise ValueError(f"parts[{p}] is {part!r}, from another bank than parts[0]")
+            # Pieces without margins carry no position of their own, and join if they are whole.
+            abuts = part.start == first.start == 0 and end == length
+            if part.start != end and not abuts:
+                raise ValueError(
+                    f"parts[{p}] starts at sample {part.start}, but the parts before it end at "
+                    f"{end}; pass a stream's pieces in order, or join the audio and analyse that"
+                )
+            end += part.groups[0].shape[-1] * samples // steps
+            length += part.length
+        columns = zip(*(part.groups for part in parts), strict=True)
+        groups = [torch.cat(column, -1) for column in columns]
+        return Subbands._make(groups, length, first._layout)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format": _FORMAT,
+            "groups": list(self.groups),
+            "length": self.length,
+            "layout": self._layout.to_dict(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > _FORMAT:
+            raise ValueError(
+                f"these subbands have format {state['format']}, and this torchbank reads up to "
+                f"{_FORMAT}; upgrade torchbank"
+            )
+        layout = Layout.from_dict(state["layout"])
+        vars(self).update(vars(Subbands._make(state["groups"], state["length"], layout)))
+
+
+def _times(group: Tensor, gains: Tensor) -> Tensor:
+    """Multiply in the bands' precision: float64 gains do not turn float32 bands into float64."""
+    if gains.dtype in (torch.float64, torch.complex128) and group.dtype != gains.dtype:
+        precision = group.real.dtype
+        gains = gains.to(precision.to_complex() if gains.is_complex() else precision)
+    return group * gains
+
+
+def _flatten(sub: Subbands) -> tuple[list[Any], Layout]:
+    return [sub.groups, sub._extent], sub._layout
+
+
+def _flatten_with_keys(sub: Subbands) -> tuple[list[tuple[Any, Any]], Layout]:
+    keys = pytree.GetAttrKey("groups"), pytree.GetAttrKey("_extent")
+    return [(keys[0], sub.groups), (keys[1], sub._extent)], sub._layout
+
+
+def _unflatten(children: Iterable[Any], layout: Layout) -> Subbands:
+    groups, extent = children
+    return Subbands(groups, extent, layout)
+
+
+def _collate(batch: Sequence[Subbands], *, collate_fn_map: Any = None) -> Subbands:
+    for sub in batch:
+        batch[0]._require_like(sub)
+    columns = zip(*(sub.groups for sub in batch), strict=True)
+    return batch[0].with_groups([collate(c, collate_fn_map=collate_fn_map) for c in columns])
+
+
+pytree.register_pytree_node(
+    Subbands,
+    _flatten,
+    _unflatten,
+    serialized_type_name="torchbank.Subbands",
+    to_dumpable_context=lambda layout: json.dumps(layout.to_dict()),
+    from_dumpable_context=lambda text: Layout.from_dict(json.loads(text)),
+    flatten_with_keys_fn=_flatten_with_keys,
+)
+default_collate_fn_map[Subbands] = _collate
+torch.serialization.add_safe_globals([Subbands])
