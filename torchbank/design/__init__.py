@@ -1,0 +1,1 @@
+"""Filter design, in float64 and without audio."""

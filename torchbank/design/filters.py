@@ -1,0 +1,157 @@
+"""From a design and its parameters to the taps of its filters.
+
+The formulas take `xp`, which is NumPy when a bank is designed and torch while it learns. They use
+real arithmetic, so that they also export. Frequencies here are in cycles per sample.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .specification import Design, group_taps
+
+Array = Any
+"""A NumPy array or a tensor, as `xp` decides."""
+
+
+class Filters(NamedTuple):
+    """Every band's filter at its own rate, from time zero on; the other half is the conjugate."""
+
+    real: Array
+    imag: Array
+    """Both flat: group after group, each `(bands, taps)` as `group_taps` says."""
+    middles: Array
+    """The middle of each band's support."""
+
+
+def constants(design: Design) -> dict[str, np.ndarray]:
+    """The arrays from which the functions below make the filters, whatever the parameters."""
+    shapes = group_taps(design)
+    taps = np.repeat([taps for _, taps in shapes], [count for count, _ in shapes])
+    band = np.repeat(np.arange(len(taps)), taps)
+    origin = (np.cumsum(taps) - taps)[band]
+    step = np.arange(len(band)) - origin
+    hops, halves = np.array(design.hops), np.array(design.halves)
+    time = (step * hops[band]).astype(float)
+    arrays = {
+        "edges": np.array(design.edges) / design.sample_rate,
+        "transitions": np.array(design.transitions) / design.sample_rate,
+        "widening": np.array(design.widening) / design.sample_rate,
+        "band": band,
+        "time": time,
+        "lower_window": design.taper.values(time, halves[band]),
+        "upper_window": design.taper.values(time, halves[band + 1]),
+    }
+    if design.order:
+        spacings = np.array(design.spacings)
+        lags = np.arange(-design.order, design.order + 1)
+        source = step[:, None] - lags * (spacings // hops)[band, None]
+        present = np.abs(source) < taps[band, None]
+        arrays |= {
+            "delays": (spacings[:, None] * lags).astype(float),
+            "source": origin[:, None] + np.abs(source) * present,
+            "real_sign": present.astype(float),
+            "imag_sign": np.sign(source) * present.astype(float),
+            **_factor_maps(design.order),
+        }
+    return arrays
+
+
+def _factor_maps(order: int) -> dict[str, np.ndarray]:
+    """Matrices from a band's numbers (gain, cosines, sines) to the taps and harmonics they make."""
+    size, lags = 2 * order + 1, np.arange(1, order + 1)
+    real, imag, harmonic = (
+        np.zeros((size, size)),
+        np.zeros((size, size)),
+        np.zeros((size, order + 1)),
+    )
+    real[0, order] = harmonic[0, 0] = 1
+    real[lags, order + lags] = real[lags, order - lags] = 0.5
+    imag[order + lags, order + lags], imag[order + lags, order - lags] = 0.5, -0.5
+    harmonic[lags, lags] = harmonic[order + lags, lags] = 1
+    return {"to_real": real, "to_imag": imag, "to_harmonic": harmonic, "impulse": real[0]}
+
+
+def moved_edges(xp: Any, edges: Array, stretch: Array, max_stretch: float) -> Array:
+    """Edges whose bands have widened or narrowed by a factor of at most `max_stretch`."""
+    widths = edges[1:] - edges[:-1]
+    scaled = widths * xp.exp(0.5 * math.log(max_stretch) * xp.tanh(stretch))
+    change = scaled * (widths.sum() / scaled.sum()) - widths
+    return xp.concatenate([edges[:1], edges[1:-1] + change.cumsum(0)[:-1], edges[-1:]])
+
+
+def factor_taps(
+    xp: Any, arrays: Mapping[str, Array], response: Array, edges: Array, radius: float
+) -> tuple[Array, Array]:
+    """The taps of `1 + p`, real and imaginary `(bands, 2 * order + 1)`, at `arrays["delays"]`.
+
+    `p` is real, its taps' magnitudes sum to less than `radius`, and it travels with the band.
+    """
+    total = xp.sqrt((response * response) @ arrays["to_harmonic"] + 1e-6).sum(-1)[:, None]
+    bounded = response * (radius / xp.sqrt(1 + total * total))
+    real, imag = bounded @ arrays["to_real"] + arrays["impulse"], bounded @ arrays["to_imag"]
+    angle = (math.pi * (edges[1:] + edges[:-1]))[:, None] * arrays["delays"]
+    cos, sin = xp.cos(angle), xp.sin(angle)
+    return real * cos - imag * sin, real * sin + imag * cos
+
+
+def band_taps(
+    xp: Any, time: Array, lower: Array, upper: Array, lower_window: Array, upper_window: Array
+) -> tuple[Array, Array]:
+    """An ideal band of gain 1 with a window on each edge: real and imaginary taps at `time`."""
+    turn = 2 * math.pi * time
+    low, high, origin = lower * turn, upper * turn, time == 0
+    divisor = turn + origin
+    real = (upper_window * xp.sin(high) - lower_window * xp.sin(low)) / divisor
+    imag = (lower_window * xp.cos(low) - upper_window * xp.cos(high)) / divisor
+    return real + (upper - lower) * origin, imag
+
+
+def current_edges(
+    xp: Any, arrays: Mapping[str, Array], values: Mapping[str, Array], max_stretch: float
+) -> Array:
+    """The edges for parameters `values`."""
+    if "edges" not in values:
+        return arrays["edges"]
+    return moved_edges(xp, arrays["edges"], values["edges"], max_stretch)
+
+
+def filters(
+    xp: Any,
+    arrays: Mapping[str, Array],
+    values: Mapping[str, Array],
+    max_stretch: float,
+    radius: float,
+) -> Filters:
+    """The filters, with gain 1, for parameters `values`."""
+    edges = current_edges(xp, arrays, values, max_stretch)
+    band, widening = arrays["band"], arrays["widening"]
+    real, imag = band_taps(
+        xp,
+        arrays["time"],
+        (edges - widening)[band],
+        (edges + widening)[1:][band],
+        arrays["lower_window"],
+        arrays["upper_window"],
+    )
+    if "response" in values:
+        factor = factor_taps(xp, arrays, values["response"], edges, radius)
+        a, b = factor[0][band], factor[1][band]
+        c = real[arrays["source"]] * arrays["real_sign"]
+        d = imag[arrays["source"]] * arrays["imag_sign"]
+        real, imag = (a * c - b * d).sum(-1), (a * d + b * c).sum(-1) * (arrays["time"] != 0)
+    below, above = edges - arrays["transitions"], edges + arrays["transitions"]
+    middles = (xp.minimum(below[:-1], below[1:]) + xp.maximum(above[:-1], above[1:])) / 2
+    return Filters(real, imag, middles)
+
+
+def stored_values(design: Design) -> dict[str, np.ndarray]:
+    """A frozen design's parameters; none for any other, whose filters are the initial ones."""
+    return {name: np.array(value, dtype=float) for name, value in (design.learned or {}).items()}
+
+
+def stored_filters(design: Design, arrays: Mapping[str, np.ndarray]) -> Filters:
+    """The filters of a fixed or frozen design, or the initial ones of a learnable design."""
+    return filters(np, arrays, stored_values(design), design.request.max_stretch, design.radius)

@@ -1,0 +1,222 @@
+"""The rules that turn edges and options into a design."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arguments import flag, number, one_of, whole
+from .duals import condition_bound, dual_reach, lookahead
+from .partitions import complete_edges, frequencies
+from .specification import MOST_TAPS, Design, Request, supports
+from .tapers import choose_taper
+
+_FACTOR_ORDER = 4
+# A larger factor could lift the stopband, against the band's own peak, by more than its headroom.
+_LARGEST_RADIUS = 0.7
+
+
+def make_design(
+    edges: Any,
+    sample_rate: float,
+    *,
+    stopband_db: float,
+    overlap: float,
+    transition: Any,
+    crossover: str,
+    window: str | Callable[[int], Any],
+    learnable: bool | str | Sequence[str] | None,
+    boundary: str,
+    oversample: int,
+    max_hop: int | None,
+    max_latency: float | None,
+    onesided: bool,
+    max_stretch: float,
+    max_condition: float,
+) -> Design:
+    """Check the arguments of `FilterBank` and resolve them."""
+    whole_edges, inner = complete_edges(edges, sample_rate, onesided=flag("onesided", onesided))
+    stopband_db = number("stopband_db", stopband_db, above=19, most=200)
+    oversample = whole("oversample", oversample)
+    if oversample & (oversample - 1):
+        raise ValueError(
+            f"oversample = {oversample} is no power of two, as hops are; use "
+            f"{1 << oversample.bit_length()}"
+        )
+    request = Request(
+        overlap=number("overlap", overlap, above=0, most=8),
+        transition=_per_edge(transition, len(whole_edges), inner),
+        crossover=one_of("crossover", crossover, ("amplitude", "power")),
+        oversample=oversample,
+        max_hop=None if max_hop is None else whole("max_hop", max_hop),
+        max_latency=None if max_latency is None else number("max_latency", max_latency, above=0),
+        max_stretch=number("max_stretch", max_stretch, above=1, most=64),
+        max_condition=number("max_condition", max_condition, above=1),
+    )
+    blank = Design(
+        sample_rate=float(sample_rate),
+        edges=tuple(whole_edges.tolist()),
+        inner=inner,
+        scale="linear",
+        onesided=onesided,
+        boundary=one_of("boundary", boundary, ("zeros", "circular")),
+        stopband_db=stopband_db,
+        taper=choose_taper(window, stopband_db),
+        halves=(),
+        transitions=(),
+        widening=(),
+        hops=(),
+        request=request,
+        learnable=_learnable(learnable),
+    )
+    return resolve(blank)
+
+
+def _learnable(learnable: Any) -> tuple[str, ...]:
+    if learnable is None or isinstance(learnable, bool):
+        return ("response",) if learnable else ()
+    names = learnable if isinstance(learnable, list | tuple | set) else [learnable]
+    chosen = {one_of("learnable", name, ("response", "edges")) for name in names}
+    return tuple(name for name in ("response", "edges") if name in chosen)
+
+
+def _per_edge(transition: Any, n_edges: int, inner: tuple[int, int]) -> tuple[float, ...] | None:
+    if transition is None:
+        return None
+    if not hasattr(transition, "__len__") or getattr(transition, "ndim", 1) == 0:
+        return (number("transition", transition, above=0),) * n_edges
+    values = frequencies("transition", transition)
+    asked = inner[1] - inner[0] + 1
+    if len(values) not in (asked, n_edges):
+        raise ValueError(
+            f"transition has {len(values)} entries; give one number, or one an edge ({asked})"
+        )
+    for i, value in enumerate(values):
+        number(f"transition[{i}]", value, above=0)
+    if len(values) == asked:
+        values = np.pad(values, (inner[0], n_edges - asked - inner[0]), mode="edge")
+    return tuple(values.tolist())
+
+
+def asked_transitions(design: Design, edges: np.ndarray) -> np.ndarray:
+    """Each edge's transition in Hz, from `overlap` or `transition`."""
+    if design.request.transition is not None:
+        transitions = np.array(design.request.transition)
+    else:
+        first, stop = design.inner
+        widths = np.pad(np.diff(edges)[first:stop], 1, mode="edge")
+        inner = design.request.overlap * np.minimum(widths[:-1], widths[1:])
+        # A leftover band borrows its neighbour's transition, which costs neither taps nor rate.
+        transitions = np.pad(inner, (first, len(edges) - 1 - stop), mode="edge")
+    if not design.onesided:
+        transitions[[0, -1]] = transitions[[0, -1]].min()
+    return np.minimum(transitions, design.sample_rate / 4)
+
+
+def resolve(design: Design) -> Design:
+    """Work out windows, hops and bounds from a design's edges and request."""
+    transitions = asked_transitions(design, np.array(design.edges))
+    if design.request.max_latency is None:
+        design = _with_transitions(design, transitions)
+    else:
+        design = _within_latency(design, transitions, design.request.max_latency)
+    return _with_radius(design) if design.learnable else design
+
+
+def _with_transitions(design: Design, transitions: np.ndarray) -> Design:
+    rate, request = design.sample_rate, design.request
+    shift = design.taper.half_power_shift(design.stopband_db) * (request.crossover == "power")
+    # The widening comes out of the transition, so `overlap` means the same for both crossovers.
+    cycles = transitions / rate
+    plain = design.taper.half_lengths(cycles, design.stopband_db)
+    exact = design.taper.half_lengths(cycles / (1 + shift / (cycles * plain)), design.stopband_db)
+    _check_length(design, transitions, exact)
+    # A Chebyshev window ends in a spike. At an odd distance no decimated tap falls on it, where
+    # it would count as many times as the hop is long.
+    halves = np.ceil(exact).astype(int) | 1
+    design = dataclasses.replace(
+        design,
+        halves=tuple(halves.tolist()),
+        transitions=tuple(transitions.tolist()),
+        widening=tuple((shift * rate / halves).tolist()),
+    )
+    hops = np.maximum(largest_hops(supports(design), rate) // request.oversample, 1)
+    if request.max_hop is not None:
+        hops = np.minimum(hops, 1 << (min(request.max_hop, MOST_TAPS).bit_length() - 1))
+    design = dataclasses.replace(design, hops=tuple(hops.tolist()))
+    if "response" in design.learnable:
+        spacings = tuple(largest_hops(supports(design, 1.0), rate).tolist())
+        design = dataclasses.replace(design, spacings=spacings, order=_FACTOR_ORDER)
+    design.check_size()
+    return design
+
+
+def largest_hops(support: np.ndarray, sample_rate: float) -> np.ndarray:
+    """The largest powers of two whose rates cover `support` Hz."""
+    return 2 ** np.maximum(np.floor(np.log2(sample_rate / support) + 1e-9), 0).astype(int)
+
+
+def _check_length(design: Design, transitions: np.ndarray, halves: np.ndarray) -> None:
+    worst = int(np.argmax(halves))
+    if 2 * halves[worst] + 3 > MOST_TAPS:
+        least = transitions[worst] * 2 * halves[worst] / MOST_TAPS
+        raise ValueError(
+            f"the edge at {design.edges[worst]:g} Hz has a transition of {transitions[worst]:.3g} "
+            f"Hz, which needs {2 * halves[worst]:,.0f} taps, above the limit of {MOST_TAPS:,}; "
+            f"widen its bands, or raise overlap or transition, to give it over {least:.2g} Hz"
+        )
+
+
+def _within_latency(design: Design, transitions: np.ndarray, max_latency: float) -> Design:
+    """Widen the sharpest transitions, no more than it takes to fit analysis and synthesis."""
+    rate = design.sample_rate
+    budget = math.floor(max_latency * rate + 1e-6)
+
+    def fitted(least: float) -> Design | None:
+        if design.taper.half_lengths(np.array(least / rate), design.stopband_db) > budget:
+            return None
+        trial = _with_transitions(design, np.maximum(transitions, least))
+        return trial if lookahead(trial) + dual_reach(trial, design.stopband_db) <= budget else None
+
+    low, high = float(transitions.min()), rate / 4
+    if best := fitted(low):
+        return best
+    if not (best := fitted(high)):
+        raise ValueError(
+            f"max_latency = {max_latency:g} s is {budget} samples, too few for any filter with "
+            f"stopband_db = {design.stopband_db:g}; raise max_latency or lower stopband_db"
+        )
+    while high > 1.01 * low:
+        middle = math.sqrt(low * high)
+        if trial := fitted(middle):
+            best, high = trial, middle
+        else:
+            low = middle
+    # Under half a transition, a band's peak is 3 dB down and it is mostly its neighbours.
+    widths, widened = np.diff(design.edges), np.minimum(transitions[:-1], transitions[1:]) < high
+    lost = [k for k in range(*design.inner) if widened[k] and widths[k] < high / 2]
+    if lost:
+        which = f"bands {lost[0]} to {lost[-1]}" if len(lost) > 1 else f"band {lost[0]}"
+        raise ValueError(
+            f"max_latency = {max_latency:g} s allows no band narrower than {high / 2:.0f} Hz, so "
+            f"{which} ({design.edges[lost[0]]:.0f} to {design.edges[lost[-1] + 1]:.0f} Hz, the "
+            f"narrowest {widths[lost].min():.3g} Hz wide) cannot be had; use fewer or wider bands "
+            "there, raise max_latency or lower stopband_db"
+        )
+    return best
+
+
+def _with_radius(design: Design) -> Design:
+    """Give the learned factor what is left of `max_condition`."""
+    limit, bound = design.request.max_condition, condition_bound(design)
+    room = math.sqrt(limit / bound)
+    radius = min(math.floor(1e3 * (room - 1) / (room + 1)) / 1e3, _LARGEST_RADIUS)
+    if radius <= 0:
+        other = ", or lower max_stretch or overlap" if "edges" in design.learnable else ""
+        raise ValueError(
+            f"max_condition = {limit:g} leaves this bank no room to learn: its design alone may "
+            f"reach {bound:.3g}; raise max_condition above that{other}"
+        )
+    return dataclasses.replace(design, radius=radius if design.order else 0.0)

@@ -1,0 +1,180 @@
+"""A FilterBank's design as data."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .partitions import MOST_BANDS, complete_edges
+from .scales import SCALES
+from .tapers import NAMES, Taper
+
+FORMAT = 1
+MOST_TAPS = 1 << 22
+MOST_DECIMATED_TAPS = 1 << 23
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The options that a design was made from. Only a redesign reads most of them again."""
+
+    overlap: float
+    transition: tuple[float, ...] | None
+    crossover: str
+    oversample: int
+    max_hop: int | None
+    max_latency: float | None
+    max_stretch: float
+    max_condition: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """Every number that decides a bank's filters, with no rule left to apply.
+
+    Attributes:
+        edges: The initial edges in Hz, over the whole spectrum.
+        inner: The range of the bands that were asked for.
+        scale: The scale on which centres are midpoints.
+        halves: For each edge, the taps of its window on each side of the middle.
+        transitions: For each edge, how many Hz past it a band's stopband starts.
+        widening: For each edge, how many Hz past it a band's -6 dB point lies.
+        hops: Each band's hop.
+        learnable: What may move; a frozen bank keeps this and has `learned` too.
+        spacings: The samples between the taps of each band's learned factor.
+        order: The factor's taps on each side of the middle; 0 without a factor.
+        radius: The bound on the sum of their magnitudes.
+        learned: A frozen bank's parameters, by name.
+    """
+
+    sample_rate: float
+    edges: tuple[float, ...]
+    inner: tuple[int, int]
+    scale: str
+    onesided: bool
+    boundary: str
+    stopband_db: float
+    taper: Taper
+    halves: tuple[int, ...]
+    transitions: tuple[float, ...]
+    widening: tuple[float, ...]
+    hops: tuple[int, ...]
+    request: Request
+    learnable: tuple[str, ...] = ()
+    spacings: tuple[int, ...] = ()
+    order: int = 0
+    radius: float = 0.0
+    learned: Mapping[str, Any] | None = None
+
+    @property
+    def gain(self) -> float:
+        return 2.0 if self.onesided else 1.0
+
+    @property
+    def band_halves(self) -> np.ndarray:
+        """The taps of each band's filter on each side of the middle."""
+        halves = np.maximum(self.halves[:-1], self.halves[1:])
+        return halves + self.order * np.array(self.spacings) if self.order else halves
+
+    @property
+    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = {"response": (len(self.hops), 2 * self.order + 1), "edges": (len(self.hops),)}
+        return {name: shapes[name] for name in self.learnable}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": FORMAT, **_converted(dataclasses.asdict(self), list)}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Design":
+        if not isinstance(data, Mapping) or not isinstance(data.get("format"), int):
+            raise ValueError(
+                f"{data!r:.60} is not a stored bank, which has a 'format'; pass what to_dict() gave"
+            )
+        if data["format"] > FORMAT:
+            raise ValueError(
+                f"this bank has format {data['format']}, and this torchbank reads up to {FORMAT}; "
+                "upgrade torchbank"
+            )
+        fields = _converted({key: value for key, value in data.items() if key != "format"}, tuple)
+        try:
+            parts = {"taper": Taper(**fields["taper"]), "request": Request(**fields["request"])}
+            design = cls(**{**fields, **parts})
+            design._check()
+        except (KeyError, TypeError, ValueError) as error:
+            reason = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise ValueError(
+                f"the stored bank is damaged ({reason}); pass what to_dict() gave, unchanged"
+            ) from None
+        return design
+
+    def _check(self) -> None:
+        edges, _ = complete_edges(self.edges, self.sample_rate, onesided=self.onesided)
+        bands = len(edges) - 1
+        per_edge = (self.edges, self.halves, self.transitions, self.widening)
+        hops = np.array([*self.hops, *self.spacings])
+        learned = {name: np.shape(value) for name, value in (self.learned or {}).items()}
+        faults = {
+            "its lists differ in length": any(len(values) != bands + 1 for values in per_edge)
+            or len(self.hops) != bands
+            or len(self.spacings) != (bands if self.order else 0),
+            "a hop is no power of two": hops.dtype.kind != "i"
+            or ((hops < 1) | (hops > MOST_TAPS) | (hops & (hops - 1) != 0)).any(),
+            "a window's length is out of range": not all(
+                isinstance(half, int) and 0 < half <= MOST_TAPS // 2 for half in self.halves
+            ),
+            "a name is unknown": self.scale not in SCALES
+            or self.boundary not in ("zeros", "circular")
+            or self.taper.name not in (*NAMES, "custom")
+            or not set(self.learnable) <= {"response", "edges"},
+            "a number is out of range": not (
+                0 <= self.inner[0] < self.inner[1] <= bands <= MOST_BANDS + 2
+                and 0 <= self.radius < 1
+                and 0 <= self.order <= 64
+                and 0 <= self.taper.parameter <= 400
+                and np.isfinite([*self.transitions, *self.widening, *self.taper.samples]).all()
+            ),
+        }
+        for fault, found in faults.items():
+            if found:
+                raise ValueError(fault)
+        if self.learned is not None and learned != self.parameter_shapes:
+            raise ValueError("its learned values have the wrong shape")
+        if (np.minimum(supports(self) / self.sample_rate, 1) * self.hops > 1 + 1e-6).any():
+            raise ValueError("a hop is too large for its band")
+        self.check_size()
+
+    def check_size(self) -> None:
+        """Refuse a design whose tables would be huge."""
+        total = sum(count * taps for count, taps in group_taps(self)) * (2 * self.order + 1)
+        if total > MOST_DECIMATED_TAPS:
+            raise ValueError(
+                f"the filters would hold {total:,} taps at their bands' rates, above the limit of "
+                f"{MOST_DECIMATED_TAPS:,}; use fewer bands, wider transitions, or less "
+                "oversampling (oversample, max_hop)"
+            )
+
+
+def supports(design: Design, stretch: float | None = None) -> np.ndarray:
+    """The most Hz that each band can span with both its transitions."""
+    if stretch is None:
+        stretch = design.request.max_stretch if "edges" in design.learnable else 1.0
+    lower, upper = np.array(design.transitions[:-1]), np.array(design.transitions[1:])
+    widths = np.diff(design.edges) * stretch
+    return np.maximum(widths + lower + upper, 2 * np.maximum(lower, upper))
+
+
+def group_taps(design: Design) -> list[tuple[int, int]]:
+    """For each run of equal hop: its bands, and its decimated taps from time zero on."""
+    hops = np.array(design.hops)
+    starts = np.flatnonzero(np.diff(hops, prepend=0))
+    longest = np.maximum.reduceat(design.band_halves, starts) // hops[starts] + 1
+    return list(zip(np.diff(starts, append=len(hops)).tolist(), longest.tolist(), strict=True))
+
+
+def _converted(value: Any, sequence: type) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _converted(item, sequence) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return sequence(_converted(item, sequence) for item in value)
+    return value
