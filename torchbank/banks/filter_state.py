@@ -1,0 +1,247 @@
+"""A FilterBank's design and parameters, and the tables that follow from them."""
+
+import dataclasses
+import functools
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..design import filters
+from ..design.duals import ring
+from ..design.specification import Design, group_taps
+from ..design.tapers import Taper
+from ..designed import fingerprint
+from ..functional import tables
+from ..functional.bands import Table
+from ..functional.fft import round_up
+from ..functional.transform import Geometry
+from ..layout import Layout, runs
+from .base import Bank
+
+_PARAMETERS = {"response": "shape", "edges": "stretch"}
+# These fields, and no others, name the bands in stored subbands.
+_IDENTITY = ("sample_rate", "edges", "onesided", "boundary", "halves", "widening", "hops", "order")
+_DERIVED = ("_geometry", "_shapes", "_names", "_limits")
+
+
+class FilterState(Bank):
+    """The part of `FilterBank` that owns numbers.
+
+    A fixed or frozen bank holds its taps, and keeps its recent tables. A learnable bank makes both
+    on every call, since no cheap test sees every change of a parameter.
+    """
+
+    _design: Design
+
+    def _start(self, design: Design, anchor: Tensor | None = None) -> None:
+        self._design = design
+        like = torch.empty(0) if anchor is None else anchor
+        if design.learned is None:
+            for name, shape in design.parameter_shapes.items():
+                self.register_parameter(_PARAMETERS[name], nn.Parameter(like.new_zeros(shape)))
+        self._build(like)
+
+    def _build(self, anchor: Tensor | None = None) -> None:
+        design = self._design
+        described = design.to_dict()
+        key = fingerprint({name: described[name] for name in _IDENTITY})
+        counts, ratios = runs(design.hops)
+        unit, scale = max(design.hops), ring(design)
+        # Learning can bring the power sum's zeros nearer, which makes the dual filters longer.
+        slack = 2 if design.learnable else 1
+        self._geometry = Geometry(
+            hops=tuple(hop for hop, _ in ratios),
+            unit=unit,
+            margin=round_up(int(design.band_halves.max()), unit),
+            guard=round_up(slack * scale // 2, unit),
+            reach=round_up(slack * 2 * scale, unit),
+            periodic=design.boundary == "circular",
+            real=design.onesided,
+        )
+        self._layout = Layout(
+            key,
+            counts,
+            ratios,
+            design.sample_rate,
+            start=-self._geometry.lead,
+            periodic=self._geometry.periodic,
+        )
+        self._shapes = tuple(group_taps(design))
+        self._names = design.learnable if design.learned is None else ()
+        self._limits = design.request.max_stretch, design.radius
+        super()._build(anchor)
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        design = self._design
+        arrays = filters.constants(design)
+        stored = {f"stored_{name}": value for name, value in filters.stored_values(design).items()}
+        stored["edges_hz"] = np.array(design.edges)
+        return arrays | stored | filters.stored_filters(design, arrays)._asdict()
+
+    def _describe(self) -> dict[str, Any]:
+        described = self._design.to_dict()
+        # What was asked for is history: two requests that give the same filters are one design.
+        request = described.pop("request")
+        if "edges" in self._design.learnable:
+            described["max_stretch"] = request["max_stretch"]
+        del described["scale"]
+        return described
+
+    def _adopt(self, design: dict[str, Any]) -> None:
+        # A frozen bank's values are data, as a learnable bank's are: they load.
+        ours, theirs = self._describe()["learned"], design.get("learned")
+        if ours is None or theirs is None:
+            return super()._adopt(design)
+        super()._adopt({**design, "learned": json.loads(json.dumps(ours))})
+        self._design = Design.from_dict({**self._design.to_dict(), "learned": theirs})
+        self._build(self._anchor)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {key: value for key, value in super().__getstate__().items() if key not in _DERIVED}
+        return {**state, "_design": self._design.to_dict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "_design": Design.from_dict(state["_design"])})
+
+    def reset_parameters(self) -> None:
+        """Return to the initial design."""
+        for parameter in self.parameters(recurse=False):
+            nn.init.zeros_(parameter)
+
+    @property
+    def _device(self) -> torch.device:
+        return (
+            getattr(self, _PARAMETERS[self._names[0]]).device
+            if self._names
+            else self._anchor.device
+        )
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        like = getattr(self, _PARAMETERS[self._names[0]]) if self._names else self._anchor
+        return torch.float64 if like.dtype == torch.float64 else torch.float32
+
+    def _constants(self, device: torch.device) -> dict[str, Tensor]:
+        return {name: self._constant(name, device) for name in self._placed}
+
+    def _values(self, device: torch.device) -> dict[str, Tensor]:
+        """The parameters, or a frozen bank's stored values, in float64."""
+        if self._names:
+            return {name: getattr(self, _PARAMETERS[name]).double() for name in self._names}
+        return {name: self._constant(f"stored_{name}", device) for name in self._design.learnable}
+
+    def _snapshot(self) -> Design:
+        """The design with the parameters' present values frozen into it."""
+        if not self._names:
+            return self._design
+        # On the meta device there are no values yet: a checkpoint will bring them.
+        learned = {
+            name: (np.zeros(value.shape) if value.is_meta else value).tolist()
+            for name, value in self._values(self._device).items()
+        }
+        return dataclasses.replace(self._design, learned=learned)
+
+    def _filters(self, device: torch.device) -> filters.Filters:
+        if not self._names:
+            return filters.Filters(
+                *[self._constant(n, device) for n in ("real", "imag", "middles")]
+            )
+        return filters.filters(torch, self._constants(device), self._values(device), *self._limits)
+
+    def _bands(self, inner: bool) -> list[tuple[int, int, int]]:
+        """The group, first row and row count of all bands, or of just the inner ones."""
+        first, stop = self._design.inner if inner else (0, len(self))
+        chosen = []
+        for g, bands in enumerate(self._layout.group_slices):
+            low, high = max(first, bands.start), min(stop, bands.stop)
+            if low < high:
+                chosen.append((g, low - bands.start, high - low))
+        return chosen
+
+    def _responses(
+        self, n_fft: int, like: Tensor, inner: bool = False
+    ) -> tuple[Sequence[tables.Slots], Sequence[Tensor]]:
+        """Each group's slots, and its responses there in `like`'s precision."""
+        real, imag, middles = self._filters(like.device)
+        geometry, bands = self._geometry, self._bands(inner)
+        dtype = torch.float64 if like.dtype in (torch.float64, torch.complex128) else torch.float32
+
+        def slots() -> list[tables.Slots]:
+            parts = middles.split(list(self._layout.counts))
+            return [
+                tables.slots_around(
+                    parts[g].narrow(0, first, count),
+                    n_fft // geometry.hops[g],
+                    n_fft,
+                    real=geometry.real,
+                )
+                for g, first, count in bands
+            ]
+
+        taps = torch.stack([real, imag], -1).to(dtype).split([a * b for a, b in self._shapes])
+        gains = []
+        for g, first, count in bands:
+            hop = geometry.hops[g]
+            chosen = taps[g].unflatten(0, self._shapes[g]).narrow(0, first, count)
+            gains.append(tables.responses(chosen * (hop * self._design.gain), n_fft // hop))
+        if self._names == ("response",):
+            return self._cache.get(("slots", n_fft, inner), like, slots), gains
+        return slots(), gains
+
+    def _tables(
+        self, n_fft: int, like: Tensor, *, dual: bool = False, inner: bool = False
+    ) -> Sequence[Table]:
+        """The kernel's tables for a signal or band like `like`."""
+
+        def build() -> list[Table]:
+            slots, gains = self._responses(n_fft, like, inner)
+            if dual:
+                return tables.dual_tables(slots, gains, n_fft, real=self._geometry.real)
+            return tables.analysis_tables(slots, gains, n_fft)
+
+        return build() if self._names else self._cache.get((n_fft, dual, inner), like, build)
+
+    def _full_rate(self) -> tuple[list[Tensor], Tensor | None]:
+        """Each band's taps before its learned factor, and the factors' taps; all complex128."""
+        design, device = self._design, self._device
+        arrays, values = self._constants(device), self._values(device)
+        edges = filters.current_edges(torch, arrays, values, self._limits[0])
+        lower, upper = (edges - arrays["widening"]).unbind(), (edges + arrays["widening"]).unbind()
+        bands = []
+        for k, halves in enumerate(zip(design.halves, design.halves[1:], strict=False)):
+            size = max(halves) + 1
+            windows = [np.pad(_half_window(design.taper, h), (0, size - h - 1)) for h in halves]
+            time = torch.arange(size, dtype=torch.float64, device=device)
+            on_device = [torch.from_numpy(window).to(device) for window in windows]
+            half = torch.complex(
+                *filters.band_taps(torch, time, lower[k], upper[k + 1], *on_device)
+            )
+            bands.append(design.gain * torch.cat([half[1:].flip(0).conj(), half]))
+        if "response" not in values:
+            return bands, None
+        factor = filters.factor_taps(torch, arrays, values["response"], edges, design.radius)
+        return bands, torch.complex(*factor)
+
+    def _factor_response(self, factor: Tensor, n_fft: int, n_bins: int) -> Tensor:
+        """`(bands, n_bins)`: the learned factors `1 + p` at the first bins of an FFT."""
+        spacing = self._constant("delays", factor.device)[:, -1:] / self._design.order
+        angle = spacing * (
+            torch.arange(n_bins, device=factor.device).double() * (2 * math.pi / n_fft)
+        )
+        taps = factor[:, self._design.order :, None].unbind(1)
+        total = taps[0].real
+        for lag, tap in enumerate(taps[1:], 1):
+            total = total + 2 * (
+                tap.real * torch.cos(lag * angle) + tap.imag * torch.sin(lag * angle)
+            )
+        return total
+
+
+@functools.lru_cache(maxsize=128)
+def _half_window(taper: Taper, half: int) -> np.ndarray:
+    return taper.values(np.arange(half + 1), np.array(half))

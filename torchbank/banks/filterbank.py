@@ -1,0 +1,409 @@
+"""The nonuniform FFT filter bank."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from .._arguments import one_of, whole
+from ..design import filters, partitions, summary
+from ..design.rules import make_design, resolve
+from ..design.scales import midpoints
+from ..design.specification import Design
+from ..design.tightening import tighten
+from ..functional import alias, tables
+from ..functional.fft import fast_size
+from ..functional.signals import as_complex, as_signal
+from ..functional.splitting import split_signal
+from ..functional.transform import analyse_signal, in_blocks, synthesise_signal
+from ..subbands import Subbands
+from .filter_state import FilterState
+
+
+class FilterBank(FilterState):
+    """Splits a signal into bands of any widths, each at its own rate, and puts it back exactly.
+
+    Band `k` is one complex, zero-phase FIR filter `h_k` and one hop `D_k`:
+    `y_k[m] = (h_k * x)[start + m * D_k]`. The filter is an ideal band with a window on each edge,
+    scaled so that a cosine of amplitude 1 in its flat part gives `|y| = 1`. The hop is the largest
+    power of two whose rate covers the band and both its transitions.
+
+    Args:
+        edges: The band edges in Hz, ascending. What they leave out at either end of the spectrum
+            becomes one more band, so that nothing is dropped.
+        sample_rate: In Hz.
+        stopband_db: How far down a band is outside its transitions, from 20 to 200.
+        overlap: How far a band reaches past an edge before its stopband starts, as a fraction of
+            the narrower band at that edge. More gives shorter filters and more coefficients.
+        transition: That distance in Hz instead: one number, or one an edge.
+        crossover: `"amplitude"`: neighbours cross at -6 dB and their responses sum to 1.
+            `"power"`: they cross at -3 dB and their powers do, as level meters need.
+        window: `"chebyshev"`, `"kaiser"`, `"blackmanharris"`, or a function from a length to a
+            symmetric window. A function is called once, for 1,025 points, which are interpolated.
+        learnable: `"response"` (or `True`), `"edges"`, or a tuple of both.
+        boundary: `"zeros"`: the signal is zero outside its ends, and the bands have margins.
+            `"circular"`: it is padded to a multiple of the largest hop and repeats; no margins.
+        oversample: A power of two that divides every hop.
+        max_hop: A cap on the hops.
+        max_latency: The most seconds from a stream's input through analysis and synthesis to its
+            output. Transitions widen to suit.
+        onesided: `False` takes complex signals, with edges from -Nyquist to Nyquist and gain 1.
+        max_stretch: With learnable edges, the most that a band may widen or narrow, as a factor.
+        max_condition: A learnable bank's `B / A` (see `frame_bounds`) can never pass this.
+
+    Attributes:
+        shape: With `"response"`, the parameter `(bands, 9)`: each band's gain, and four cosine and
+            four sine ripples across it. Zero is the initial design.
+        stretch: With `"edges"`, the parameter `(bands,)`: positive widens a band at the others'
+            expense. Zero is the initial design.
+
+    Examples:
+        >>> bank = FilterBank([0, 500, 2000, 8000], 16_000)
+        >>> x = torch.randn(2, 16_000)
+        >>> sub = bank(x)
+        >>> bank.hops
+        (16, 4, 1)
+        >>> bool((bank.inverse(sub) - x).abs().max() < 1e-5)
+        True
+    """
+
+    def __init__(
+        self,
+        edges: Sequence[float] | np.ndarray | Tensor,
+        sample_rate: float,
+        *,
+        stopband_db: float = 80.0,
+        overlap: float = 0.5,
+        transition: float | Sequence[float] | None = None,
+        crossover: str = "amplitude",
+        window: str | Callable[[int], Any] = "chebyshev",
+        learnable: bool | str | Sequence[str] | None = None,
+        boundary: str = "zeros",
+        oversample: int = 1,
+        max_hop: int | None = None,
+        max_latency: float | None = None,
+        onesided: bool = True,
+        max_stretch: float = 2.0,
+        max_condition: float = 100.0,
+    ) -> None:
+        super().__init__()
+        design = make_design(
+            edges,
+            sample_rate,
+            stopband_db=stopband_db,
+            overlap=overlap,
+            transition=transition,
+            crossover=crossover,
+            window=window,
+            learnable=learnable,
+            boundary=boundary,
+            oversample=oversample,
+            max_hop=max_hop,
+            max_latency=max_latency,
+            onesided=onesided,
+            max_stretch=max_stretch,
+            max_condition=max_condition,
+        )
+        self._start(design)
+
+    @classmethod
+    def _on_scale(cls, scale: str, edges: np.ndarray, sample_rate: float, **options: Any) -> Self:
+        bank = cls(edges, sample_rate, **options)
+        bank._design = dataclasses.replace(bank._design, scale=scale)
+        return bank
+
+    @classmethod
+    def _from_design(cls, design: Design, anchor: Tensor | None = None) -> Self:
+        bank = cls.__new__(cls)
+        nn.Module.__init__(bank)
+        bank._start(design, anchor)
+        return bank
+
+    @classmethod
+    def octave(
+        cls,
+        sample_rate: float,
+        fraction: int = 1,
+        *,
+        f_min: float = 20.0,
+        f_max: float | None = None,
+        **options: Any,
+    ) -> Self:
+        """The octave or 1/`fraction`-octave bands of IEC 61260 (base ten).
+
+        `f_min` and `f_max` select bands by their nominal centres. By default the last is the last
+        whole band; one that `f_max` selects is cut at Nyquist. `options` are `FilterBank`'s.
+
+        Examples:
+            >>> bank = FilterBank.octave(48_000, f_min=125, f_max=1000)
+            >>> bank.centers[bank.inner].round().tolist()
+            [126.0, 251.0, 501.0, 1000.0]
+        """
+        edges = partitions.octave_edges(sample_rate, fraction, f_min, f_max)
+        return cls._on_scale("log", edges, sample_rate, **options)
+
+    @classmethod
+    def mel(
+        cls,
+        sample_rate: float,
+        n_bands: int,
+        *,
+        f_min: float = 0.0,
+        f_max: float | None = None,
+        mel_scale: str = "htk",
+        **options: Any,
+    ) -> Self:
+        """Bands equally wide in mel (`"htk"` or `"slaney"`), from edge `f_min` to `f_max`."""
+        scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
+        edges = partitions.scale_edges(scale, sample_rate, n_bands, f_min, f_max)
+        return cls._on_scale(scale, edges, sample_rate, **options)
+
+    @classmethod
+    def erb(
+        cls,
+        sample_rate: float,
+        n_bands: int,
+        *,
+        f_min: float = 0.0,
+        f_max: float | None = None,
+        **options: Any,
+    ) -> Self:
+        """Bands equally wide on the ERB-number scale, `21.4 log10(1 + 0.00437 f)`."""
+        edges = partitions.scale_edges("erb", sample_rate, n_bands, f_min, f_max)
+        return cls._on_scale("erb", edges, sample_rate, **options)
+
+    @classmethod
+    def bark(
+        cls,
+        sample_rate: float,
+        n_bands: int,
+        *,
+        f_min: float = 0.0,
+        f_max: float | None = None,
+        **options: Any,
+    ) -> Self:
+        """Bands equally wide in Bark: 24 of them up to 15,500 Hz are Zwicker's critical bands."""
+        edges = partitions.scale_edges("bark", sample_rate, n_bands, f_min, f_max)
+        return cls._on_scale("bark", edges, sample_rate, **options)
+
+    @classmethod
+    def linear(
+        cls,
+        sample_rate: float,
+        n_bands: int,
+        *,
+        f_min: float | None = None,
+        f_max: float | None = None,
+        **options: Any,
+    ) -> Self:
+        """Bands equally wide in Hz, by default over the whole spectrum."""
+        lowest = 0.0 if options.get("onesided", True) else -partitions.nyquist(sample_rate)
+        f_min = lowest if f_min is None else f_min
+        edges = partitions.scale_edges("linear", sample_rate, n_bands, f_min, f_max, lowest=lowest)
+        return cls(edges, sample_rate, **options)
+
+    @classmethod
+    def cqt(
+        cls,
+        sample_rate: float,
+        *,
+        f_min: float = 440 * 2 ** (-45 / 12),
+        n_bands: int = 84,
+        bins_per_octave: int = 12,
+        **options: Any,
+    ) -> Self:
+        """Constant-Q bands. `f_min` is the first centre, by default the note C1 (32.70 Hz)."""
+        edges = partitions.constant_q_edges(sample_rate, f_min, n_bands, bins_per_octave)
+        return cls._on_scale("log", edges, sample_rate, **options)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The design in plain JSON types, with its hops and window lengths resolved.
+
+        A learnable bank gives its initial design: its parameters are in `state_dict()`. A frozen
+        bank includes its learned values.
+        """
+        return self._design.to_dict()
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """The bank that `to_dict` described."""
+        return cls._from_design(Design.from_dict(data))
+
+    def frozen(self) -> Self:
+        """A fixed bank with the present filters: no parameters, and as fast as any fixed bank."""
+        anchor = torch.empty(0, device=self._device, dtype=self._dtype)
+        return self._from_design(self._snapshot(), anchor)
+
+    def tightened(self) -> Self:
+        """A new bank whose inner edges have moved so that the bands fill their rates.
+
+        It has the same options, number of bands and outer edges, and less `redundancy` where some
+        can be saved. It starts from the present edges; learned responses do not carry over.
+
+        Examples:
+            >>> bank = FilterBank.mel(16_000, 80)
+            >>> round(bank.redundancy, 1), round(bank.tightened().redundancy, 1)
+            (2.9, 2.0)
+        """
+        design = self._design
+        if design.learnable:
+            edges = tuple(summary.edges(self._snapshot()).tolist())
+            design = dataclasses.replace(design, edges=edges, learned=None, order=0, spacings=())
+            design = resolve(dataclasses.replace(design, learnable=self._names))
+        anchor = torch.empty(0, device=self._device, dtype=self._dtype)
+        return self._from_design(tighten(design), anchor)
+
+    @property
+    def sample_rate(self) -> float:
+        """In Hz; an `int` if it is whole."""
+        rate = self._design.sample_rate
+        return int(rate) if rate.is_integer() else rate
+
+    @property
+    def inner(self) -> slice:
+        """The bands that were asked for, without those that only complete the spectrum."""
+        return slice(*self._design.inner)
+
+    @property
+    def edges(self) -> Tensor:
+        """The present edges in Hz, over the whole spectrum: `(bands + 1,)`, float64."""
+        device = self._device
+        initial = self._constant("edges", device)
+        moved = filters.current_edges(
+            torch, {"edges": initial}, self._values(device), self._limits[0]
+        )
+        return self._constant("edges_hz", device) + (moved - initial) * self._design.sample_rate
+
+    @property
+    def centers(self) -> Tensor:
+        """The present midpoints in Hz on the constructor's scale: `(bands,)`, float64."""
+        design = self._snapshot() if "edges" in self._names else self._design
+        return torch.from_numpy(midpoints(design.scale, summary.edges(design))).to(self._device)
+
+    @property
+    def redundancy(self) -> float:
+        """Real numbers out for each real number in, without the margins."""
+        return summary.redundancy(self._design)
+
+    def forward(self, x: Tensor) -> Subbands:
+        """The bands of `x`, `(..., time)`: complex64 for float32 and complex128 for float64."""
+        x = self._signal(x)
+        groups = analyse_signal(x, self._geometry, lambda n_fft: self._tables(n_fft, x))
+        return Subbands._make(groups, x.shape[-1], self._layout)
+
+    def _signal(self, x: Tensor, *, allow_no_samples: bool = False) -> Tensor:
+        geometry = self._geometry
+        x = as_signal(
+            x,
+            allow_complex=not geometry.real,
+            allow_no_samples=allow_no_samples,
+            overhead=3 * geometry.span(1),
+        )
+        return x if geometry.real else as_complex(x)
+
+    def inverse(self, sub: Subbands) -> Tensor:
+        """The signal, `(..., time)`, by the canonical dual of the present filters.
+
+        It is the input if the bands are unchanged, whatever the bank has learned.
+        """
+        groups, length, geometry = self._complex_groups(sub), sub.length, self._geometry
+        for g, (group, steps) in enumerate(zip(groups, geometry.steps(length), strict=True)):
+            if group.shape[-1] != steps:
+                raise ValueError(
+                    f"group {g} has {group.shape[-1]} steps where a signal of {length} samples has "
+                    f"{steps}; join a stream's pieces with Subbands.cat, or use StreamingSynthesis"
+                )
+
+        def synthesise(groups: Sequence[Tensor]) -> Tensor:
+            return synthesise_signal(
+                groups, length, geometry, lambda n_fft: self._tables(n_fft, groups[0], dual=True)
+            )
+
+        x = synthesise(groups)
+        if groups[0].dtype == torch.complex128 and (
+            not geometry.periodic or in_blocks(geometry.span(length), geometry.margin)
+        ):
+            # Cutting the bands to their span loses the square of the stopband, which float64 can
+            # see. One step of iterative refinement squares that again.
+            again = analyse_signal(x, geometry, lambda n_fft: self._tables(n_fft, x))
+            return 2 * x - synthesise(again)
+        return x
+
+    def _complex_groups(self, sub: Subbands) -> list[Tensor]:
+        groups = self._own_groups(sub)
+        if any([not group.is_complex() for group in groups]):  # noqa: C419
+            raise TypeError(
+                f"sub has dtype {groups[0].dtype}, but the bands' phases are needed; multiply the "
+                "complex bands by your gains, or use GriffinLim to go back from magnitudes"
+            )
+        if any([group.dtype == torch.complex128 for group in groups]):  # noqa: C419
+            return [group.to(torch.complex128) for group in groups]
+        return groups
+
+    def split(self, x: Tensor) -> Tensor:
+        """`(..., bands, time)`: row `k` is the inverse of band `k` alone; the rows sum to `x`."""
+        x = self._signal(x)
+        return split_signal(x, self._geometry, lambda n_fft: self._responses(n_fft, x))
+
+    def frame_bounds(self) -> tuple[Tensor, Tensor]:
+        """The tightest `(A, B)` with `A |x|^2 <= sum_k D_k |y_k|^2 <= B |x|^2`.
+
+        Both are differentiable.
+        `B / A` is the condition number: the spread of the bank's gain over frequency.
+        """
+        geometry = self._geometry
+        n_fft = fast_size(8 * 2 * geometry.guard, max(geometry.unit, 2))
+        like = torch.empty(0, dtype=torch.float64, device=self._device)
+        power = tables.power_sum(*self._responses(n_fft, like), n_fft, real=geometry.real)
+        if geometry.real:
+            power = torch.cat([power, power[1:-1].flip(0)]) / 2
+        bounds = []
+        for place in (power.argmin(), power.argmax()):
+            # A parabola finds the extreme between the points of the grid.
+            around = (place + torch.arange(-1, 2, device=power.device)) % n_fft
+            before, at, after = power.index_select(0, around).unbind()
+            bend = before + after - 2 * at
+            bend = torch.where(bend.abs() > 1e-12, bend, 1)
+            bounds.append((at - (after - before) ** 2 / (8 * bend)).to(self._dtype))
+        return bounds[0], bounds[1]
+
+    def frequency_response(self, n_fft: int) -> Tensor:
+        """The responses at the bins of an FFT, with their stopbands; differentiable.
+
+        Returns:
+            `(bands, n_fft // 2 + 1)`, or `(bands, n_fft)` in the FFT's order if `onesided=False`.
+            The filters have zero phase, so the values are real: 2 in a band's flat part, or 1 if
+            `onesided=False`.
+        """
+        n_fft = whole("n_fft", n_fft)
+        n_bins = n_fft // 2 + 1 if self._geometry.real else n_fft
+        bands, factor = self._full_rate()
+        folded = torch.stack([alias(taps, n_fft).roll(-(len(taps) // 2)) for taps in bands])
+        response = torch.fft.fft(folded).real[:, :n_bins]
+        if factor is not None:
+            response = response * self._factor_response(factor, n_fft, n_bins)
+        return response.to(self._dtype).contiguous()
+
+    def impulse_responses(self) -> list[Tensor]:
+        """Each band's complex filter: odd in length, time zero in the middle; differentiable."""
+        bands, factor = self._full_rate()
+        if factor is not None:
+            last = 2 * self._design.order
+            bands = [
+                torch.stack(
+                    [pad(taps, (j * spacing, (last - j) * spacing)) for j in range(last + 1)], -1
+                )
+                @ weights
+                for taps, weights, spacing in zip(bands, factor, self._design.spacings, strict=True)
+            ]
+        return [taps.to(self._dtype.to_complex()) for taps in bands]
+
+    def extra_repr(self) -> str:
+        return summary.headline(self._design)
+
+    def _repr_html_(self) -> str:
+        return summary.html_table(self._snapshot())
