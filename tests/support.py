@@ -1,0 +1,60 @@
+"""Measures and data that many tests share."""
+
+import math
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils._pytree import tree_leaves
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the folder of public audio is absent")
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+def flat(value):
+    """Every number of a tensor, of Subbands or of an array, in one complex128 vector."""
+    leaves = [torch.as_tensor(leaf).detach().cpu() for leaf in tree_leaves(value)]
+    return torch.cat([leaf.to(torch.complex128).flatten() for leaf in leaves])
+
+
+def snr(reference, estimate):
+    """How far the error is under the reference, in dB. NaN compares as a failure."""
+    shapes = [[tuple(leaf.shape) for leaf in tree_leaves(v)] for v in (reference, estimate)]
+    assert shapes[0] == shapes[1]
+    reference, estimate = flat(reference), flat(estimate)
+    error = (reference - estimate).norm()
+    return math.inf if error == 0 else float(20 * torch.log10(reference.norm() / error))
+
+
+def decibels(amplitude):
+    return 20 * math.log10(max(float(amplitude), 1e-300))
+
+
+def tone(hz, sample_rate, length, dtype=torch.float64):
+    """Cosines of amplitude 1: `(*hz.shape, length)`."""
+    time = torch.arange(length, dtype=torch.float64) / sample_rate
+    hz = torch.as_tensor(hz, dtype=torch.float64)
+    return torch.cos(2 * math.pi * hz[..., None] * time).to(dtype)
+
+
+def shaken(module, deviation=1.0):
+    """The module, with noise added to every parameter."""
+    with torch.no_grad():
+        for parameter in module.parameters():
+            parameter.add_(deviation * torch.randn_like(parameter))
+    return module
+
+
+def recording(name, seconds=None):
+    """A mono float32 recording from the data folder, and its sample rate."""
+    import soundfile
+
+    samples, sample_rate = soundfile.read(DATA / name, dtype="float32", always_2d=True)
+    stop = None if seconds is None else int(seconds * sample_rate)
+    return torch.from_numpy(samples[:stop, 0].copy()), sample_rate
+
+
+SPEECH = "speech/test/1081-125237-0000.flac"
+MUSIC = "music/vibe-ace.ogg"
