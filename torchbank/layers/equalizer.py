@@ -1,0 +1,197 @@
+"""A zero-phase equaliser with one gain for each band of a bank."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._arguments import flag, whole
+from ..banks.base import require_bank
+from ..banks.filterbank import FilterBank
+from ..designed import DesignedModule
+from ..functional.equalizing import Shares, filter_signal, gain_curve, power_shares
+from ..functional.modes import full_precision
+
+Gains = Tensor | np.ndarray | Sequence[float]
+
+_MOST_DB = 300.0
+
+
+class Equalizer(DesignedModule):
+    """Gives each band a gain in dB, with no delay and no change of phase.
+
+    The result is that of `bank.inverse(bank(x).scale(10 ** (gains_db / 20)))`, but no bands are
+    made: the spectrum is multiplied once, and long signals go in blocks. Equal gains only scale the
+    signal, so at 0 dB the output is the input, bit for bit.
+
+    Args:
+        bank: The bands. Where two overlap, the gain passes smoothly from one to the other.
+        gains_db: `(..., bands)`, for all `len(bank)` bands; by default 0 dB. `-inf` mutes a band.
+        learnable: Whether training may move the gains.
+
+    Attributes:
+        boost: If `learnable`, the parameter: what is added to the initial gains, in units of 10 dB.
+
+    Examples:
+        >>> bank = FilterBank([0, 500, 2000, 8000], 16_000)
+        >>> x = torch.sin(2 * torch.pi * 1000 / 16_000 * torch.arange(16_000))
+        >>> y = Equalizer(bank, [0, -20, 0])(x)
+        >>> round(float(y[4000:12_000].max()), 3)
+        0.1
+        >>> Equalizer(bank)(x, torch.randn(5, 3)).shape
+        torch.Size([5, 16000])
+    """
+
+    def __init__(
+        self, bank: FilterBank, gains_db: Gains | None = None, *, learnable: bool = False
+    ) -> None:
+        super().__init__()
+        self.bank = require_bank(bank, FilterBank)
+        self.learnable = flag("learnable", learnable)
+        if isinstance(gains_db, Tensor) and gains_db.requires_grad:
+            raise ValueError(
+                "gains_db requires grad, but the equaliser would hold a copy; pass it on each "
+                "call, as eq(x, gains_db), or pass gains_db.detach() with learnable=True"
+            )
+        initial = np.zeros(len(bank)) if gains_db is None else _numbers(gains_db)
+        self._require_one_a_band(initial.shape)
+        self._initial = initial.tolist()
+        like = torch.empty(0, device=bank._device, dtype=bank._dtype)
+        if learnable:
+            self.boost = nn.Parameter(like.new_zeros(initial.shape))
+        self._build(like)
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {"gains_db": np.array(self._initial)}
+
+    def _describe(self) -> dict[str, Any]:
+        return {"gains_db": self._initial}
+
+    def reset_parameters(self) -> None:
+        """Return to the initial gains."""
+        for parameter in self.parameters(recurse=False):
+            nn.init.zeros_(parameter)
+
+    @property
+    def gains_db(self) -> Tensor:
+        """The present gains, `(..., bands)` in float64. Writing to the result changes nothing."""
+        return self._held(self.boost.device if self.learnable else self._anchor.device).clone()
+
+    def _held(self, device: torch.device) -> Tensor:
+        initial = self._constant("gains_db", device)
+        return initial + 10 * self.boost.double() if self.learnable else initial
+
+    def _require_one_a_band(self, shape: Sequence[int]) -> None:
+        if len(shape) == 0 or shape[-1] != len(self.bank):
+            inner, n_bands = self.bank.inner, len(self.bank)
+            extra = n_bands - (inner.stop - inner.start)
+            raise ValueError(
+                f"gains_db has shape {tuple(shape)}; pass one gain a band, (..., {n_bands})"
+                + (f", counting the {extra} outside bank.inner (see bank.edges)" if extra else "")
+            )
+
+    def _linear_gains(self, gains_db: Gains | None, device: torch.device) -> Tensor:
+        total = self._held(device)
+        if gains_db is not None:
+            if not isinstance(gains_db, Tensor):
+                gains_db = torch.as_tensor(_numbers(gains_db), device=device)
+            _require_real(gains_db)
+            self._require_one_a_band(gains_db.shape)
+            _require_broadcast(gains_db.shape, "the equaliser's own gains", total.shape)
+            total = total + gains_db
+        return torch.exp(total * (math.log(10) / 20))
+
+    def _shares(self, n_fft: int, n_bins: int, like: Tensor) -> Shares:
+        bank = self.bank
+
+        def build() -> Shares:
+            return power_shares(*bank._responses(n_fft, like), n_bins)
+
+        return build() if bank._names else bank._cache.get(("shares", n_fft), like, build)
+
+    def forward(self, x: Tensor, gains_db: Gains | None = None) -> Tensor:
+        """The equalised signal, `(..., time)`.
+
+        Args:
+            x: `(..., time)`.
+            gains_db: `(..., bands)`, added to the equaliser's own; differentiable. The leading
+                dimensions broadcast against those of `x`: for `(batch, channels, time)`, pass
+                `(batch, 1, bands)` to treat an item's channels alike.
+        """
+        bank = self.bank
+        x = bank._signal(x)
+        gains = self._linear_gains(gains_db, x.device).to(x.real.dtype)
+        _require_broadcast(gains.shape, "x", x.shape)
+        # The gain that all bands share needs no FFT, and so none of its rounding.
+        common = gains.detach().amin(-1, keepdim=True)
+        fixed = gains_db is None and not self.learnable and not bank._names
+
+        def curve(n_fft: int) -> Tensor:
+            n_bins = n_fft // 2 + 1 if bank._geometry.real else n_fft
+
+            def build() -> Tensor:
+                return gain_curve(gains - common, self._shares(n_fft, n_bins, x), n_bins)
+
+            # The bank's store, because it is emptied whenever the bank's filters change.
+            return bank._cache.get((self._key, n_fft), x, build) if fixed else build()
+
+        return torch.addcmul(filter_signal(x, bank._geometry, curve), x, common)
+
+    def _build(self, anchor: Tensor | None = None) -> None:
+        self._key = json.dumps(self._initial)
+        super()._build(anchor)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_key"}
+
+    def frequency_response(self, n_fft: int, gains_db: Gains | None = None) -> Tensor:
+        """The linear gain at the bins of an FFT: real, not negative and differentiable.
+
+        Returns:
+            `(..., n_fft // 2 + 1)`, or `(..., n_fft)` in the FFT's order if the bank is not
+            one-sided. `gains_db` is added to the equaliser's own, as in a call.
+        """
+        power = self.bank.frequency_response(whole("n_fft", n_fft)) ** 2
+        gains = self._linear_gains(gains_db, power.device).to(power.dtype)
+        with full_precision(power):
+            return gains @ (power / power.sum(0))
+
+    def extra_repr(self) -> str:
+        gains = np.array(self._initial)
+        if self.learnable:
+            return "learnable gains"
+        return f"gains from {gains.min():g} to {gains.max():g} dB" if gains.any() else "0 dB"
+
+
+def _require_real(gains_db: Tensor) -> None:
+    if gains_db.is_complex() or gains_db.dtype == torch.bool:
+        raise TypeError(f"gains_db has dtype {gains_db.dtype}; pass real numbers, in dB")
+
+
+def _numbers(gains_db: Gains) -> np.ndarray:
+    """Gains that are on the host anyway, and so can be checked at no cost."""
+    try:
+        gains = np.asarray(gains_db.tolist() if isinstance(gains_db, Tensor) else gains_db)
+    except ValueError:
+        gains = np.array(None)
+    if gains.dtype.kind not in "iuf":
+        raise TypeError(f"gains_db = {gains_db!r:.60} is not an array of real numbers; pass dB")
+    wrong = gains[~(gains <= _MOST_DB)]
+    if wrong.size:
+        raise ValueError(
+            f"gains_db holds {wrong[0]:g}; use at most {_MOST_DB:g} dB, or -inf to mute a band"
+        )
+    return gains.astype(np.float64)
+
+
+def _require_broadcast(gains: Sequence[int], name: str, other: Sequence[int]) -> None:
+    for ours, theirs in zip(gains[:-1][::-1], other[:-1][::-1], strict=False):
+        if ours != theirs and ours != 1 and theirs != 1:
+            raise ValueError(
+                f"gains_db has shape {tuple(gains)}, which does not broadcast against {name}, "
+                f"{tuple(other)}; pass (bands,), or leading dimensions that match or are 1"
+            )
