@@ -4,7 +4,7 @@ Analysis is one FFT, then for each group of bands one gather, one product and on
 FFT. Synthesis is the adjoint with other weights. Each is the other's backward pass.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -23,7 +23,7 @@ class Table(NamedTuple):
     weight conjugates it.
     """
 
-    index: Tensor
+    index: Tensor  # type: ignore[assignment]
     """`(bands * size,)`: the bin that each slot reads."""
     weight: Tensor
     """`(bands, size, 2)`: the gains of the real and of the imaginary part."""
@@ -200,6 +200,15 @@ class _Synthesis(torch.autograd.Function):
         return None, *group_grads, *weight_grads
 
 
+def each_group(
+    x: Tensor, tables: Sequence[Table], frame: Frame, steps: Sequence[int]
+) -> Iterator[Tensor]:
+    """The groups of `analyse` one at a time, for a caller that need not hold them all."""
+    spectrum = _spectrum(x, frame)
+    for table, count in zip(tables, steps, strict=True):
+        yield _band_signals(_slots(spectrum, table), table, count)
+
+
 def analyse(
     x: Tensor, tables: Sequence[Table], frame: Frame, steps: Sequence[int]
 ) -> tuple[Tensor, ...]:
@@ -210,11 +219,7 @@ def analyse(
     indices, weights = zip(*tables, strict=True)
     if eager(x, *weights) and recorded(x, *weights):
         return _Analysis.apply((frame, indices, steps), x, *weights)
-    spectrum = _spectrum(x, frame)
-    return tuple(
-        _band_signals(_slots(spectrum, table), table, count)
-        for table, count in zip(tables, steps, strict=True)
-    )
+    return tuple(each_group(x, tables, frame, steps))
 
 
 def synthesise(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:

@@ -75,3 +75,11 @@ def fast_size(count: int, unit: int = 1, *, coarse: bool = False) -> int:
         rung * scale // 64 for rung in (_COARSE if coarse else _FINE) if rung * scale % 64 == 0
     ]
     return unit * min([size for size in sizes if size >= units])
+
+
+def is_smooth(size: int) -> bool:
+    """Whether a size has no prime factor above 13. Others are slower, and less accurate."""
+    for prime in (2, 3, 5, 7, 11, 13):
+        while size % prime == 0:
+            size //= prime
+    return size == 1

@@ -14,7 +14,7 @@ from .modes import eager
 class Slots(NamedTuple):
     """Where a group's slots lie in the spectrum: a `Table` whose responses are all 1."""
 
-    index: Tensor
+    index: Tensor  # type: ignore[assignment]
     sign: Tensor
     """`(bands, size)`: 1, or -1 where the slot reads a mirror image, or 0 at DC and Nyquist."""
 

@@ -80,7 +80,8 @@ def count_blocks(total: int, step: int) -> int:
     return (total + step - 1) // step + int(symbolic(total))
 
 
-def _rebuilt(tables: Sequence[Table], weights: Sequence[Tensor]) -> list[Table]:
+def with_weights(tables: Sequence[Table], weights: Sequence[Tensor]) -> list[Table]:
+    """The same tables with the weights that a job's `run` was given."""
     return [Table(old.index, weight) for old, weight in zip(tables, weights, strict=True)]
 
 
@@ -112,7 +113,7 @@ def analyse_signal(x: Tensor, geometry: Geometry, tables: Tables) -> tuple[Tenso
 
     def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], _: int) -> list[Tensor]:
         groups = analyse(
-            blocks[0], _rebuilt(made, weights), frame, [size // h for h in geometry.hops]
+            blocks[0], with_weights(made, weights), frame, [size // h for h in geometry.hops]
         )
         return [
             _swap(group, margin // hop, step // hop)
@@ -139,7 +140,7 @@ def synthesise_signal(
 
     def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], _: int) -> list[Tensor]:
         moved = [_swap(group, 0, group.shape[-1]) for group in blocks]
-        return [synthesise(moved, _rebuilt(made, weights), frame)]
+        return [synthesise(moved, with_weights(made, weights), frame)]
 
     strides = [
         Stride(

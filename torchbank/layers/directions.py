@@ -19,7 +19,7 @@ class Analysis(nn.Module):
 
     def __init__(self, bank: Bank) -> None:
         super().__init__()
-        self.bank = require_bank(bank)
+        self.bank: Bank = require_bank(bank)
 
     def forward(self, x: Tensor) -> Subbands:
         """The bands of `x`, `(..., time)`."""
@@ -31,7 +31,7 @@ class Synthesis(nn.Module):
 
     def __init__(self, bank: Bank) -> None:
         super().__init__()
-        self.bank = require_bank(bank)
+        self.bank: Bank = require_bank(bank)
 
     def forward(self, sub: Subbands) -> Tensor:
         """The signal, `(..., time)`."""

@@ -1,0 +1,12 @@
+import torchbank as tb
+from tests.contract.cases import Case
+from tests.contract.cases.filterbank import small
+
+LAYERS = [
+    Case("spectrogram-db", lambda: tb.BandSpectrogram(small(), 40, compression="db"), onnx=True),
+    Case(
+        "spectrogram-learned-pcen",
+        lambda: tb.BandSpectrogram(small(learnable=True), 40, compression="pcen"),
+        onnx=True,
+    ),
+]

@@ -1,0 +1,125 @@
+"""Per-channel energy normalisation."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from .._arguments import flag, number, whole
+from ..designed import DesignedModule
+from ..functional.modes import symbolic
+from ..functional.signals import as_signal
+
+# The smoother remembers 2^16 frames, after which even the slowest has decayed below 1e-14.
+_DOUBLINGS = 16
+_LEAST_SMOOTHING = 5e-4
+
+
+class PCEN(DesignedModule):
+    """Per-channel energy normalisation: a causal gain control and root compression for each band.
+
+    With `M[t] = (1 - smoothing) M[t - 1] + smoothing E[t]` and `M[-1] = E[0]`, power `E` becomes
+    `(E / (floor + M)^alpha + delta)^root - delta^root`.
+
+    Args:
+        n_bands: The bands of the power that it takes.
+        smoothing: The weight of the newest frame, from 0.0005 to 1.
+        alpha: How much of the level is taken out, up to 1.
+        delta: The knee of the compression.
+        root: Its exponent, up to 1.
+        floor: The power under which the gain stops rising.
+        learnable: Whether each band learns its own `smoothing`, `alpha`, `delta` and `root`.
+
+    Attributes:
+        offsets: If learnable, the parameter `(4, n_bands)`: those four, as offsets from their
+            initial values on scales that keep them in range.
+
+    Examples:
+        >>> PCEN(40)(torch.rand(2, 40, 100)).shape
+        torch.Size([2, 40, 100])
+    """
+
+    def __init__(
+        self,
+        n_bands: int,
+        *,
+        smoothing: float = 0.025,
+        alpha: float = 0.98,
+        delta: float = 2.0,
+        root: float = 0.5,
+        floor: float = 1e-10,
+        learnable: bool = True,
+    ) -> None:
+        super().__init__()
+        self.n_bands = whole("n_bands", n_bands)
+        self._initial = (
+            number("smoothing", smoothing, above=0.999 * _LEAST_SMOOTHING, most=1),
+            number("alpha", alpha, above=0, most=1),
+            number("delta", delta, above=0),
+            number("root", root, above=0, most=1),
+        )
+        self._floor = number("floor", floor, above=0)
+        learns = flag("learnable", learnable)
+        self.offsets = nn.Parameter(torch.zeros(4, self.n_bands)) if learns else None
+        self._build()
+
+    def _describe(self) -> dict[str, Any]:
+        names = ("smoothing", "alpha", "delta", "root")
+        initial = dict(zip(names, self._initial, strict=True))
+        return {"n_bands": self.n_bands, "floor": self._floor, **initial}
+
+    def reset_parameters(self) -> None:
+        """Return to the initial values."""
+        if self.offsets is not None:
+            nn.init.zeros_(self.offsets)
+
+    def forward(self, power: Tensor) -> Tensor:
+        """Normalise power of shape `(..., n_bands, frames)`."""
+        power = as_signal(power, name="power")
+        if power.dim() < 2 or power.shape[-2] != self.n_bands:
+            raise ValueError(
+                f"power has shape {tuple(power.shape)}; pass (..., {self.n_bands}, frames)"
+            )
+        return self._resume(power, None)[0]
+
+    def _resume(self, power: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Go on from the smoother's last value, `(..., bands, 1)`; also return the next."""
+        offsets = power.new_zeros(4, 1) if self.offsets is None else self.offsets.to(power.dtype)
+        odds = offsets.clamp(-15, 15).exp().unsqueeze(-1).unbind()
+        first = self._initial
+        smoothing, alpha, root = [_with_odds(first[i], odds[i]) for i in (0, 1, 3)]
+        delta = first[2] * odds[2]
+        level = _smoothed(power, smoothing.clamp(min=_LEAST_SMOOTHING), level)
+        gained = power * (self._floor + level) ** -alpha
+        return (gained + delta) ** root - delta**root, level[..., -1:]
+
+    def extra_repr(self) -> str:
+        settings = ", ".join(f"{name}={value:g}" for name, value in self._describe().items())
+        return f"{settings}, learnable={self.offsets is not None}"
+
+
+def _with_odds(value: float, factor: Tensor) -> Tensor:
+    """A fraction whose odds are `factor` times those of `value`, so that it stays under 1."""
+    return value * factor / (1 - value + value * factor)
+
+
+def _smoothed(power: Tensor, smoothing: Tensor, before: Tensor | None) -> Tensor:
+    """The one-pole smoother as a scan that doubles its memory at each pass.
+
+    Unlike an FFT, this lets no rounding error of a loud frame into the frames before it.
+    """
+    count, decay = power.shape[-1], 1 - smoothing
+    frames = torch.arange(count, device=power.device)
+    before = power.narrow(-1, 0, 1) if before is None else before
+    level = smoothing * power + (decay * before) * (frames == 0)
+    for doubling in range(_DOUBLINGS):
+        lag = 1 << doubling
+        if symbolic(count):
+            earlier = level.index_select(-1, (frames - lag).clamp(min=0)) * (frames >= lag)
+        elif lag < count:
+            earlier = pad(level.narrow(-1, 0, count - lag), (lag, 0))
+        else:
+            break
+        level, decay = level + decay * earlier, decay * decay
+    return level

@@ -1,0 +1,159 @@
+"""Band power at a frame rate: the front end that stands in for a mel spectrogram."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._arguments import number, one_of, whole
+from ..banks.base import Bank, require_bank
+from ..banks.filterbank import FilterBank
+from ..design import partitions
+from ..design.scales import midpoints, spaced
+from ..functional.lengths import as_lengths, zero_past
+from ..functional.signals import as_signal
+from ..functional.spectrogram import band_power
+from .pcen import PCEN
+
+# MelSpectrogram's other arguments: the value that is taken, and what to do instead of another.
+_TORCHAUDIO_ONLY = {
+    "power": (2.0, "take the root of the result"),
+    "center": (True, "frames are always centred; drop the first ones"),
+    "pad": (0, "pad the signal first"),
+    "pad_mode": ("constant", "leave it out: the signal is zero outside its ends"),
+    "normalized": (False, "leave it out: a full-scale sine always reads 1"),
+    "norm": (None, "divide the result by the bands' widths, from bank.edges"),
+    "window_fn": (torch.hann_window, "leave it out: power is averaged under a Hann window"),
+    "wkwargs": (None, "leave it out: power is averaged under a Hann window"),
+}
+
+
+class BandSpectrogram(nn.Module):
+    """The power of a bank's bands, with the shape and frames of torchaudio's `MelSpectrogram`.
+
+    Frame `t` is the mean of `|y|^2` under a Hann window centred on sample `t * hop_length`, so a
+    full-scale sine in the flat part of a band reads 1. Only the bands in `bank.inner` are given.
+
+    Args:
+        bank: Any bank whose bands have one time axis. A learnable one learns through this layer.
+        hop_length: The samples between frames.
+        win_length: The window's span in samples, by default three hops. A band is never averaged
+            over less than three of its own steps.
+        compression: `None` for power, `"log"` (natural), `"db"`, `"pcen"`, or a `PCEN`.
+        floor: The least power that `"log"` and `"db"` report. It depends on no signal.
+
+    Examples:
+        >>> features = BandSpectrogram.mel(16_000, 80, hop_length=160, compression="db")
+        >>> features(torch.zeros(4, 16_000)).shape
+        torch.Size([4, 80, 101])
+    """
+
+    def __init__(
+        self,
+        bank: Bank,
+        hop_length: int,
+        *,
+        win_length: int | None = None,
+        compression: str | PCEN | None = None,
+        floor: float = 1e-10,
+    ) -> None:
+        super().__init__()
+        self.bank: Bank = require_bank(bank)
+        self.hop_length = whole("hop_length", hop_length)
+        self.win_length = whole("win_length", 3 * hop_length if win_length is None else win_length)
+        self.floor = number("floor", floor, above=0)
+        self.n_bands = bank.inner.stop - bank.inner.start
+        if compression == "pcen":
+            compression = PCEN(self.n_bands, floor=self.floor)
+        if isinstance(compression, PCEN):
+            if compression.n_bands != self.n_bands:
+                raise ValueError(
+                    f"compression has {compression.n_bands} bands; use PCEN({self.n_bands})"
+                )
+        elif compression is not None:
+            one_of("compression", compression, ("log", "db", "pcen"))
+        self.compression = compression
+
+    @classmethod
+    def mel(
+        cls,
+        sample_rate: float,
+        n_mels: int = 128,
+        *,
+        f_min: float = 0.0,
+        f_max: float | None = None,
+        hop_length: int | None = None,
+        win_length: int | None = None,
+        n_fft: int = 400,
+        mel_scale: str = "htk",
+        compression: str | PCEN | None = None,
+        floor: float = 1e-10,
+        **options: Any,
+    ) -> Self:
+        """Bands on the centres of `torchaudio.transforms.MelSpectrogram`, from its arguments.
+
+        The edges lie midway between its mel points. As there, `hop_length` is by default half of
+        `win_length` or else of `n_fft`, which has no other effect. `options` are `FilterBank`'s,
+        with `overlap=1` by default, which keeps the pre-echo of narrow bands short.
+        """
+        for name, (taken, way_out) in _TORCHAUDIO_ONLY.items():
+            if (value := options.pop(name, taken)) != taken:
+                raise ValueError(f"{name} = {value!r} has no counterpart here; {way_out}")
+        scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
+        n_mels = whole("n_mels", n_mels, most=partitions.MOST_BANDS)
+        points = spaced(scale, *partitions.frequency_range(sample_rate, f_min, f_max), n_mels + 2)
+        edges = midpoints(scale, points)
+        bank = FilterBank._on_scale(scale, edges, sample_rate, **{"overlap": 1.0, **options})
+        if hop_length is None:
+            span = whole("n_fft", n_fft) if win_length is None else whole("win_length", win_length)
+            hop_length = span // 2
+        return cls(bank, hop_length, win_length=win_length, compression=compression, floor=floor)
+
+    def frames(self, lengths: Tensor | Sequence[int] | int) -> Tensor:
+        """The number of valid frames for signals of these lengths."""
+        return 1 + torch.as_tensor(lengths) // self.hop_length
+
+    def forward(self, x: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
+        """`(..., bands, 1 + time // hop_length)` from `(..., time)`.
+
+        With `lengths`, one for each item of a padded batch, the padding is ignored: an item's first
+        `frames(lengths)` frames are those it gives alone, and the rest are those of no power.
+        """
+        if lengths is None:
+            return self._compressed(self._power(x))
+        if not isinstance(self.bank, FilterBank) or self.bank._geometry.periodic:
+            raise ValueError(
+                "lengths needs a FilterBank with boundary='zeros', whose bands do not depend on "
+                "the padding; use one, or pass the items one by one"
+            )
+        x = as_signal(x, allow_complex=True)
+        counts = as_lengths(lengths, x)
+        power = self._power(zero_past(x, counts))
+        return self._compressed(zero_past(power, self.frames(counts).unsqueeze(-1)))
+
+    def _power(self, x: Tensor) -> Tensor:
+        bank = self.bank
+        if not isinstance(bank, FilterBank) or bank._geometry.periodic:
+            return bank(x).power(self.hop_length, win_length=self.win_length)[..., bank.inner, :]
+        x = bank._signal(x)
+        hops = tuple([bank._geometry.hops[g] for g, _, _ in bank._bands(inner=True)])
+        return band_power(
+            x,
+            bank._geometry._replace(hops=hops),
+            lambda n_fft: bank._tables(n_fft, x, inner=True),
+            self.hop_length,
+            self.win_length,
+        )
+
+    def _compressed(self, power: Tensor) -> Tensor:
+        if self.compression is None:
+            return power
+        if isinstance(self.compression, nn.Module):
+            return self.compression(power)
+        power = power.clamp(min=self.floor)
+        return power.log() if self.compression == "log" else 10 * power.log10()
+
+    def extra_repr(self) -> str:
+        named = f", compression={self.compression!r}" * isinstance(self.compression, str)
+        return f"hop_length={self.hop_length}, win_length={self.win_length}{named}"
