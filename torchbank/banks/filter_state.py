@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..design import filters
-from ..design.duals import ring
+from ..design.duals import lookahead, ring, stream_reach
 from ..design.specification import Design, group_taps
 from ..design.tapers import Taper
 from ..designed import fingerprint
@@ -26,7 +26,7 @@ from .base import Bank
 _PARAMETERS = {"response": "shape", "edges": "stretch"}
 # These fields, and no others, name the bands in stored subbands.
 _IDENTITY = ("sample_rate", "edges", "onesided", "boundary", "halves", "widening", "hops", "order")
-_DERIVED = ("_geometry", "_shapes", "_names", "_limits")
+_DERIVED = ("_geometry", "_shapes", "_names", "_limits", "_lookahead", "_reach")
 
 
 class FilterState(Bank):
@@ -74,6 +74,8 @@ class FilterState(Bank):
         self._shapes = tuple(group_taps(design))
         self._names = design.learnable if design.learned is None else ()
         self._limits = design.request.max_stretch, design.radius
+        self._lookahead = lookahead(design)
+        self._reach: int | None = None
         super()._build(anchor)
 
     def _arrays(self) -> dict[str, np.ndarray]:
@@ -145,6 +147,12 @@ class FilterState(Bank):
             for name, value in self._values(self._device).items()
         }
         return dataclasses.replace(self._design, learned=learned)
+
+    def _stream_reach(self) -> int:
+        """How far a stream's synthesis looks ahead with the present filters."""
+        if self._names or self._reach is None:
+            self._reach = stream_reach(self._snapshot())
+        return self._reach
 
     def _filters(self, device: torch.device) -> filters.Filters:
         if not self._names:

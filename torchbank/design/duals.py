@@ -1,5 +1,7 @@
 """What a design means for synthesis: its conditioning, and how far its dual filters reach."""
 
+import math
+
 import numpy as np
 from scipy.fft import hfft, ifft
 
@@ -73,7 +75,7 @@ def _deepest_dip(design: Design, widths: np.ndarray) -> float:
     return max(0.0, -float(hfft(real + 1j * imag, 4096).min()))
 
 
-def dual_reach(design: Design, level_db: float) -> int:
+def _dual_reach(design: Design, level_db: float) -> int:
     """The samples on each side of time zero beyond which every dual filter is `level_db` down."""
     groups, power = _responses(design, 12 if design.learned else 6)
     reach = 0
@@ -84,6 +86,25 @@ def dual_reach(design: Design, level_db: float) -> int:
         loud = (beyond > beyond[:, :1] * 10 ** (-level_db / 10)).any(0)
         reach = max(reach, (int(loud.sum()) - 1) * (len(power) // size))
     return reach
+
+
+def latency_budget(max_latency: float, sample_rate: float) -> int:
+    """`max_latency` in whole samples."""
+    return math.floor(max_latency * sample_rate + 1e-6)
+
+
+def least_reach(design: Design) -> int:
+    """How far a stream's synthesis must look ahead to be right down to the stopband."""
+    return _dual_reach(design, design.stopband_db)
+
+
+def stream_reach(design: Design) -> int:
+    """How far it does look ahead: until well under the stopband, if `max_latency` allows."""
+    reach = _dual_reach(design, design.stopband_db + 25)
+    if design.request.max_latency is None:
+        return reach
+    budget = latency_budget(design.request.max_latency, design.sample_rate)
+    return min(reach, budget - lookahead(design))
 
 
 def lookahead(design: Design) -> int:

@@ -20,9 +20,14 @@ def nyquist(sample_rate: Any) -> float:
     return number("sample_rate", sample_rate, above=0) / 2
 
 
+def is_sequence(value: Any) -> bool:
+    """Whether a value has entries, unlike a number or an array of no dimensions."""
+    return hasattr(value, "__len__") and getattr(value, "ndim", None) != 0
+
+
 def frequencies(name: str, values: Any) -> np.ndarray:
     """A sequence, array or tensor of finite numbers as a 1-D float64 array."""
-    if hasattr(values, "__len__") and getattr(values, "ndim", 1) and len(values) > MOST_BANDS + 1:
+    if is_sequence(values) and len(values) > MOST_BANDS + 1:
         raise ValueError(
             f"{name} has {len(values):,} entries; a bank has at most {MOST_BANDS:,} bands"
         )

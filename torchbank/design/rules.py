@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._arguments import flag, number, one_of, whole
-from .duals import condition_bound, dual_reach, lookahead
-from .partitions import complete_edges, frequencies
+from .duals import condition_bound, latency_budget, least_reach, lookahead
+from .partitions import complete_edges, frequencies, is_sequence
 from .specification import MOST_TAPS, Design, Request, supports
 from .tapers import choose_taper
 
@@ -85,7 +85,7 @@ def _learnable(learnable: Any) -> tuple[str, ...]:
 def _per_edge(transition: Any, n_edges: int, inner: tuple[int, int]) -> tuple[float, ...] | None:
     if transition is None:
         return None
-    if not hasattr(transition, "__len__") or getattr(transition, "ndim", 1) == 0:
+    if not is_sequence(transition):
         return (number("transition", transition, above=0),) * n_edges
     values = frequencies("transition", transition)
     asked = inner[1] - inner[0] + 1
@@ -172,13 +172,13 @@ def _check_length(design: Design, transitions: np.ndarray, halves: np.ndarray) -
 def _within_latency(design: Design, transitions: np.ndarray, max_latency: float) -> Design:
     """Widen the sharpest transitions, no more than it takes to fit analysis and synthesis."""
     rate = design.sample_rate
-    budget = math.floor(max_latency * rate + 1e-6)
+    budget = latency_budget(max_latency, rate)
 
     def fitted(least: float) -> Design | None:
         if design.taper.half_lengths(np.array(least / rate), design.stopband_db) > budget:
             return None
         trial = _with_transitions(design, np.maximum(transitions, least))
-        return trial if lookahead(trial) + dual_reach(trial, design.stopband_db) <= budget else None
+        return trial if lookahead(trial) + least_reach(trial) <= budget else None
 
     low, high = float(transitions.min()), rate / 4
     if best := fitted(low):
