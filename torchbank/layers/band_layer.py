@@ -1,0 +1,82 @@
+"""What the layers with weights for each band have in common."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._arguments import flag
+from ..banks.base import Bank, require_bank
+from ..designed import DesignedModule
+from ..functional.signals import widened
+from ..subbands import Subbands
+
+
+class BandLayer(DesignedModule):
+    """Knows a bank's bands and hops, and refuses subbands and checkpoints that have others.
+
+    It keeps no reference to the bank, so the bank's parameters are not the layer's, and a frozen
+    copy of the bank serves as well. Values travel as real tensors whose last axis holds the parts
+    of a number: two if it is complex, one if it is real.
+    """
+
+    def __init__(self, bank: Bank, real: bool) -> None:
+        super().__init__()
+        layout = require_bank(bank)._layout
+        if layout.framed:
+            raise ValueError(
+                f"{type(self).__name__} needs one time axis, but this {type(bank).__name__} works "
+                "frame by frame; use a FilterBank"
+            )
+        self.n_bands = layout.n_bands
+        self.real = flag("real", real)
+        self._counts, self._hops = layout.counts, layout.hops
+        self._build()
+
+    @property
+    def _parts(self) -> int:
+        return 1 if self.real else 2
+
+    def _options(self) -> dict[str, Any]:
+        """The constructor's arguments after the bank."""
+        return {"real": self.real}
+
+    def _describe(self) -> dict[str, Any]:
+        return {"bands per group": self._counts, "hops": self._hops, **self._options()}
+
+    def extra_repr(self) -> str:
+        options = [f"{name}={value}" for name, value in self._options().items()]
+        return ", ".join([f"{self.n_bands} bands", *options])
+
+    def _require_layout(self, sub: Subbands, name: str = "sub") -> None:
+        if not isinstance(sub, Subbands):
+            raise TypeError(f"{name} is a {type(sub).__name__}, not Subbands; pass bank(x)")
+        layout = sub._layout
+        if layout.framed or layout.counts != self._counts or layout.hops != self._hops:
+            raise ValueError(
+                f"{name} is {sub!r}, whose bands or hops are not those of this "
+                f"{type(self).__name__} of {self.n_bands} bands; use the bank it was built for"
+            )
+
+    def _values(self, sub: Subbands) -> list[Tensor]:
+        """Each group as `(..., bands, steps, parts)`, in the precision to compute in."""
+        self._require_layout(sub)
+        values = []
+        for group in sub.groups:
+            if not (group.is_floating_point() or group.is_complex()):
+                raise TypeError(f"sub has dtype {group.dtype}; convert it with sub.to(torch.float)")
+            if group.is_complex() == self.real:
+                raise TypeError(
+                    f"sub has dtype {group.dtype}, but this {type(self).__name__} has "
+                    f"real={self.real}; build it with real={not self.real}"
+                    + (", or pass abs(sub)" if self.real else "")
+                )
+            group = widened(group)
+            values.append(
+                group[..., None] if self.real else torch.view_as_real(group.resolve_conj())
+            )
+        return values
+
+    def _group(self, values: Tensor) -> Tensor:
+        """A group from `(..., bands, steps, parts)`."""
+        return values.squeeze(-1) if self.real else torch.view_as_complex(values.contiguous())
