@@ -33,7 +33,8 @@ def read_segment(x: Tensor, first: int, count: int, period: int | None = None) -
     """`x[..., first : first + count]`, where `x` is zero outside its ends but may repeat."""
     size = x.shape[-1]
     if period is not None and (tracing() or count > 4 * period):
-        index = (torch.arange(count, device=x.device) + first) % period
+        index = torch.arange(count, device=x.device) + first
+        index = index % index.new_full((), period)  # ONNX takes a symbol only as a tensor
         return _on_parts(x, lambda part: pad(part, (0, period - size)).index_select(-1, index))
     if tracing():
         # Padding by the whole count needs no comparison of sizes, which may be symbols.
