@@ -233,7 +233,7 @@ def _frequency_axis(ax: "Axes", which: str, bank: FilterBank) -> None:
             round_ones = np.outer([1, -1, 2, -2, 5, -5], decades[::-1]).ravel()
             even = ticker.MaxNLocator(8, steps=[1, 2, 5]).tick_values(low, high)
             span = np.ptp(np.arcsinh(np.array([low, high]) / knee))
-            room = span / np.clip(1.6 * axis.get_tick_space(), 3, 14)
+            room = span / np.clip(1.35 * axis.get_tick_space(), 3, 14)
             ticks: list[float] = []
             for hz in [0, *round_ones, *even] if span > 1.5 else even:
                 gaps = np.abs(np.arcsinh(np.array(ticks) / knee) - np.arcsinh(hz / knee))

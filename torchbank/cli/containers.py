@@ -1,0 +1,84 @@
+"""What an audio file's container says about its own length.
+
+libsndfile reads what there is of a file that was cut short, and does not report it.
+"""
+
+import os
+from typing import BinaryIO, Literal
+
+# Programs that write to a pipe cannot go back to fill in a size, and leave one of these.
+_OPEN_SIZES = (0xFFFFFFFF, 0x7FFFFFFF, 0x7FFFF000, 0x7F000008, 0x80000000)
+_LONGEST_OGG_PAGE = 65_307
+
+
+def shortfall(file: BinaryIO) -> str | None:
+    """How the container shows that the file's end is missing, if it does."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    head = file.read(40)
+    if head[:4] == b"OggS":
+        return None if _ogg_is_closed(file, size) else "its last Ogg page is missing"
+    end = None
+    if head[:4] in (b"RIFF", b"RF64", b"BW64"):
+        end = _chunk_end(file, b"data", "little")
+    elif head[:4] in (b"RIFX", b"FORM"):
+        end = _chunk_end(file, b"data" if head[:4] == b"RIFX" else b"SSND", "big")
+    elif head[:4] == b"riff":
+        end = int.from_bytes(head[16:24], "little")
+    elif head[:4] == b".snd" and int.from_bytes(head[8:12]) not in _OPEN_SIZES:
+        end = int.from_bytes(head[4:8]) + int.from_bytes(head[8:12])
+    # Some writers count the byte that pads a chunk to an even size, and leave it out.
+    if end is not None and end > size + 1:
+        return f"its header promises {end:,} bytes and it has {size:,}"
+    return None
+
+
+def overflows(file: BinaryIO) -> bool:
+    """Whether a WAV or AIFF file is larger than its 32-bit sizes can say."""
+    file.seek(0)
+    return file.read(4) in (b"RIFF", b"RIFX", b"FORM") and file.seek(0, os.SEEK_END) > 2**32 + 8
+
+
+def _chunk_end(file: BinaryIO, name: bytes, order: Literal["little", "big"]) -> int | None:
+    """Where the chunk of samples should end, if its size is given."""
+    position, long_size = 12, None
+    while file.seek(position) and len(head := file.read(24)) >= 8:
+        size = int.from_bytes(head[4:8], order)
+        if head[:4] == b"ds64":
+            long_size = int.from_bytes(head[16:24], "little")
+        elif head[:4] == name:
+            if size not in _OPEN_SIZES:
+                return position + 8 + size
+            return position + 8 + long_size if long_size else None
+        elif not head[:4].strip(b"\0"):
+            break
+        position += 8 + size + size % 2
+    return None
+
+
+def _ogg_is_closed(file: BinaryIO, size: int) -> bool:
+    """Whether a whole page with the end-of-stream flag is at the end."""
+    file.seek(max(0, size - 2 * _LONGEST_OGG_PAGE))
+    tail = file.read()
+    page = tail[tail.rfind(b"OggS\0") :]
+    if len(page) < 27 or not page[5] & 4:
+        return False
+    return len(page) >= 27 + page[26] + sum(page[27 : 27 + page[26]])
+
+
+def mp3_states_length(file: BinaryIO) -> bool:
+    """Whether the first frame counts the others. Otherwise the decoder's length is a guess."""
+    file.seek(0)
+    head, start = file.read(10), 0
+    if head[:3] == b"ID3":
+        start = 10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1]))
+    file.seek(start)
+    frame = file.read(64)
+    return b"Xing" in frame or b"Info" in frame
+
+
+def mp3_continues(file: BinaryIO, position: int) -> bool:
+    """Whether another MPEG frame begins at `position`, and more than a last scrap follows."""
+    file.seek(position)
+    rest = file.read(4096)
+    return len(rest) == 4096 and rest[0] == 0xFF and rest[1] >= 0xE0

@@ -1,0 +1,60 @@
+"""A recording's bands at the full rate, block by block.
+
+These are the filters of `bank.split` and `Equalizer`, applied to one band at a time, so that
+memory does not grow with the number of bands.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..banks.filterbank import FilterBank
+from ..functional import fft
+from ..functional.equalizing import gain_curve, power_shares
+from .reading import Recording
+
+
+class BlockFilter:
+    """Overlap-save with the share of each frequency that synthesis takes from each band."""
+
+    def __init__(self, bank: FilterBank) -> None:
+        self._reach = bank._geometry.reach
+        self._n_fft = fft.power_of_two(max(4 * self._reach, 1 << 16))
+        self._n_bins = self._n_fft // 2 + 1
+        like = torch.empty(0, dtype=torch.float64)
+        self._shares = power_shares(*bank._responses(self._n_fft, like), self._n_bins)
+        self._bands: list[tuple[Tensor, Tensor]] = []
+        for bins, values in zip(*self._shares, strict=True):
+            self._bands += zip(bins.view_as(values), values, strict=True)
+
+    def share(self, band: int) -> Tensor:
+        """The frequency response of one band's analysis and synthesis. All of them sum to 1."""
+        bins, values = self._bands[band]
+        return values.new_zeros(self._n_bins).scatter_add_(0, bins, values)
+
+    def mix(self, gains: Sequence[float]) -> Tensor:
+        """The frequency response with a linear gain on each band."""
+        return gain_curve(torch.tensor(gains, dtype=torch.float64), self._shares, self._n_bins)
+
+    def spectra(self, recording: Recording) -> Iterator[tuple[Tensor, int]]:
+        """The spectrum of each block with its context, and the count of samples it stands for."""
+        reach, step = self._reach, self._n_fft - 2 * self._reach
+        held = np.zeros((recording.channels, reach))
+        for block in recording.blocks(step):
+            held = np.concatenate([held, block], 1)
+            if held.shape[1] >= self._n_fft:
+                yield self._spectrum(held), step
+                held = held[:, step:]
+        while held.shape[1] > reach:
+            yield self._spectrum(held), min(step, held.shape[1] - reach)
+            held = held[:, step:]
+
+    def _spectrum(self, samples: np.ndarray) -> Tensor:
+        return torch.fft.rfft(torch.from_numpy(samples), self._n_fft)
+
+    def apply(self, response: Tensor, spectrum: Tensor, count: int) -> np.ndarray:
+        """`(channels, count)`: a block from `spectra` through a response from `share` or `mix`."""
+        filtered = fft.irfft(spectrum * response, self._n_fft)
+        return filtered.narrow(-1, self._reach, count).numpy()
