@@ -90,6 +90,22 @@ def test_gains_of_a_call_add_to_its_own_and_broadcast(bank):
     assert tb.Equalizer(bank)(x[:0], extra[:0]).shape == (0, 2, 400)
 
 
+def test_padded_items_equal_themselves_alone(bank):
+    eq, x, lengths = (
+        tb.Equalizer(bank, [3, -9, 12, 0, -20]),
+        torch.randn(4, 2, 900),
+        [900, 1, 455, 0],
+    )
+    for item, length in zip(x, lengths, strict=True):
+        item[:, length:] = math.nan
+    y = eq(x, lengths=lengths)
+    for item, found, length in zip(x, y, lengths, strict=True):
+        assert not found[:, length:].any()
+        assert length == 0 or snr(eq(item[:, :length]), found[:, :length]) > 100
+    with pytest.raises(ValueError, match="boundary='zeros'"):
+        tb.Equalizer(BANKS["circular"]())(x, lengths=lengths)
+
+
 def test_learns_a_setting(bank):
     wanted, x = torch.tensor([4.0, -8, 2, 0, -3]), torch.randn(2000)
     eq, target = tb.Equalizer(bank, learnable=True), tb.Equalizer(bank, wanted)(x)

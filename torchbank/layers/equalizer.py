@@ -14,7 +14,9 @@ from ..banks.base import require_bank
 from ..banks.filterbank import FilterBank
 from ..designed import DesignedModule
 from ..functional.equalizing import Shares, filter_signal, gain_curve, power_shares
+from ..functional.lengths import zero_past
 from ..functional.modes import full_precision
+from .padded import Lengths, lengths_for
 
 Gains = Tensor | np.ndarray | Sequence[float]
 
@@ -65,6 +67,13 @@ class Equalizer(DesignedModule):
             self.boost = nn.Parameter(like.new_zeros(initial.shape))
         self._build(like)
 
+    def _build(self, anchor: Tensor | None = None) -> None:
+        self._key = json.dumps(self._initial)
+        super()._build(anchor)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_key"}
+
     def _arrays(self) -> dict[str, np.ndarray]:
         return {"gains_db": np.array(self._initial)}
 
@@ -113,7 +122,9 @@ class Equalizer(DesignedModule):
 
         return build() if bank._names else bank._cache.get(("shares", n_fft), like, build)
 
-    def forward(self, x: Tensor, gains_db: Gains | None = None) -> Tensor:
+    def forward(
+        self, x: Tensor, gains_db: Gains | None = None, *, lengths: Lengths | None = None
+    ) -> Tensor:
         """The equalised signal, `(..., time)`.
 
         Args:
@@ -121,9 +132,17 @@ class Equalizer(DesignedModule):
             gains_db: `(..., bands)`, added to the equaliser's own; differentiable. The leading
                 dimensions broadcast against those of `x`: for `(batch, channels, time)`, pass
                 `(batch, 1, bands)` to treat an item's channels alike.
+            lengths: The samples in each item of a padded batch. The padding is ignored, and comes
+                out as zeros.
         """
+        x = self.bank._signal(x)
+        if lengths is None:
+            return self._equalized(x, gains_db)
+        counts = lengths_for([self.bank], lengths, x)
+        return zero_past(self._equalized(zero_past(x, counts), gains_db), counts)
+
+    def _equalized(self, x: Tensor, gains_db: Gains | None) -> Tensor:
         bank = self.bank
-        x = bank._signal(x)
         gains = self._linear_gains(gains_db, x.device).to(x.real.dtype)
         _require_broadcast(gains.shape, "x", x.shape)
         # The gain that all bands share needs no FFT, and so none of its rounding.
@@ -140,13 +159,6 @@ class Equalizer(DesignedModule):
             return bank._cache.get((self._key, n_fft), x, build) if fixed else build()
 
         return torch.addcmul(filter_signal(x, bank._geometry, curve), x, common)
-
-    def _build(self, anchor: Tensor | None = None) -> None:
-        self._key = json.dumps(self._initial)
-        super()._build(anchor)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_key"}
 
     def frequency_response(self, n_fft: int, gains_db: Gains | None = None) -> Tensor:
         """The linear gain at the bins of an FFT: real, not negative and differentiable.
