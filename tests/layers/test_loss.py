@@ -1,0 +1,137 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.signal import fftconvolve
+
+import torchbank as tb
+from tests.support import SPEECH, needs_data, recording, snr, tone
+
+BANKS = [tb.FilterBank([300, 700, 1500, 3000], 8000), tb.FilterBank.mel(8000, 12)]
+
+
+def by_convolution(bank, estimate, target, floor):
+    """The two terms from the definition of a band."""
+    error = energy = log = 0
+    for taps, hop in zip(bank.double().impulse_responses(), bank.hops, strict=True):
+        bands = [fftconvolve(x, taps.numpy(), "same")[::hop] for x in (estimate, target)]
+        a, b = np.sqrt(np.abs(bands) ** 2 + floor)
+        error += np.mean((a - b) ** 2)
+        energy += np.mean(a**2 + b**2) / 2
+        log += np.mean(abs(np.log(a) - np.log(b)))
+    return math.sqrt(error / energy), log / len(bank)
+
+
+def test_equals_its_definition():
+    banks = [tb.FilterBank.mel(8000, n, stopband_db=140) for n in (4, 12)]
+    estimate, target = torch.randn(2, 3000, dtype=torch.float64)
+    terms = np.mean([by_convolution(b, estimate.numpy(), target.numpy(), 1e-6) for b in banks], 0)
+    for weights in ([1, 0], [0, 1], [0.3, 2]):
+        loss = tb.SubbandLoss(banks, linear_weight=weights[0], log_weight=weights[1], floor=1e-6)
+        assert float(loss(estimate, target)) == pytest.approx(terms @ weights, rel=1e-6)
+
+
+def test_a_gain_scores_its_logarithm():
+    bank, x = tb.FilterBank.mel(8000, 12), torch.randn(4001)
+    assert float(tb.SubbandLoss(bank, linear_weight=0)(2 * x, x)) == pytest.approx(
+        math.log(2), rel=1e-4
+    )
+    assert float(tb.SubbandLoss(bank, log_weight=0)(2 * x, x)) == pytest.approx(2.5**-0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize("level", [0, 1e-30, 1e-5, 1, 32768])
+def test_equal_signals_give_zero_and_a_zero_gradient(level):
+    target = level * torch.randn(2, 1000)
+    estimate = target.clone().requires_grad_()
+    value = tb.SubbandLoss(BANKS)(estimate, target)
+    value.backward()
+    assert value == 0
+    assert not estimate.grad.any()
+
+
+@pytest.mark.parametrize("floor", [2e-19, 1e-10])
+@pytest.mark.parametrize("level", [1e-30, 1, 32768])
+def test_silence_on_one_side(level, floor):
+    pair = torch.stack([level * torch.randn(1000), torch.zeros(1000)]).requires_grad_()
+    assert tb.SubbandLoss(BANKS, log_weight=0, floor=floor)(*pair) <= 2**0.5 + 1e-6
+    tb.SubbandLoss(BANKS, floor=floor)(pair, pair.flip(0)).backward()
+    assert pair.grad.isfinite().all()
+
+
+def test_blind_to_polarity_and_symmetric():
+    loss, (a, b) = tb.SubbandLoss(BANKS), torch.randn(2, 1000)
+    assert loss(-a, a) == 0
+    assert float(loss(a, b)) == pytest.approx(float(loss(b, a)), rel=1e-6)
+
+
+def test_rows_are_scored_alone_and_reduced():
+    a, b = torch.randn(2, 3, 2, 700) * torch.tensor([1e-3, 1, 100])[:, None, None]
+    rows = tb.SubbandLoss(BANKS, reduction="none")(a, b)
+    alone = [[tb.SubbandLoss(BANKS)(a[i, c], b[i, c]) for c in range(2)] for i in range(3)]
+    assert snr(torch.tensor(alone), rows) > 90
+    assert tb.SubbandLoss(BANKS)(a, b) == rows.mean()
+    assert tb.SubbandLoss(BANKS, reduction="sum")(a, b) == rows.sum()
+
+
+@pytest.mark.parametrize("kind", ["noise", "tones"])
+def test_padded_items_score_what_they_do_alone(kind):
+    loss, lengths = tb.SubbandLoss.mel(8000, reduction="none"), [9000, 4001, 700, 0]
+    a, b = torch.randn(2, 4, 9000)
+    if kind == "tones":
+        a, b = tone(4000 * torch.rand(2, 4), 8000, 9000, torch.float32)
+    for row, length in enumerate(lengths):
+        a[row, length:], b[row, length:] = math.nan, 7
+    rows = loss(a.requires_grad_(), b, lengths=lengths)
+    rows.sum().backward()
+    assert rows[3] == 0
+    assert a.grad.isfinite().all()
+    for row, length in enumerate(lengths[:3]):
+        assert snr(loss(a[row, :length], b[row, :length]), rows[row]) > 80
+        assert not a.grad[row, length:].any()
+
+
+def test_fits_an_equaliser_to_unrelated_noise():
+    wanted = torch.tensor([4.0, -8, 2, 0, -3])
+    source, other = torch.randn(2, 16_000)
+    target, eq = tb.Equalizer(BANKS[0], wanted)(other), tb.Equalizer(BANKS[0], learnable=True)
+    loss, optimizer = tb.SubbandLoss(BANKS), torch.optim.Adam(eq.parameters(), 0.05)
+    for _ in range(80):
+        optimizer.zero_grad()
+        loss(eq(source), target).backward()
+        optimizer.step()
+    assert (eq.gains_db - wanted).abs().max() < 0.7
+
+
+@needs_data
+def test_rises_with_noise_on_speech():
+    x, sample_rate = recording(SPEECH, 2)
+    noisy = x + torch.logspace(-5, -1, 9)[:, None] * torch.randn_like(x)
+    rows = tb.SubbandLoss.mel(sample_rate, reduction="none")(noisy, x.expand_as(noisy))
+    assert (rows.diff() > 0).all()
+
+
+def test_complex_and_mixed_precision():
+    loss = tb.SubbandLoss(tb.FilterBank([-2500, -500, 400], 8000, onesided=False))
+    x = torch.randn(500, dtype=torch.complex64)
+    assert loss(1j * x, x) < 1e-3 < loss(x.conj(), x)
+    assert tb.SubbandLoss(BANKS)(x.real.half(), x.imag.double()).dtype == torch.float64
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: tb.SubbandLoss([]), ValueError, "empty"),
+        (lambda: tb.SubbandLoss(16_000), TypeError, "not a FilterBank"),
+        (lambda: tb.SubbandLoss([*BANKS, tb.FilterBank([9, 20], 99)]), ValueError, "sample rates"),
+        (lambda: tb.SubbandLoss(BANKS, log_weight=-1), ValueError, "negative"),
+        (lambda: tb.SubbandLoss(BANKS, log_weight=0, linear_weight=0), ValueError, "positive"),
+        (lambda: tb.SubbandLoss(BANKS, floor=0), ValueError, "floor"),
+        (lambda: tb.SubbandLoss(BANKS, reduction=None), ValueError, "reduction"),
+        (lambda: tb.SubbandLoss(BANKS)(torch.ones(2, 1, 9), torch.ones(2, 9)), ValueError, "shape"),
+        (lambda: tb.SubbandLoss(BANKS)(torch.ones(9), torch.ones(9).short()), TypeError, "target"),
+    ],
+)
+def test_bad_arguments(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
