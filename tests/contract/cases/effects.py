@@ -1,12 +1,46 @@
+import math
+
+import torch
+
 import torchbank as tb
 from tests.contract.cases import Case
+from tests.contract.cases.filterbank import small
+from torchbank.functional.signals import widened
+
+GAINS_DB = [1.3, -7.1, 4.9, -math.inf, 0.2]
 
 
-def small(**options):
-    return tb.FilterBank([300, 700, 1500, 3000], 8000, **options)
+# The contract compares calls, so these always draw the same. Real draws under the compiler, vmap
+# and other devices are in tests/layers/test_augment.py.
+class SteadyEQ(tb.RandomEQ):
+    def draw(self, *shape, device=None):
+        return torch.linspace(-6, 6, 5, device=device).expand(*shape, 5)
 
 
-GAINS_DB = [1.3, -7.1, 4.9, -float("inf"), 0.2]
+class SteadyDropout(tb.BandDropout):
+    def draw(self, *shape, device=None):
+        return (torch.arange(5, device=device) != 2).float().log().expand(*shape, 5)
+
+
+class AgainstReversal(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        banks = [small(), tb.FilterBank([0, 1000, 4000], 8000, learnable=True)]
+        self.loss = tb.SubbandLoss(banks, reduction="none")
+
+    def forward(self, x):
+        return self.loss(x, 0.5 * x.flip(-1))
+
+
+class FromMagnitudes(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.griffin_lim = tb.GriffinLim(small(), n_iter=2)
+
+    def forward(self, x):
+        x = widened(x)
+        return self.griffin_lim(abs(self.griffin_lim.bank(x)), initial=x + 0.1 * x.flip(-1))
+
 
 LAYERS = [
     Case("equalizer", lambda: tb.Equalizer(small(), GAINS_DB)),
@@ -14,4 +48,8 @@ LAYERS = [
         "equalizer-learnable",
         lambda: tb.Equalizer(small(learnable=True), GAINS_DB, learnable=True),
     ),
+    Case("random-eq", lambda: SteadyEQ(small())),
+    Case("band-dropout", lambda: SteadyDropout(small())),
+    Case("subband-loss", AgainstReversal),
+    Case("griffin-lim", FromMagnitudes),
 ]
