@@ -1,0 +1,388 @@
+"""Smith's FFT filter bank, frame by frame ("Audio FFT Filter Banks", sections 2 and 3)."""
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ..design import frame_rules, ripples
+from ..design.frame_design import FrameDesign
+from ..functional import fft
+from ..functional.bands import Frame, Table, analyse, synthesise
+from ..functional.overlap import overlap_add
+from ..functional.signals import as_complex, as_signal
+from ..functional.tables import slots_from, table
+from ..layout import runs
+from ..subbands import Subbands
+from .framed import FramedBank
+
+
+class FrameBank(FramedBank):
+    """Cuts a signal into frames, and gives each band of a frame's FFT a small inverse FFT.
+
+    With `X` the FFT of a frame padded with zeros to `n_fft`, band `k` is `ifft(responses[k] * X)`
+    at `sizes[k]` equally spaced times: `(..., frames, sizes[k])`, complex. Step 0 is the frame's
+    first sample. Time is circular, so what a zero-phase filter puts before the frame is at the end.
+
+    A real signal comes back real from `inverse` and `split`, and a complex one complex.
+
+    Args:
+        n_fft: The size of a frame's FFT.
+        passbands: Half-open ranges `(first, stop)` of bins that do not overlap; `first` may be
+            negative. The bins that none covers form one last, residual band.
+        window: The prototype: symmetric and of odd length, such as `design.chebyshev(127, 80)`.
+            The ideal bands are convolved with its transform; `None` leaves them ideal. A function
+            is called with the longest odd length that `frame_length` leaves room for, or that is
+            at most `n_fft // 2`.
+        frame_length: The samples in a frame; frames do not overlap. The default,
+            `n_fft - len(window) + 1`, is the most for which the filtering is linear convolution.
+        sizes: Of the inverse FFTs. `"auto"`: the least power of two that holds the passband and
+            both transitions. `"critical"`: the passband's width, so that transitions alias. Or a
+            list of any sizes from that up to `n_fft`, the residual band's included.
+        stopband: What becomes of the stopband outside a band's span. `"zero"` drops it, which is
+            quicker; `"alias"` folds it in, as decimating the full-rate band would.
+        synthesis: `"sum"` puts each band back on its span and adds them, which with a window is
+            exact only down to the stopband. `"dual"` is exact, and is refused if transitions alias.
+        learnable: `"response"` (or `True`): each ideal band is multiplied by a smooth factor
+            between 0.5 and 1.5 before the window applies. Synthesis follows.
+        onesided: `True` takes only real signals, and passbands up to Nyquist that stand for their
+            mirror images too. The gain is 2, and each run of uncovered bins is a residual band.
+        half_bin: Puts bin `b` at `b + 1/2`, so that a real signal has `n_fft / 2` bins on each
+            side of 0 Hz and none at 0 Hz or Nyquist.
+
+    Attributes:
+        shape: If learnable, the parameter `(bands, 9)`: the weights of 0 to 8 half-periods of a
+            cosine across each band. Zero is the initial design.
+
+    Examples:
+        >>> from torchbank.design import chebyshev
+        >>> octaves = [(7, 15), (15, 31), (31, 63), (63, 127), (127, 248)]
+        >>> bank = FrameBank(256, octaves, window=chebyshev(127, 80))
+        >>> bank.sizes
+        (32, 32, 64, 128, 256, 32)
+        >>> x = torch.randn(2, 1300)
+        >>> bank(x)[2].shape
+        torch.Size([2, 10, 64])
+        >>> bool((bank.inverse(bank(x)) - x).abs().max() < 1e-3)
+        True
+    """
+
+    _design: FrameDesign
+    _design_type = FrameDesign
+    _derived = ("_marked", "_shapes", "_leakage")
+
+    def __init__(
+        self,
+        n_fft: int,
+        passbands: Sequence[tuple[int, int]],
+        *,
+        window: Tensor | np.ndarray | Callable[[int], Any] | None = None,
+        frame_length: int | None = None,
+        sizes: str | Sequence[int] = "auto",
+        stopband: str = "zero",
+        synthesis: str = "sum",
+        learnable: bool | str | None = None,
+        onesided: bool = False,
+        half_bin: bool = False,
+    ) -> None:
+        super().__init__()
+        design = frame_rules.from_passbands(
+            n_fft,
+            passbands,
+            window,
+            frame_length,
+            sizes,
+            onesided=onesided,
+            half_bin=half_bin,
+            stopband=stopband,
+            synthesis=synthesis,
+            learnable=learnable,
+        )
+        self._start(design, torch.empty(0))
+
+    @classmethod
+    def from_responses(
+        cls,
+        responses: Tensor | np.ndarray,
+        *,
+        stopband_db: float = 80.0,
+        frame_length: int | None = None,
+        sizes: str | Sequence[int] = "auto",
+        stopband: str = "zero",
+        synthesis: str = "sum",
+        learnable: bool | str | None = None,
+        onesided: bool = False,
+    ) -> Self:
+        """A bank of any responses that together cover the spectrum.
+
+        They need not sum to 1: `synthesis="sum"` divides by their sum.
+
+        Args:
+            responses: `(bands, n_fft)` in the FFT's order, real or complex. They are copied.
+            stopband_db: A band's passband is where it is less than this far under its own peak.
+            frame_length: By default `n_fft // 2`. The rest of `n_fft` is room for the ringing.
+            sizes: As for `FrameBank`.
+            stopband: As for `FrameBank`.
+            synthesis: As for `FrameBank`.
+            learnable: As for `FrameBank`; the factor multiplies the response itself.
+            onesided: `True` takes only real signals, so that the responses need to cover only one
+                of each pair of mirror bins.
+
+        Examples:
+            >>> from torchbank.design import gammatone
+            >>> responses = gammatone(range(0, 4001, 100), 8000, 1024)
+            >>> bank = FrameBank.from_responses(responses, synthesis="dual", onesided=True)
+            >>> x = torch.randn(3000)
+            >>> bool((bank.inverse(bank(x)) - x).abs().max() < 1e-5)
+            True
+        """
+        options = {"stopband": stopband, "synthesis": synthesis, "learnable": learnable}
+        design = frame_rules.from_responses(
+            responses, stopband_db, frame_length, sizes, onesided, **options
+        )
+        return cls._from_design(design, torch.empty(0))
+
+    @classmethod
+    def _from_design(cls, design: FrameDesign, anchor: Tensor) -> Self:
+        bank = cls.__new__(cls)
+        nn.Module.__init__(bank)
+        bank._start(design, anchor)
+        return bank
+
+    def tightened(self) -> Self:
+        """A new bank whose bands are narrowed until they fill inverse FFTs of a power of two.
+
+        From octaves this makes the quasi-octave bank. It keeps the number of bands and the outer
+        edges, so the lowest bands take what is left. Sizes are chosen anew, as by `"auto"`, and
+        learned responses do not carry over.
+
+        Examples:
+            >>> from torchbank.design import chebyshev
+            >>> octaves = [(7, 15), (15, 31), (31, 63), (63, 127), (127, 248)]
+            >>> FrameBank(256, octaves, window=chebyshev(127, 80)).tightened().sizes
+            (32, 32, 64, 64, 128, 32)
+        """
+        return self._from_design(frame_rules.tighten(self._design), self._anchor.clone())
+
+    def _start(self, design: FrameDesign, anchor: Tensor) -> None:
+        self._design = design
+        if design.learnable:
+            self.shape = nn.Parameter(anchor.new_zeros(len(design.spans), ripples.TERMS))
+        self._build(anchor)
+
+    def _describe(self) -> dict[str, Any]:
+        return self._design.describe()
+
+    def _build(self, anchor: Tensor | None = None) -> None:
+        design = self._design
+        self._leakage = design.leakage()
+        self._set_layout(
+            *runs(Fraction(design.n_fft, size) for size in design.sizes), periodic=True
+        )
+        widths = [stop - first for first, stop in design.kept]
+        # For each group: its bands, their size, and the multiple of it that holds what they read.
+        self._shapes = tuple(
+            (bands.stop - bands.start, size, fft.round_up(max(widths[bands]), size))
+            for bands in self.group_slices
+            for size in [design.sizes[bands.start]]
+        )
+        super()._build(anchor)
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        design = self._design
+        arrays = {
+            "responses": design.responses(),
+            "in_span": design.inside(design.spans),
+            "mirror": design.mirror,
+            "kept": np.array(design.kept),
+            "spans": np.array(design.spans),
+        }
+        return arrays | ({"changes": design.changes()} if design.learnable else {})
+
+    @property
+    def frame_length(self) -> int:
+        """The samples in a frame, and from one frame to the next."""
+        return self._design.frame_length
+
+    @property
+    def passbands(self) -> tuple[tuple[int, int], ...]:
+        """Each band's half-open range of bins; for a residual band, the range that encloses it."""
+        return self._design.passbands
+
+    @property
+    def transition(self) -> int:
+        """The bins by which a band reaches past each end of its passband."""
+        return self._design.transition
+
+    @property
+    def spans(self) -> tuple[tuple[int, int], ...]:
+        """The half-open range of bins of each band's inverse FFT; bins count modulo `n_fft`."""
+        return self._design.spans
+
+    @property
+    def inner(self) -> slice:
+        """The bands that were asked for, without the residual ones."""
+        return slice(0, self._design.asked)
+
+    @property
+    def redundancy(self) -> float:
+        """Real numbers out for each real number in; unless `onesided`, of a complex signal."""
+        return sum(self.sizes) * (1 + self._design.onesided) / self.frame_length
+
+    @property
+    def responses(self) -> Tensor:
+        """The present responses with their stopbands, `(bands, n_fft)`; differentiable.
+
+        They are float64, or complex128 if complex ones were given.
+        """
+        return self._responses(self._device).clone()
+
+    def _responses(self, device: torch.device) -> Tensor:
+        responses = self._constant("responses", device)
+        if not self._design.learnable:
+            return responses
+        weights = ripples.bounded(self.shape.double()).T[..., None]
+        return responses + (weights * self._constant("changes", device)).sum(0)
+
+    def _synthesis_gains(self, responses: Tensor) -> Tensor:
+        """`(bands, n_fft)`: the gains with which bands of these responses add up to the input."""
+        dual = self._design.synthesis == "dual"
+        gains = responses.conj() if dual else torch.ones_like(responses)
+        total = (gains * responses).sum(0)
+        if self._design.onesided:
+            total = (
+                total + total.index_select(0, self._constant("mirror", total.device)).conj()
+            ) / 2
+        return gains / total
+
+    def _tables(self, like: Tensor, real: bool, *, synthesis: bool) -> list[list[Table]]:
+        """The kernel's tables, whose gains are real: one list, and one for any imaginary parts."""
+        n_fft, device, counts = self.n_fft, like.device, list(self._layout.counts)
+
+        def build() -> "list[list[Table]]":
+            gains = self._responses(device)
+            if synthesis and self._design.synthesis == "dual":
+                gains = gains * self._constant("in_span", device)
+            gains = self._synthesis_gains(gains) if synthesis else gains
+            ranges = self._constant("spans" if synthesis else "kept", device).split(counts)
+            parts = [gains.real, gains.imag] if gains.is_complex() else [gains]
+            tables: list[list[Table]] = [[] for _ in parts]
+            for g, (count, size, wide) in enumerate(self._shapes):
+                width, (first, stop) = size if synthesis else wide, ranges[g].split(1, -1)
+                bins = first + (torch.arange(width, device=device) - first) % width
+                # Each bin goes in as a band of its own, since `wide` may pass `n_fft`.
+                slots = slots_from(bins.flatten(), 1, n_fft, real=real)
+                slots = slots._replace(sign=slots.sign.view(count, width))
+                for listed, part in zip(tables, parts, strict=True):
+                    gain = part[self.group_slices[g]].gather(-1, bins % n_fft) * (bins < stop)
+                    gain = gain / (size if synthesis else n_fft)
+                    listed.append(table(slots, gain.to(like.real.dtype)))
+            return tables
+
+        return (
+            build() if self._design.learnable else self._cache.get((real, synthesis), like, build)
+        )
+
+    def _turned(self, values: Tensor, direction: int) -> Tensor:
+        """Shift the steps of a frame up (1) or down (-1) by half a bin, if the bank does that."""
+        if not self._design.half_bin:
+            return values
+        size, n_fft = values.shape[-1], self.n_fft
+        steps = torch.arange(size, device=values.device)
+        # The last steps come before the frame, and half a bin does not repeat after `n_fft`.
+        steps = torch.where(steps * n_fft < (n_fft - self._design.lead) * size, steps, steps - size)
+        angle = steps.double() * (direction * math.pi / size)
+        return values * torch.complex(angle.cos(), angle.sin()).to(as_complex(values).dtype)
+
+    def _count(self, length: int) -> int:
+        return (length + self.frame_length - 1) // self.frame_length
+
+    def _padded_frames(self, x: Tensor) -> Tensor:
+        """`(..., frames, n_fft)`: the frames of `x`, each followed by zeros."""
+        if self._design.onesided and isinstance(x, Tensor) and x.is_complex():
+            raise TypeError(f"x has dtype {x.dtype}; pass x.real, or use onesided=False")
+        x = as_signal(x, allow_complex=True, overhead=2 * sum(self.sizes))
+        length, step = x.shape[-1], self.frame_length
+        count = self._count(length)
+        frames = pad(x, (0, count * step - length)).unflatten(-1, (count, step))
+        return pad(frames, (0, self.n_fft - step))
+
+    def _signal(self, buffers: Tensor, length: int) -> Tensor:
+        lead = self._design.lead
+        return overlap_add(buffers.roll(lead, -1), self.frame_length).narrow(-1, lead, length)
+
+    def _analyse(self, buffers: Tensor) -> list[Tensor]:
+        buffers = self._turned(buffers, -1)
+        frame = Frame(self.n_fft, 0, self.n_fft, not buffers.is_complex())
+        steps = [wide for _, _, wide in self._shapes]
+        groups, *imaginary = [
+            analyse(buffers, tables, frame, steps)
+            for tables in self._tables(buffers, frame.real, synthesis=False)
+        ]
+        result = []
+        for g, (_, size, wide) in enumerate(self._shapes):
+            group = groups[g] + 1j * imaginary[0][g] if imaginary else groups[g]
+            # A band that reads more bins than its size is computed at a higher rate and decimated.
+            group = group if wide == size else group[..., :: wide // size].contiguous()
+            result.append(self._turned(group, 1))
+        return result
+
+    def _synthesise(self, groups: Sequence[Tensor], real: bool) -> Tensor:
+        groups = [self._turned(group, -1) for group in groups]
+        frame = Frame(self.n_fft, 0, self.n_fft, real and not self._design.half_bin)
+        tables, *imaginary = self._tables(groups[0], frame.real, synthesis=True)
+        buffers = synthesise(groups, tables, frame)
+        if imaginary:
+            buffers = buffers + synthesise([1j * group for group in groups], imaginary[0], frame)
+        buffers = self._turned(buffers, 1)
+        return buffers.real if real else buffers
+
+    def forward(self, x: Tensor) -> Subbands:
+        """The bands of `x`, `(..., time)`; band `k` is `(..., frames, sizes[k])`, complex.
+
+        There are `ceil(time / frame_length)` frames, the last one padded with zeros.
+        """
+        groups = self._analyse(self._padded_frames(x))
+        return Subbands._make(groups, x.shape[-1], self._marked if x.is_complex() else self._layout)
+
+    def inverse(self, sub: Subbands) -> Tensor:
+        """The signal, `(..., time)`; its real part if the signal that was analysed was real."""
+        groups, was_complex = self._frames_of(sub)
+        buffers = self._synthesise(groups, not was_complex)
+        if self._leakage:
+            # Aliased stopbands leave an error, which each pass multiplies by at most the leakage.
+            precision = 1e-16 if groups[0].dtype == torch.complex128 else 1e-7
+            for _ in range(int(math.log(precision) / math.log(self._leakage))):
+                errors = [a - b for a, b in zip(groups, self._analyse(buffers), strict=True)]
+                buffers = buffers + self._synthesise(errors, not was_complex)
+        return self._signal(buffers, sub.length)
+
+    def split(self, x: Tensor) -> Tensor:
+        """`(..., bands, time)`: the bands at the full rate, frames overlap-added; they sum to `x`.
+
+        Row `k` is what `inverse` would make of band `k` alone if decimation lost nothing. With a
+        window and `synthesis="sum"` that is `x` convolved with the band's filter. The rows of a
+        real `x` are the real parts: pass a complex `x` to get both.
+        """
+        spectrum = fft.fft(self._turned(self._padded_frames(x), -1))
+        responses = self._responses(x.device)
+        gains = (responses * self._synthesis_gains(responses)).to(spectrum.dtype)
+        buffers = self._turned(fft.ifft(spectrum[..., None, :, :] * gains[:, None]), 1)
+        return self._signal(buffers if x.is_complex() else buffers.real, x.shape[-1])
+
+    def extra_repr(self) -> str:
+        design = self._design
+        filters = f"window of {len(design.window)}" if design.window else "ideal"
+        filters = "given responses" if design.given else filters
+        flags = [name for name in ("onesided", "half_bin", "learnable") if getattr(design, name)]
+        return (
+            f"{len(self)} bands ({', '.join([filters, *flags])}), "
+            f"n_fft={self.n_fft}, frame_length={self.frame_length}, "
+            f"sizes {min(self.sizes)} to {max(self.sizes)}, stopband={design.stopband!r}, "
+            f"synthesis={design.synthesis!r}"
+        )

@@ -1,0 +1,344 @@
+"""A bank whose partition changes with time (Smith, "Audio FFT Filter Banks", section 4)."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn, view_as_complex, view_as_real
+from torch.nn.functional import pad
+
+from .._arguments import whole
+from ..design import filters, ripples
+from ..design.varying_design import MAX_STRETCH, VaryingDesign, make_design
+from ..functional import fft, tables
+from ..functional.overlap import overlap_add
+from ..functional.signals import as_signal
+from ..layout import runs
+from ..subbands import Subbands
+from .framed import FramedBank
+
+# For a group: the bin of each slot, its response and its sign; all (..., frames, bands, size).
+_Reading = tuple[Tensor, Tensor, Tensor]
+
+
+class VaryingBank(FramedBank):
+    """A bank for real signals whose edges may move from frame to frame, at fixed rates.
+
+    Frame `t` is centred on sample `t * hop_length` and fades over one hop on each side, so the
+    bands crossfade from one partition to the next. In a frame, band `k` is the ideal band between
+    its two edges, with gain 2, times the window. Its rate is that of its greatest width, so it is
+    `(..., frames, sizes[k])` whatever the edges. Edges are continuous, and have gradients.
+
+    Args:
+        edges: The default partition in Hz, ascending. What it leaves out at either end of the
+            spectrum becomes one more band.
+        sample_rate: In Hz.
+        n_fft: The size of a frame's FFT; even.
+        window: The filters' prototype, as for `FrameBank`; by default `design.chebyshev`, at
+            80 dB. A band reaches `design.main_lobe(window, n_fft)` bins past its edges.
+        hop_length: The samples between partitions. By default the largest power of two for which
+            two hops and the window fit in `n_fft`. The bands' hops divide it.
+        crossfade: `"hann"` or `"bartlett"`.
+        max_width: The most Hz that a band may span: one number, or one a band, those that complete
+            the spectrum included. By default twice each band's width in `edges`.
+        learnable: `"response"` (or `True`), `"edges"`, or a tuple of both.
+
+    Attributes:
+        shape: With `"response"`, the parameter `(bands, 9)`: a factor between 0.5 and 1.5 across
+            each band, as in `FrameBank`, which moves and stretches with the band.
+        stretch: With `"edges"`, the parameter `(bands,)` that moves the default partition:
+            positive widens a band, up to twice, at the others' expense.
+
+    Examples:
+        >>> bank = VaryingBank([900, 1100], 8000, n_fft=512)
+        >>> x = torch.randn(8000)
+        >>> edges = torch.tensor([900, 1100]) + 500 * bank.frame_times(8000)[:, None]
+        >>> sub = bank(x, edges)
+        >>> sub[1].shape
+        torch.Size([64, 64])
+        >>> bool((bank.inverse(sub, edges) - x).abs().max() < 1e-5)
+        True
+    """
+
+    _design: VaryingDesign
+    _design_type = VaryingDesign
+    _derived = ("_marked", "_joined")
+
+    def __init__(
+        self,
+        edges: Sequence[float] | np.ndarray | Tensor,
+        sample_rate: float,
+        *,
+        n_fft: int = 1024,
+        window: Tensor | np.ndarray | Callable[[int], Any] | None = None,
+        hop_length: int | None = None,
+        crossfade: str = "hann",
+        max_width: float | Sequence[float] | None = None,
+        learnable: bool | str | Sequence[str] | None = None,
+    ) -> None:
+        super().__init__()
+        self._design = design = make_design(
+            edges,
+            sample_rate,
+            n_fft=n_fft,
+            window=window,
+            hop_length=hop_length,
+            crossfade=crossfade,
+            max_width=max_width,
+            learnable=learnable,
+        )
+        if "response" in design.learnable:
+            self.shape = nn.Parameter(torch.zeros(len(design.sizes), ripples.TERMS))
+        if "edges" in design.learnable:
+            self.stretch = nn.Parameter(torch.zeros(len(design.sizes)))
+        self._build()
+
+    def _describe(self) -> dict[str, Any]:
+        return {**vars(self._design), "window": np.round(self._design.window, 12).tolist()}
+
+    def _build(self, anchor: Tensor | None = None) -> None:
+        design = self._design
+        counts, hops = runs(design.n_fft // size for size in design.sizes)
+        self._set_layout(counts, hops, sample_rate=design.sample_rate, start=-design.n_fft // 2)
+        self._joined = dataclasses.replace(self._layout, key=self._layout.key + "=", framed=False)
+        super()._build(anchor)
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        design = self._design
+        return {
+            "edges": np.array(design.edges),
+            "reach": np.cumsum((0, *design.max_widths)),
+            "window": np.array(design.window[len(design.window) // 2 :]),
+            "fade": design.fade(),
+            "cosines": ripples.cosines((np.arange(ripples.TERMS) + 0.5) / ripples.TERMS),
+        }
+
+    @property
+    def sample_rate(self) -> float:
+        """In Hz; an `int` if it is whole."""
+        rate = self._design.sample_rate
+        return int(rate) if rate.is_integer() else rate
+
+    @property
+    def hop_length(self) -> int:
+        """The samples from one frame, and one partition, to the next."""
+        return self._design.hop_length
+
+    @property
+    def inner(self) -> slice:
+        """The bands that were asked for, without those that only complete the spectrum."""
+        return slice(*self._design.inner)
+
+    @property
+    def edges(self) -> Tensor:
+        """The present default partition in Hz, from 0 to Nyquist: `(bands + 1,)`, float64."""
+        return self._partition(None, self._device)
+
+    def _count(self, length: int) -> int:
+        return (length + self.hop_length - 1) // self.hop_length + 1
+
+    def frame_times(self, length: int) -> Tensor:
+        """The centres in seconds of the frames of `length` samples: `(frames,)`, float64.
+
+        There are `1 + ceil(length / hop_length)` frames.
+        """
+        length = length if isinstance(length, torch.SymInt) else whole("length", length)
+        frames = torch.arange(self._count(length), dtype=torch.float64, device=self._device)
+        return frames * (self.hop_length / self._design.sample_rate)
+
+    def partition(self, edges: Tensor) -> Tensor:
+        """The edges that the bank uses when given `edges`: `(..., bands + 1)` in Hz, float64.
+
+        Any finite numbers make a valid partition. They are sorted and kept between 0 and Nyquist,
+        and a band wider than `max_width` is cut at its top, or pushes its neighbours up if the
+        bands above could not otherwise reach Nyquist.
+
+        Args:
+            edges: `(..., count)` in Hz, with `count` as in the constructor's `edges`, or
+                `bands + 1`. The first band starts at 0 and the last ends at Nyquist regardless.
+
+        Examples:
+            >>> VaryingBank([900, 1100], 8000).partition(torch.tensor([1500.0, 500.0])).tolist()
+            [0.0, 500.0, 900.0, 4000.0]
+        """
+        if not isinstance(edges, Tensor):
+            raise TypeError(f"edges is a {type(edges).__name__}; convert it with torch.as_tensor")
+        return self._partition(edges, edges.device)
+
+    def _partition(self, edges: Tensor | None, device: torch.device) -> Tensor:
+        (first, stop), top = self._design.inner, self._design.sample_rate / 2
+        if edges is None:
+            edges = self._constant("edges", device)
+            if "edges" in self._design.learnable:
+                edges = filters.moved_edges(torch, edges, self.stretch.double(), MAX_STRETCH)
+        if edges.is_complex():
+            raise TypeError(f"edges has dtype {edges.dtype}; pass real frequencies in Hz")
+        if edges.dim() == 0 or edges.shape[-1] not in (stop - first + 1, len(self) + 1):
+            raise ValueError(
+                f"edges has shape {tuple(edges.shape)}; put {stop - first + 1} edges on the last "
+                "axis, as many as the bank was built with"
+            )
+        skipped = 1 - first if edges.shape[-1] <= len(self) else 1
+        moving = edges.double().narrow(-1, skipped, len(self) - 1).sort(-1).values
+        # From 0 Hz, bands of the greatest widths would reach this far.
+        reach = self._constant("reach", device)
+        ahead = reach[1:-1]
+        moving = moving.clamp((top - reach[-1] + ahead).clamp(min=0), ahead.clamp(max=top))
+        moving = (moving - ahead).cummin(-1).values + ahead
+        return pad(pad(moving, (1, 0)), (0, 1), value=top)
+
+    def _readings(self, edges: Tensor | None, like: Tensor) -> list[_Reading]:
+        """Each group's slots and responses, for the frames of `like`, `(..., frames, any)`."""
+        if edges is None:
+
+            def build() -> "list[_Reading]":
+                return self._read(self._partition(None, like.device), like)
+
+            return build() if self._design.learnable else self._cache.get("default", like, build)
+        cuts, shape = self.partition(edges), like.shape[:-1]
+        leading = cuts.shape[:-1]
+        fits = len(leading) <= len(shape) and all(
+            [a == 1 or a == b for a, b in zip(leading[::-1], shape[::-1], strict=False)]  # noqa: C419
+        )
+        if not fits:
+            raise ValueError(
+                f"edges has shape {tuple(edges.shape)}; pass one that broadcasts to "
+                f"{(*shape, edges.shape[-1])}: a partition for each of bank.frame_times(length)"
+            )
+        if cuts.device != like.device:
+            raise ValueError(
+                f"edges is on {cuts.device}; move it to {like.device}, with the signal"
+            )
+        return self._readings(None, like) if cuts.numel() == 0 else self._read(cuts, like)
+
+    def _read(self, cuts: Tensor, like: Tensor) -> list[_Reading]:
+        n_fft, device, cuts = self.n_fft, like.device, cuts / self._design.sample_rate
+        shaped = "response" in self._design.learnable
+        if shaped:
+            # The factor is constant on each of a few equal slices of the band.
+            factors = 1 + ripples.bounded(self.shape.double()) @ self._constant("cosines", device)
+            places = torch.linspace(0, 1, ripples.TERMS + 1, dtype=torch.float64, device=device)
+        readings = []
+        for bands, (hop, _) in zip(self.group_slices, self._layout.hops, strict=True):
+            low, high = cuts[..., :-1][..., bands, None], cuts[..., 1:][..., bands, None]
+            window, size = self._constant("window", device)[::hop], n_fft // hop
+            time = torch.arange(len(window), dtype=torch.float64, device=device) * hop
+            ends = (low, high)
+            if shaped:
+                slices = (low + (high - low) * places)[..., None]
+                ends = (slices[..., :-1, :], slices[..., 1:, :])
+            taps = torch.stack(filters.band_taps(torch, time, *ends, window, window), -1)
+            taps = (taps * factors[bands, :, None, None]).sum(-3) if shaped else taps
+            gain = tables.responses((2 * hop * taps).to(like.real.dtype), size)
+            index, sign = tables.slots_around((low + high).flatten() / 2, size, n_fft, real=True)
+            # Edges that are not numbers give bands that are not, rather than a bad index.
+            index = index.clamp(0, n_fft // 2)
+            readings.append((index.view(gain.shape), gain, sign.view(gain.shape)))
+        return readings
+
+    def _spectra(self, x: Tensor) -> Tensor:
+        """`(..., frames, n_fft // 2 + 1)`: the FFT of each faded frame, centred among zeros."""
+        x = as_signal(x, overhead=4 * sum(self.sizes))
+        hop, length = self.hop_length, x.shape[-1]
+        count = self._count(length)
+        halves = pad(x, (hop, count * hop - length)).unflatten(-1, (count + 1, hop))
+        frames = torch.cat([halves[..., :-1, :], halves[..., 1:, :]], -1)
+        frames = frames * self._constant("fade", x.device).to(x.dtype)
+        return fft.rfft(pad(frames, (self.n_fft // 2 - hop,) * 2), norm="forward")
+
+    def _filtered(self, spectra: Tensor, reading: _Reading) -> Tensor:
+        """`(..., frames, bands, size)`: the spectra of a group's bands."""
+        index, gain, sign = reading
+        taken = spectra.gather(-1, index.flatten(-2).expand(*spectra.shape[:-1], -1))
+        parts = view_as_real(taken).unflatten(-2, index.shape[-2:])
+        return view_as_complex(parts * torch.stack([gain, gain * sign], -1))
+
+    def _placed_back(self, bands: Tensor, index: Tensor, sign: Tensor) -> Tensor:
+        """Add `(..., slots)` up at their bins, as `(..., n_fft // 2 + 1, 2)`."""
+        real, imag = view_as_real(bands).unbind(-1)
+        return torch.stack([self._at_bins(real, index), self._at_bins(imag * sign, index)], -1)
+
+    def _at_bins(self, values: Tensor, index: Tensor) -> Tensor:
+        total = values.new_zeros(*values.shape[:-1], self.n_fft // 2 + 1)
+        return total.scatter_add(-1, index.expand(values.shape), values)
+
+    def _total(self, readings: Sequence[_Reading]) -> Tensor:
+        """The sum of the responses at each bin and its mirror: even unless they have learned."""
+        index, gain = (torch.cat([r[i].flatten(-2) for r in readings], -1) for i in (0, 1))
+        return self._at_bins(gain, index)
+
+    def _signal(self, parts: Tensor, length: int) -> Tensor:
+        buffers = fft.irfft(view_as_complex(parts.contiguous()), self.n_fft, norm="forward")
+        return overlap_add(buffers, self.hop_length).narrow(-1, self.n_fft // 2, length)
+
+    def forward(self, x: Tensor, edges: Tensor | None = None) -> Subbands:
+        """The bands of `x`, `(..., time)`; band `k` is `(..., frames, sizes[k])`, complex.
+
+        Step `m` of frame `t` is at sample `t * hop_length - n_fft // 2 + m * hops[k]`.
+
+        Args:
+            x: A real signal.
+            edges: `(..., frames, count)` in Hz, or a shape that broadcasts to that: a partition
+                (see `partition`) for each of `frame_times(time)`. By default `self.edges`.
+        """
+        spectra = self._spectra(x)
+        groups = [
+            fft.ifft(self._filtered(spectra, reading), norm="forward")
+            for reading in self._readings(edges, spectra)
+        ]
+        return Subbands._make(groups, x.shape[-1], self._layout if edges is None else self._marked)
+
+    def inverse(self, sub: Subbands, edges: Tensor | None = None) -> Tensor:
+        """The signal, `(..., time)`: the sum of the bands, divided by the sum of their responses.
+
+        It is the input if the bands are unchanged. `edges` must be those of the analysis, since a
+        decimated band does not say where in the spectrum it came from.
+        """
+        if isinstance(sub, Subbands) and sub._layout.key == self._joined.key:
+            raise ValueError("sub has been joined; invert the frames from before bank.join(sub)")
+        groups, had_edges = self._frames_of(sub)
+        if had_edges and edges is None:
+            raise ValueError("sub came from bank(x, edges); pass them again: inverse(sub, edges)")
+        if edges is not None and not had_edges:
+            raise ValueError("sub came from bank(x) without edges; pass them to both or to neither")
+        readings = self._readings(edges, groups[0][..., 0, :])
+        bands = torch.cat([fft.fft(group, norm="forward").flatten(-2) for group in groups], -1)
+        index, sign = (torch.cat([r[i].flatten(-2) for r in readings], -1) for i in (0, 2))
+        parts = self._placed_back(bands, index, sign) / self._total(readings)[..., None]
+        return self._signal(parts, sub.length)
+
+    def split(self, x: Tensor, edges: Tensor | None = None) -> Tensor:
+        """`(..., bands, time)`: row `k` is the inverse of band `k` alone; the rows sum to `x`."""
+        spectra = self._spectra(x)
+        readings = self._readings(edges, spectra)
+        rows = [self._placed_back(self._filtered(spectra, r), r[0], r[2]) for r in readings]
+        parts = torch.cat(rows, -3) / self._total(readings)[..., None, :, None]
+        return self._signal(parts.transpose(-4, -3), x.shape[-1])
+
+    def join(self, sub: Subbands) -> Subbands:
+        """Overlap-add the frames, so that band `k` is one signal `(..., steps)` at its own rate.
+
+        The result has one time axis, and so `power`, `crop` and `times`. It is for features:
+        `inverse` needs the frames apart.
+
+        Examples:
+            >>> bank = VaryingBank([900, 1100], 8000)
+            >>> bank.join(bank(torch.randn(8000))).power(80).shape
+            torch.Size([3, 101])
+        """
+        groups = [
+            overlap_add(group.transpose(-3, -2), self.hop_length // hop)
+            for group, (hop, _) in zip(self._frames_of(sub)[0], self._layout.hops, strict=True)
+        ]
+        return Subbands._make(groups, sub.length, self._joined)
+
+    def extra_repr(self) -> str:
+        design = self._design
+        return (
+            f"{len(self)} bands at {design.sample_rate:g} Hz, n_fft={self.n_fft}, "
+            f"hop_length={self.hop_length}, crossfade={design.crossfade!r}, "
+            f"sizes {min(self.sizes)} to {max(self.sizes)}"
+            + (f", learnable={design.learnable}" if design.learnable else "")
+        )
