@@ -46,7 +46,7 @@ class _FrameProjection(BandLayer):
 
     def _centres(self, sub: Subbands) -> Tensor:
         """The multiples of `hop_length` that are nearest to some moment of the bands' span."""
-        span = 0
+        span: Any = 0
         for group, (samples, steps) in zip(sub.groups, self._hops, strict=True):
             span = torch.sym_max(span, (group.shape[-1] * samples + steps - 1) // steps)
         hop = self.hop_length

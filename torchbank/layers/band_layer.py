@@ -22,7 +22,7 @@ class BandLayer(DesignedModule):
 
     def __init__(self, bank: Bank, real: bool) -> None:
         super().__init__()
-        layout = require_bank(bank)._layout
+        layout = require_bank(bank, Bank)._layout
         if layout.framed:
             raise ValueError(
                 f"{type(self).__name__} needs one time axis, but this {type(bank).__name__} works "
@@ -79,4 +79,7 @@ class BandLayer(DesignedModule):
 
     def _group(self, values: Tensor) -> Tensor:
         """A group from `(..., bands, steps, parts)`."""
-        return values.squeeze(-1) if self.real else torch.view_as_complex(values.contiguous())
+        if self.real:
+            return values.squeeze(-1)
+        # An empty tensor passes for contiguous whatever its strides, so `contiguous` would not do.
+        return torch.view_as_complex(values.clone(memory_format=torch.contiguous_format))
