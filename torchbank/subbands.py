@@ -229,7 +229,7 @@ class Subbands:
         Args:
             hop_length: Frame `t` is centred on sample `t * hop_length`.
             win_length: The window's span in samples, by default three frame hops. A band is
-                never averaged over less than three of its own steps.
+                never averaged over less than six of its own steps.
 
         Returns:
             `(..., bands, 1 + length // hop_length)`.

@@ -59,7 +59,7 @@ class FilterState(Bank):
             unit=unit,
             margin=round_up(int(design.band_halves.max()), unit),
             guard=round_up(slack * scale // 2, unit),
-            reach=round_up(slack * 2 * scale, unit),
+            reach=round_up(max(slack * 2 * scale, 2048), unit),
             periodic=design.boundary == "circular",
             real=design.onesided,
         )
@@ -83,6 +83,9 @@ class FilterState(Bank):
         arrays = filters.constants(design)
         stored = {f"stored_{name}": value for name, value in filters.stored_values(design).items()}
         stored["edges_hz"] = np.array(design.edges)
+        # A decimated tap stands for a hop's worth of taps, and for its mirror image in time.
+        share = np.array(design.hops)[arrays["band"]] * (1 + (arrays["time"] > 0))
+        stored["tap_scale"] = design.gain * share[:, None]
         return arrays | stored | filters.stored_filters(design, arrays)._asdict()
 
     def _describe(self) -> dict[str, Any]:
@@ -191,12 +194,12 @@ class FilterState(Bank):
                 for g, first, count in bands
             ]
 
-        taps = torch.stack([real, imag], -1).to(dtype).split([a * b for a, b in self._shapes])
+        taps = torch.stack([real, imag], -1) * self._constant("tap_scale", like.device)
+        groups = taps.to(dtype).split([a * b for a, b in self._shapes])
         gains = []
         for g, first, count in bands:
-            hop = geometry.hops[g]
-            chosen = taps[g].unflatten(0, self._shapes[g]).narrow(0, first, count)
-            gains.append(tables.responses(chosen * (hop * self._design.gain), n_fft // hop))
+            chosen = groups[g].unflatten(0, self._shapes[g]).narrow(0, first, count)
+            gains.append(tables.responses(chosen, n_fft // geometry.hops[g]))
         if self._names == ("response",):
             return self._cache.get(("slots", n_fft, inner), like, slots), gains
         return slots(), gains

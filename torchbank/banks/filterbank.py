@@ -323,14 +323,15 @@ class FilterBank(FilterState):
                 groups, length, geometry, lambda n_fft: self._tables(n_fft, groups[0], dual=True)
             )
 
-        x = synthesise(groups)
-        if groups[0].dtype == torch.complex128 and (
-            not geometry.periodic or in_blocks(geometry.span(length), geometry.margin)
-        ):
-            # Cutting the bands to their span loses the square of the stopband, which float64 can
-            # see. One step of iterative refinement squares that again.
-            again = analyse_signal(x, geometry, lambda n_fft: self._tables(n_fft, x))
-            return 2 * x - synthesise(again)
+        first = x = synthesise(groups)
+        if groups[0].dtype != torch.complex128:
+            return x
+        # Cutting the bands to their span, or the signal to blocks, loses about the square of the
+        # stopband, which float64 can see. Each step of iterative refinement gains that much again.
+        blocks = in_blocks(geometry.span(length), geometry.context)
+        for _ in range((2 if blocks else 0) if geometry.periodic else 1):
+            again = analyse_signal(x, geometry, lambda n_fft: self._tables(n_fft, first))
+            x = first + (x - synthesise(again))
         return x
 
     def _complex_groups(self, sub: Subbands) -> list[Tensor]:

@@ -73,10 +73,20 @@ def _weigh(parts: Tensor, weight: Tensor) -> Tensor:
     return parts * weight
 
 
+def _planning_dominates(like: Tensor, batch: torch.Size, frame: Frame) -> bool:
+    """Whether a complex FFT is quicker than a real one.
+
+    torch has MKL plan every transform anew, and a long real plan costs as much as seven transforms.
+    """
+    return eager(like) and like.is_cpu and frame.n_fft >= 2048 and batch.numel() <= 3
+
+
 def _spectrum(x: Tensor, frame: Frame) -> Tensor:
     if not eager(x) or frame.length != frame.n_fft:
         x = pad(x, (frame.lead, frame.n_fft - frame.lead - frame.length))
-    return fft.rfft(x) if frame.real else fft.fft(x)
+    if frame.real and _planning_dominates(x, x.shape[:-1], frame):
+        x = x.to(x.dtype.to_complex())
+    return fft.fft(x) if x.is_complex() else fft.rfft(x)
 
 
 def _slots(spectrum: Tensor, table: Table) -> Tensor:
@@ -105,9 +115,10 @@ class _Sum:
         self.frame = frame
         self.total: Tensor | None = None
 
-    def add(self, parts: Tensor, table: Table) -> None:
+    def add(self, parts: Tensor, table: Table, *, keep: bool = False) -> None:
+        """Add a group's spectra, which may be overwritten unless `keep`."""
         n_fft, _, _, real = self.frame
-        parts = _weigh(parts, table.weight).flatten(-3, -2)
+        parts = (parts * table.weight if keep else _weigh(parts, table.weight)).flatten(-3, -2)
         if self.total is None:
             self.total = parts.new_zeros(*parts.shape[:-2], n_fft // 2 + 1 if real else n_fft, 2)
         self.total = add_bins(self.total, table.index, parts)
@@ -115,16 +126,17 @@ class _Sum:
     def signal(self) -> Tensor:
         n_fft, lead, length, real = self.frame
         assert self.total is not None
-        if not real:
-            x = fft.ifft(view_as_complex(self.total), norm="forward")
-            return x.narrow(-1, lead, length).contiguous()
+        if not real or _planning_dominates(self.total, self.total.shape[:-2], self.frame):
+            x = fft.ifft(view_as_complex(self.total), n_fft, norm="forward").narrow(
+                -1, lead, length
+            )
+            return (x.real if real else x).clone(memory_format=torch.contiguous_format)
         x = fft.irfft(view_as_complex(double_ends(self.total, n_fft)), n_fft, norm="forward")
         return x.narrow(-1, lead, length) * 0.5
 
 
-def _weight_gradient(first: Tensor, second: Tensor) -> Tensor:
-    """Sum the product of two `(..., bands, size, 2)` over the batch; `first` is a temporary."""
-    product = _weigh(first, second)
+def _over_batch(product: Tensor) -> Tensor:
+    """Sum `(..., bands, size, 2)` over its leading dimensions."""
     return product.sum(tuple(range(product.dim() - 3))) if product.dim() > 3 else product
 
 
@@ -157,7 +169,7 @@ class _Analysis(torch.autograd.Function):
         for grad, table in zip(grads, _tables(ctx.indices, saved[: len(grads)]), strict=True):
             parts = _band_spectra(grad, table)
             weight_grads.append(
-                _weight_gradient(_slots(spectrum, table), parts) if ctx.learning else None
+                _over_batch(_weigh(_slots(spectrum, table), parts)) if ctx.learning else None
             )
             if ctx.needs_input_grad[1]:
                 total.add(parts, table)
@@ -178,7 +190,7 @@ class _Synthesis(torch.autograd.Function):
             parts = _band_spectra(group, table)
             if ctx.learning:
                 spectra.append(parts)
-            total.add(parts.clone() if ctx.learning else parts, table)
+            total.add(parts, table, keep=ctx.learning)
         ctx.save_for_backward(*weights, *spectra, *(groups if ctx.learning else ()))
         return total.signal().detach()
 
@@ -194,7 +206,7 @@ class _Synthesis(torch.autograd.Function):
             if ctx.learning:
                 again = torch.is_grad_enabled()
                 held = _band_spectra(saved[2 * count + g], table) if again else saved[count + g]
-                weight_grads[g] = _weight_gradient(parts.clone(), held)
+                weight_grads[g] = _over_batch(parts * held)
             if ctx.needs_input_grad[1 + g]:
                 group_grads[g] = _band_signals(parts, table, ctx.steps[g])
         return None, *group_grads, *weight_grads

@@ -77,9 +77,11 @@ def fast_size(count: int, unit: int = 1, *, coarse: bool = False) -> int:
     return unit * min([size for size in sizes if size >= units])
 
 
-def is_smooth(size: int) -> bool:
-    """Whether a size has no prime factor above 13. Others are slower, and less accurate."""
-    for prime in (2, 3, 5, 7, 11, 13):
-        while size % prime == 0:
-            size //= prime
+def is_smooth(size: int, largest: int = 13) -> bool:
+    """Whether a size has no prime factor above `largest`."""
+    for factor in range(2, largest + 1):
+        while size % factor == 0:
+            size //= factor
+        if size == 1:
+            break
     return size == 1

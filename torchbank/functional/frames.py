@@ -29,8 +29,12 @@ class Clock(NamedTuple):
 
 
 def window_span(hop: float, win_length: int) -> float:
-    """The span in samples of the Hann window that averages a band: never under three steps."""
-    return max(win_length, 3 * hop)
+    """The span in samples of the Hann window that averages a band.
+
+    Over fewer than six steps the mean depends on where the steps fall: with three, a delay of one
+    frame changes the log features of speech nearly twice as much.
+    """
+    return max(win_length, 6 * hop)
 
 
 def _window(clock: Clock, hop_length: int, span: float, frames: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,7 +96,8 @@ def _tiled_power(
         weight = (weight * ((index >= 0) & (index < steps))).to(values.dtype)
         matrix = weight.new_zeros(shifts * frames, steps)
         matrix = matrix.scatter_add(1, index.clamp(0, steps - 1), weight)
-        return matrix.T[:, None].expand(-1, width, -1).flatten(0, 1).contiguous()
+        matrix = matrix.unflatten(0, (shifts, frames)).transpose(0, 1)
+        return matrix[..., None].expand(-1, -1, -1, width).reshape(frames * shifts, -1)
 
     matrix = _MATRICES.get((clock, hop_length, span, width), values, build)
     # Under tracing a spare tile keeps the count away from 1, on which graphs specialise.
@@ -102,18 +107,15 @@ def _tiled_power(
         values, scratch = pad(values, (0, missing * width)), True
     in_place = scratch and eager(values) and not recorded(values)
     values = values.mul_(values) if in_place else values * values
+    # With the tiles along the columns, MKL is four times as fast as with them along the rows.
     with full_precision(values):
-        shares = values.unflatten(-1, (tiles, steps * width)) @ matrix
-    if not eager(shares) or recorded(shares):
-        pieces = shares.unflatten(-1, (shifts, frames)).unbind(-2)
-        padded = [pad(piece, (0, 0, s, shifts - 1 - s)) for s, piece in enumerate(pieces)]
-        total = sum(padded[1:], padded[0])
-    else:
-        total = shares.new_zeros(*shares.shape[:-2], tiles + shifts - 1, frames)
-        for s, piece in enumerate(shares.split(frames, -1)):
-            total.narrow(-2, s, tiles).add_(piece)
+        shares = matrix @ values.unflatten(-1, (tiles, steps * width)).transpose(-1, -2)
+    # Read with rows one entry shorter, row s of the padded shares is s tiles later.
+    late = tiles + shifts - 1
+    shares = pad(shares, (0, shifts)).unflatten(-2, (frames, shifts)).flatten(-2)
+    total = shares.narrow(-1, 0, shifts * late).unflatten(-1, (shifts, late)).sum(-2)
     # Entry 0 of the total is frame `lowest`.
-    total = total.flatten(-2)
+    total = total.transpose(-1, -2).flatten(-2)
     if tracing() or lowest > 0 or total.shape[-1] + lowest < n_frames:
         total = pad(total, (max(lowest, 0), n_frames))
     return total.narrow(-1, max(-lowest, 0), n_frames)

@@ -16,11 +16,10 @@ from .tables import Slots
 from .transform import (
     Geometry,
     block_batch,
-    block_size,
+    blocking,
     count_blocks,
     count_rows,
     fft_size,
-    in_blocks,
 )
 
 Responses = Callable[[int], tuple[Sequence[Slots], Sequence[Tensor]]]
@@ -48,12 +47,12 @@ def split_signal(x: Tensor, geometry: Geometry, responses: Responses) -> Tensor:
     """`(..., bands, time)`: what synthesis makes of each band of `x` alone."""
     length, rows, real = x.shape[-1], count_rows(x.shape[:-1]), geometry.real
     span, reach = geometry.span(length), geometry.reach
-    if not in_blocks(span, reach):
+    size = blocking(geometry, span, reach, x)
+    if size is None:
         n_fft = span if geometry.periodic else fft_size(span + geometry.guard, geometry, rows)
         bands = _filtered(pad(x, (0, n_fft - length)), _shares(responses, n_fft, real), real)
         return bands.narrow(-1, 0, length).contiguous()
 
-    size = block_size(reach)
     step, shares = size - 2 * reach, _shares(responses, size, real)
 
     def run(blocks: Sequence[Tensor], shared: Sequence[Tensor], _: int) -> list[Tensor]:

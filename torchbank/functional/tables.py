@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .aliasing import alias
 from .bands import Table, double_ends
 from .modes import eager
 
@@ -42,14 +43,17 @@ def slots_around(middles: Tensor, size: int, n_fft: int, *, real: bool) -> Slots
 
 
 def responses(taps: Tensor, size: int) -> Tensor:
-    """The real `size`-point FFT of filters given from time zero on, as `(..., taps, 2)`."""
+    """The `size`-point FFT of zero-phase filters, which is real.
+
+    `taps` is `(..., taps, 2)`: twice the taps after time zero, and once the tap at it. MKL plans
+    this complex FFT in a quarter of the time of the real one that would do.
+    """
     count = taps.shape[-2]
-    # Taps that outlast a short periodic signal wrap around: a finer grid, thinned, does that.
-    finer = 1 if size >= 2 * count else (2 * count + size - 1) // size
-    real, imag = taps.unbind(-1)
-    half = pad(torch.stack([real, -imag], -1), (0, 0, 0, finer * size // 2 + 1 - count))
-    response = torch.fft.irfft(torch.view_as_complex(half), finer * size, norm="forward")
-    return response if finer == 1 else response[..., ::finer]
+    if count > size:  # The taps outlast a short periodic signal, and wrap around.
+        taps = alias(taps.transpose(-1, -2), size).transpose(-1, -2).contiguous()
+    else:
+        taps = pad(taps, (0, 0, 0, size - count))
+    return torch.view_as_real(torch.fft.fft(torch.view_as_complex(taps)))[..., 0].contiguous()
 
 
 def table(slots: Slots, gains: Tensor) -> Table:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .bands import Frame, Table, analyse, synthesise
-from .fft import fast_size, power_of_two, round_up
+from .fft import fast_size, is_smooth, power_of_two, round_up
 from .modes import exporting, symbolic, tracing
 from .segments import Job, Stride, blockwise
 
@@ -41,6 +41,15 @@ class Geometry(NamedTuple):
         """How many samples before the signal its bands begin."""
         return 0 if self.periodic else self.margin
 
+    @property
+    def context(self) -> int:
+        """What a block of analysis loses on each side.
+
+        Without its stopband a filter has a faint tail past its taps. With no room for that, a tone
+        at the end of a band's bins would come back 10 to 25 dB worse than from one FFT.
+        """
+        return round_up(max(2 * self.margin, 2048), self.unit)
+
     def span(self, length: int) -> int:
         """The samples that the bands of a signal cover."""
         return round_up(length, self.unit) + 2 * self.lead
@@ -68,6 +77,17 @@ def block_size(context: int) -> int:
 def in_blocks(count: int, context: int) -> bool:
     """Whether to process `count` samples in blocks. A compiled graph holds one FFT."""
     return exporting() or (not tracing() and count > max(LONG, 2 * block_size(context)))
+
+
+def blocking(geometry: Geometry, span: int, context: int, like: Tensor) -> int | None:
+    """The size of the blocks in which to process a span of samples, or `None` for one FFT."""
+    if in_blocks(span, context):
+        return block_size(context)
+    single = like.dtype in (torch.float32, torch.complex64)
+    if geometry.periodic and single and not tracing() and not is_smooth(span, 100):
+        # An FFT of just this period would be three times as slow and 8 dB less accurate.
+        return fast_size(span + 2 * context, max(geometry.unit, 2))
+    return None
 
 
 def block_batch(size: int, rows: int) -> int:
@@ -102,13 +122,13 @@ def count_rows(shape: Sequence[int]) -> int:
 def analyse_signal(x: Tensor, geometry: Geometry, tables: Tables) -> tuple[Tensor, ...]:
     """The groups of bands of `x`, `(..., time)`."""
     length, rows = x.shape[-1], count_rows(x.shape[:-1])
-    span, margin, steps = geometry.span(length), geometry.margin, geometry.steps(length)
-    if not in_blocks(span, margin):
+    span, context, steps = geometry.span(length), geometry.context, geometry.steps(length)
+    size = blocking(geometry, span, context, x)
+    if size is None:
         n_fft = span if geometry.periodic else fft_size(span, geometry, rows)
         return analyse(x, tables(n_fft), Frame(n_fft, geometry.lead, length, geometry.real), steps)
 
-    size = block_size(margin)
-    step, made = size - 2 * margin, tables(size)
+    step, made = size - 2 * context, tables(size)
     frame = Frame(size, 0, size, geometry.real)
 
     def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], _: int) -> list[Tensor]:
@@ -116,11 +136,11 @@ def analyse_signal(x: Tensor, geometry: Geometry, tables: Tables) -> tuple[Tenso
             blocks[0], with_weights(made, weights), frame, [size // h for h in geometry.hops]
         )
         return [
-            _swap(group, margin // hop, step // hop)
+            _swap(group, context // hop, step // hop)
             for group, hop in zip(groups, geometry.hops, strict=True)
         ]
 
-    stride = Stride(-geometry.lead - margin, step, size, span if geometry.periodic else None)
+    stride = Stride(-geometry.lead - context, step, size, span if geometry.periodic else None)
     job = Job(run, [stride], steps, count_blocks(span, step), block_batch(size, rows))
     return blockwise(job, [x], [table.weight for table in made])
 
@@ -130,11 +150,11 @@ def synthesise_signal(
 ) -> Tensor:
     """The signal of `length` samples that the dual `tables` make of the groups."""
     span, reach, rows = geometry.span(length), geometry.reach, count_rows(groups[0].shape[:-2])
-    if not in_blocks(span, reach):
+    size = blocking(geometry, span, reach, groups[0])
+    if size is None:
         n_fft = span if geometry.periodic else fft_size(span + geometry.guard, geometry, rows)
         return synthesise(groups, tables(n_fft), Frame(n_fft, geometry.lead, length, geometry.real))
 
-    size = block_size(reach)
     step, made = size - 2 * reach, tables(size)
     frame = Frame(size, reach, step, geometry.real)
 

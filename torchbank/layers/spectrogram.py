@@ -39,7 +39,7 @@ class BandSpectrogram(nn.Module):
         bank: Any bank whose bands have one time axis. A learnable one learns through this layer.
         hop_length: The samples between frames.
         win_length: The window's span in samples, by default three hops. A band is never averaged
-            over less than three of its own steps.
+            over less than six of its own steps.
         compression: `None` for power, `"log"` (natural), `"db"`, `"pcen"`, or a `PCEN`.
         floor: The least power that `"log"` and `"db"` report. It depends on no signal.
 
