@@ -1,0 +1,151 @@
+import math
+
+import numpy as np
+import pytest
+import scipy.signal
+import torch
+import torchaudio.transforms as T
+
+import torchbank as tb
+from tests.support import SPEECH, needs_data, recording, shaken, snr, tone
+
+Spectrogram = tb.BandSpectrogram
+
+
+@pytest.mark.parametrize("length", [400, 15_999, 16_000])
+@pytest.mark.parametrize(
+    "options",
+    [{"hop_length": 160}, {}, {"n_fft": 512}, {"win_length": 320, "f_max": 7600}],
+    ids=str,
+)
+def test_shape_is_mel_spectrograms(length, options):
+    x = torch.randn(2, 1, length)
+    ours = Spectrogram.mel(sample_rate=16_000, n_mels=40, **options)
+    assert ours(x).shape == T.MelSpectrogram(sample_rate=16_000, n_mels=40, **options)(x).shape
+
+
+def test_torchaudios_transforms_follow_it():
+    after = [T.AmplitudeToDB(), T.FrequencyMasking(8), T.TimeMasking(8), T.ComputeDeltas()]
+    model = torch.nn.Sequential(Spectrogram.mel(16_000, 80, hop_length=160), *after)
+    x = torch.randn(3, 16_000, requires_grad=True)
+    y = model(x)
+    y.square().sum().backward()
+    assert y.shape == (3, 80, 101)
+    assert x.grad.isfinite().all() and x.grad.any()
+
+
+@pytest.mark.parametrize("mel_scale", ["htk", "slaney"])
+def test_centres_are_the_peaks_of_torchaudios_triangles(mel_scale):
+    options = {"f_min": 40, "f_max": 7600, "mel_scale": mel_scale}
+    peaks = T.MelScale(40, 16_000, n_stft=80_001, **options).fb.argmax(0) / 10
+    bank = Spectrogram.mel(16_000, 40, **options).bank
+    assert (bank.centers[bank.inner] - peaks).abs().max() < 0.11
+
+
+@pytest.mark.parametrize("length", [1, 700, 20_000])
+@pytest.mark.parametrize("hop_length", [64, 160, 441])
+def test_equals_the_power_of_the_inner_bands(length, hop_length):
+    bank, x = tb.FilterBank.mel(16_000, 30, f_min=100, f_max=5000), torch.randn(2, length)
+    expected = bank(x).power(hop_length)[:, bank.inner]
+    assert snr(expected, Spectrogram(bank, hop_length)(x)) > 100
+
+
+def test_a_click_lands_in_its_frame_and_none_is_lost():
+    layer = Spectrogram.mel(16_000, 80, hop_length=160)
+    x = torch.zeros(161, 16_000)
+    x[torch.arange(161), torch.arange(8000, 8161)] = 1
+    power = layer(x)
+    assert (power[0].argmax(-1) == 50).all() and (power[160].argmax(-1) == 51).all()
+    energy = 10 * power.sum(-1).log10()
+    assert (energy.amax(0) - energy.amin(0)).max() < 0.1
+
+
+def test_no_band_is_empty():
+    layer = Spectrogram.mel(16_000, 256, hop_length=160)
+    bank = layer.bank
+    level = layer(torch.randn(8, 32_000)).mean((0, 2)) / bank.edges.diff()[bank.inner]
+    assert level.min() > 0.5 * level.median()
+
+
+def test_a_full_scale_sine_reads_0_db():
+    bank = tb.FilterBank.octave(16_000, f_min=125, overlap=0.25)
+    levels = Spectrogram(bank, 160, compression="db")(
+        tone(bank.centers[bank.inner], 16_000, 16_000)
+    )
+    assert levels[..., 20:-20].diagonal().abs().max() < 0.01
+
+
+def coloured_noise(pole):
+    return scipy.signal.lfilter([1], [1, -pole], np.random.default_rng(0).standard_normal(400_000))
+
+
+def test_noise_reads_its_welch_spectrum_through_the_response():
+    bank, x = tb.FilterBank.mel(16_000, 20, f_min=300, f_max=7000), coloured_noise(0.9)
+    _, density = scipy.signal.welch(x, 16_000, nperseg=2048)
+    expected = bank.frequency_response(2048).numpy() ** 2 @ density * 16_000 / 2048 / 2
+    found = Spectrogram(bank, 160)(torch.from_numpy(x)).mean(-1).numpy()
+    assert np.abs(10 * np.log10(found / expected[bank.inner])).max() < 0.1
+
+
+@pytest.mark.parametrize("fraction", [1, 3])
+@pytest.mark.parametrize("pole", [0, 0.999, -0.99])
+def test_band_powers_add_up_with_the_power_crossover(fraction, pole):
+    x = torch.from_numpy(coloured_noise(pole))
+    total = tb.FilterBank.octave(16_000, fraction, crossover="power")(x).power(160).sum(0).mean()
+    assert abs(10 * math.log10(total / 2 / x.square().mean())) < 0.2
+
+
+@needs_data
+@pytest.mark.parametrize("win_length", [None, 400])
+def test_a_delay_of_one_frame_barely_changes_speech(win_length):
+    x, _ = recording(SPEECH, 8)
+    layer = Spectrogram.mel(16_000, 80, hop_length=160, win_length=win_length, compression="db")
+    change = layer(torch.nn.functional.pad(x, (160, 0)))[:, 1:] - layer(x)
+    assert change.square().mean().sqrt() <= 0.1
+
+
+def test_log_and_db_have_a_fixed_floor():
+    x = torch.stack([1e3 * torch.randn(2000), torch.zeros(2000)])
+    power = Spectrogram.mel(8000, 10)(x)
+    torch.testing.assert_close(
+        Spectrogram.mel(8000, 10, compression="db")(x), T.AmplitudeToDB()(power)
+    )
+    logs = Spectrogram.mel(8000, 10, compression="log", floor=1e-6)(x)
+    torch.testing.assert_close(logs[0], power[0].log())
+    torch.testing.assert_close(logs[1], torch.full_like(logs[1], math.log(1e-6)))
+
+
+@pytest.mark.parametrize("compression", [None, "db", "pcen"])
+@pytest.mark.parametrize("padding", [1e6, math.nan])
+def test_padding_is_ignored(compression, padding):
+    layer = shaken(Spectrogram.mel(16_000, 40, hop_length=160, compression=compression))
+    lengths, x = torch.tensor([9000, 4001, 160, 1]), torch.randn(4, 2, 9000)
+    for item, length in zip(x, lengths, strict=True):
+        item[:, length:] = padding
+    y = layer(x.requires_grad_(), lengths)
+    for item, found, length, frames in zip(x, y, lengths, layer.frames(lengths), strict=True):
+        assert snr(layer(item[:, :length]), found[..., :frames]) > 80
+    y.sum().backward()
+    assert x.grad.isfinite().all() and not x.grad[1, :, 4001:].any()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda layer: layer(torch.zeros(2, 99), [99]), "one length an item"),
+        (lambda layer: layer(torch.zeros(2, 99), [99, 100]), "lengths holds 100"),
+        (lambda layer: layer(torch.zeros(2, 99), torch.tensor([1, 0.5])), "relative lengths"),
+        (lambda layer: Spectrogram(layer.bank, 0), "hop_length = 0"),
+        (lambda layer: Spectrogram(16_000, 160), "bank is a int"),
+        (lambda layer: Spectrogram(layer.bank, 80, compression="dB"), "'log' or 'db'"),
+        (lambda layer: Spectrogram(layer.bank, 80, compression=tb.PCEN(3)), r"PCEN\(10\)"),
+        (lambda layer: Spectrogram.mel(8000, 10, center=False), "always centred"),
+        (
+            lambda layer: Spectrogram.mel(8000, 10, boundary="circular")(torch.zeros(1, 9), [5]),
+            "boundary='zeros'",
+        ),
+    ],
+)
+def test_bad_arguments_are_refused(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(Spectrogram.mel(8000, 10))

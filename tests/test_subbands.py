@@ -1,0 +1,142 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from torch.utils import _pytree as pytree
+
+import torchbank as tb
+from tests.support import flat, snr
+
+BANK = tb.FilterBank.mel(8000, 12)
+
+
+@pytest.fixture
+def sub():
+    return BANK(torch.randn(2, 1000))
+
+
+def test_bands_are_views_of_the_groups(sub):
+    assert len(list(sub)) == len(sub) == 12
+    for group, bands in zip(sub.groups, sub.group_slices, strict=True):
+        assert len(set(sub.hops[bands])) == 1
+        assert sub[bands.start].data_ptr() == group.data_ptr()
+    assert torch.equal(sub[-1], sub[11])
+    with pytest.raises(IndexError, match="band 12"):
+        sub[12]
+
+
+def test_a_click_peaks_at_its_own_time_in_every_band():
+    sub = BANK(torch.eye(2000)[1024])
+    assert [sub.times(k)[sub[k].abs().argmax()].item() for k in range(12)] == [0.128] * 12
+
+
+def test_arithmetic(sub):
+    y = sub.pack()
+    for found, expected in [
+        (sub + sub, y + y),
+        (1 - sub, 1 - y),
+        (np.float32(2) * sub, 2 * y),
+        (sub * torch.tensor(3.0), 3 * y),
+        (-sub / 2, -y / 2),
+        (1 / (sub - 9), 1 / (y - 9)),
+        (abs(sub), y.abs()),
+        (sum([sub, sub]), 2 * y),
+    ]:
+        torch.testing.assert_close(found.pack(), expected)
+    with pytest.raises(ValueError, match="do not match"):
+        sub + BANK(torch.randn(2, 1001))
+
+
+@pytest.mark.parametrize("level", [0, 1e-30, 1e-38])
+def test_abs_has_finite_gradients_near_zero(level):
+    x = (level * torch.randn(500)).requires_grad_()
+    magnitudes = abs(BANK(x)).pack()
+    magnitudes.sum().backward()
+    assert x.grad.isfinite().all()
+    assert bool(magnitudes.any()) == (level > 0)
+
+
+def test_a_real_dtype_keeps_the_phases(sub):
+    assert sub.to(torch.float64)[0].dtype == torch.complex128
+    assert sub.to("cpu", dtype=torch.float16)[0].dtype == torch.complex64
+    assert snr(sub, sub.to(torch.float64)) == math.inf
+    assert sub.to("meta")[0].is_meta
+
+
+def test_scale_takes_gains_for_each_item(sub):
+    gains = torch.rand(2, 12, dtype=torch.float64)
+    scaled = sub.scale(gains)
+    assert scaled[0].dtype == torch.complex64
+    assert snr([band * gains[:, k, None] for k, band in enumerate(sub)], list(scaled)) > 130
+    with pytest.raises(ValueError, match=r"\(\.\.\., 12\)"):
+        sub.scale(torch.ones(11))
+
+
+def test_map_may_change_the_batch_but_not_the_steps(sub):
+    assert BANK.inverse(sub.map(lambda g: torch.stack([g, g, g], 1))).shape == (2, 3, 1000)
+    with pytest.raises(ValueError, match="keep its bands and steps"):
+        sub.map(lambda group: group[..., 1:])
+
+
+@pytest.mark.parametrize("boundary", ["zeros", "circular"])
+@pytest.mark.parametrize(("hop_length", "win_length"), [(80, None), (1, None), (441, 500), (7, 90)])
+def test_power_is_a_hann_weighted_mean(boundary, hop_length, win_length):
+    sub = tb.FilterBank.mel(8000, 20, boundary=boundary)(torch.randn(1000, dtype=torch.float64))
+    found = sub.power(hop_length, win_length=win_length)
+    assert found.shape == (20, 1 + 1000 // hop_length)
+    centres = hop_length * np.arange(found.shape[-1])[:, None]
+    for band, hop, row in zip(sub, sub.hops, found, strict=True):
+        power, extra = band.abs().numpy() ** 2, 1024 // hop
+        power = np.pad(power, extra, mode="wrap" if boundary == "circular" else "constant")
+        offset = sub.start + hop * (np.arange(len(power)) - extra) - centres
+        span = max(win_length or 3 * hop_length, 6 * hop)
+        window = np.cos(np.pi * offset / span) ** 2 * (np.abs(offset) < span / 2)
+        assert snr(window @ power / window.sum(1), row) > 120
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_masks_are_interpolated_linearly(sub, dtype):
+    mask = torch.randn(2, 12, 11, dtype=dtype)
+    masked = sub.apply_mask(mask, 100)
+    for k in range(12):
+        gains = np.interp(sub.times(k) * 8000, 100 * np.arange(11), mask[1, k])
+        assert snr(sub[k][1] * torch.from_numpy(gains), masked[k][1]) > 120
+
+
+def test_a_mask_of_ones_changes_nothing_and_other_shapes_are_refused(sub):
+    assert torch.equal(sub.apply_mask(torch.ones(2, 12, 11), 100).pack(), sub.pack())
+    for shape in [(2, 12, 10), (2, 11, 12), (12, 11), (2, 1, 11)]:
+        with pytest.raises(ValueError, match=r"pass \(2, 12, 11\)"):
+            sub.apply_mask(torch.ones(shape), 100)
+
+
+def test_crop_keeps_the_steps_inside_the_signal(sub):
+    cropped = sub.crop()
+    for k in range(12):
+        inside = (sub.times(k) >= 0) & (sub.times(k) < 1000 / 8000)
+        assert torch.equal(cropped[k], sub[k][:, inside])
+        assert torch.equal(cropped.times(k), sub.times(k)[inside])
+
+
+def test_clips_with_margins_do_not_join_but_whole_cropped_ones_do(sub):
+    with pytest.raises(ValueError, match="join the audio"):
+        tb.Subbands.cat([sub, sub])
+    part = BANK(torch.randn(1024)).crop()
+    joined = tb.Subbands.cat([part, part])
+    assert joined.length == 2048
+    assert torch.equal(joined[3], torch.cat([part[3], part[3]]))
+
+
+def test_pytree_and_pickle(sub):
+    leaves, spec = pytree.tree_flatten(sub)
+    spec = pytree.treespec_loads(pytree.treespec_dumps(spec))
+    for other in (pytree.tree_unflatten(leaves, spec), pickle.loads(pickle.dumps(sub))):
+        assert torch.equal(flat(other), flat(sub))
+        assert torch.equal(BANK.inverse(other), BANK.inverse(sub))
+
+
+def test_different_lengths_do_not_collate():
+    with pytest.raises(ValueError, match="pad or crop"):
+        torch.utils.data.default_collate([BANK(torch.zeros(100)), BANK(torch.zeros(101))])
