@@ -27,7 +27,7 @@ def bank():
 
 
 @pytest.mark.parametrize("name", BANKS)
-@pytest.mark.parametrize("length", [1, 333, 9000, LONG + 777])
+@pytest.mark.parametrize("length", [1, 333, 9000, 40_001, LONG + 777])
 def test_equals_scaling_the_bands(name, length):
     bank = BANKS[name]().requires_grad_(False)
     x = torch.randn(2, length, dtype=torch.complex64 if name == "complex" else torch.float32)
@@ -71,7 +71,7 @@ def test_equal_gains_are_exact(name):
     assert decibels(eq(x, [-200] * len(eq.bank)).detach().norm() / x.norm()) == pytest.approx(-200)
 
 
-@pytest.mark.parametrize("length", [700, LONG + 777])
+@pytest.mark.parametrize("length", [700, 40_001, LONG + 777])
 def test_gradients_equal_those_through_the_bands(bank, length):
     x, weights = torch.randn(length, requires_grad=True), torch.randn(2, length)
     # The flat row matters: there the part that goes through the FFT is zero.

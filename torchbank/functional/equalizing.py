@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from . import fft
+from .modes import tracing
 from .segments import Job, Stride, blockwise
 from .tables import Slots
 from .transform import (
@@ -66,11 +67,12 @@ def filter_signal(x: Tensor, geometry: Geometry, curve: Callable[[int], Tensor])
     """Filter `x`, `(..., time)`, by `curve(n_fft)`: real, `(..., bins)`, made by a bank's bands."""
     length, rows, real = x.shape[-1], count_rows(x.shape[:-1]), geometry.real
     span, reach = geometry.span(length), geometry.reach
-    if not in_blocks(span, reach):
+    size = block_size(reach)
+    # Setting up a large FFT costs more than running it, so blocks pay as soon as there are two.
+    if not in_blocks(span, reach) and (tracing() or span <= size):
         n_fft = span if geometry.periodic else fft_size(span + geometry.guard, geometry, rows)
         return _filtered(pad(x, (0, n_fft - length)), curve(n_fft), real).narrow(-1, 0, length)
 
-    size = block_size(reach)
     step = size - 2 * reach
 
     def run(blocks: Sequence[Tensor], shared: Sequence[Tensor], _: int) -> list[Tensor]:

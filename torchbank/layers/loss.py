@@ -12,6 +12,7 @@ from ..banks.filterbank import FilterBank
 from ..functional.lengths import zero_past
 from ..functional.magnitude import squared
 from ..functional.signals import as_signal
+from ..subbands import Subbands
 from .padded import Lengths, lengths_for
 
 
@@ -118,18 +119,13 @@ class SubbandLoss(nn.Module):
         self, bank: FilterBank, estimate: Tensor, target: Tensor, counts: Tensor | None
     ) -> Tensor:
         """One bank's weighted terms, `(...)`."""
-        means = []
         # The margins fade into the stopband, where a logarithm would magnify mere leakage.
-        pairs = zip(bank(estimate).crop().groups, bank(target).crop().groups, strict=True)
-        for (ours, theirs), hop in zip(pairs, bank._geometry.hops, strict=True):
-            first, second = squared(ours), squared(theirs)
-            if counts is None:
-                means.append(_sums(first, second, self.floor) / first.shape[-1])
-            else:
-                steps = (counts.unsqueeze(-1) + hop - 1) // hop
-                sums = _sums(zero_past(first, steps), zero_past(second, steps), self.floor)
-                means.append(sums / steps[..., 0, 0].clamp(min=1))
-        power, error, log = (torch.stack(means).sum(0) / len(bank)).unbind()
+        ours, theirs = bank(estimate).crop(), bank(target).crop()
+        first, second = squared(ours.pack()), squared(theirs.pack())
+        weights = _mean_weights(ours, counts, first)
+        a, b = (first + self.floor).sqrt(), (second + self.floor).sqrt()
+        terms = first + second, (a - b).square(), (a / b).log().abs()
+        power, error, log = [(term * weights).sum(-1) for term in terms]
         ratio = error / (power / 2 + self.floor)
         equal = ratio == 0
         linear = ratio.masked_fill(equal, 1).sqrt().masked_fill(equal, 0)
@@ -142,9 +138,14 @@ class SubbandLoss(nn.Module):
         )
 
 
-def _sums(first: Tensor, second: Tensor, floor: float) -> Tensor:
-    """`(3, ...)` from two powers `(..., bands, steps)`: their sum, squared error and log error."""
-    a, b = (first + floor).sqrt(), (second + floor).sqrt()
-    axes = (-2, -1)
-    power = first.sum(axes) + second.sum(axes)
-    return torch.stack([power, (a - b).square().sum(axes), (a / b).log().abs().sum(axes)])
+def _mean_weights(sub: Subbands, counts: Tensor | None, like: Tensor) -> Tensor:
+    """The weights with which `sub.pack()` sums to a mean over each item's time, then the bands."""
+    parts = []
+    for group, (hop, _) in zip(sub.groups, sub._layout.hops, strict=True):
+        ones = like.new_ones(group.shape[-2:])
+        if counts is None:
+            parts.append(ones / group.shape[-1])
+        else:
+            steps = (counts.unsqueeze(-1) + hop - 1) // hop
+            parts.append(zero_past(ones / steps.clamp(min=1), steps))
+    return torch.cat([part.flatten(-2) for part in parts], -1) / len(sub)
