@@ -1,9 +1,8 @@
-"""Equalizer beside the same gains applied to subbands, and beside julius's band split.
+"""Equalizer beside the same gains applied to subbands.
 
 python benchmarks/equalizer.py
 """
 
-import julius
 import torch
 from timing import medians, print_table
 
@@ -17,13 +16,11 @@ def compare(n_bands: int, batch: int, seconds: int) -> list[str]:
     gains_db = 6 * torch.randn(n_bands)
     gains = 10 ** (gains_db / 20)
     fixed, random = tb.Equalizer(bank, gains_db), tb.RandomEQ(bank)
-    split = julius.SplitBands(SAMPLE_RATE, cutoffs=bank.edges[1:-1].tolist())
     times = medians(
         {
             "fixed": lambda: fixed(x),
             "random": lambda: random(x),
             "subbands": lambda: bank.inverse(bank(x).scale(gains)),
-            "julius": lambda: torch.tensordot(gains, split(x), 1),
         }
     )
     return [f"{n_bands} bands, {batch} x {seconds} s", *(f"{1e3 * t:.2f}" for t in times.values())]
@@ -32,7 +29,7 @@ def compare(n_bands: int, batch: int, seconds: int) -> list[str]:
 def main() -> None:
     torch.manual_seed(0)
     rows = [compare(*case) for case in [(16, 1, 1), (16, 16, 4), (80, 16, 4), (16, 1, 120)]]
-    print_table(["Milliseconds", "Equalizer", "RandomEQ", "Through subbands", "julius"], rows)
+    print_table(["Milliseconds", "Equalizer", "RandomEQ", "Through subbands"], rows)
 
 
 if __name__ == "__main__":

@@ -37,12 +37,8 @@ def main() -> None:
         estimate, target = 0.1 * torch.randn(2, batch, 1, length, device=device)
         losses = {"ours": tb.SubbandLoss.mel(rate), "peer": MultiResolutionSTFTLoss()}
         estimate.requires_grad_()
-        ours, peer = medians(
-            {
-                name: partial(step, loss.to(device), estimate, target)
-                for name, loss in losses.items()
-            }
-        ).values()
+        steps = {k: partial(step, loss.to(device), estimate, target) for k, loss in losses.items()}
+        ours, peer = medians(steps, least=9).values()
         signal = f"{batch} x {length / rate:.2g} s at {rate / 1000:g} kHz"
         rows.append([signal, f"{1e3 * ours:.1f}", f"{1e3 * peer:.1f}", f"{ours / peer:.2f}"])
     print_table(["Forward and backward", "SubbandLoss, ms", "auraloss, ms", "Ratio"], rows)
