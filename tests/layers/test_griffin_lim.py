@@ -64,7 +64,7 @@ def test_a_tone_comes_back_at_its_pitch_and_level():
 def test_any_bank(case):
     bank, x = case.build().requires_grad_(False), case.signal(2, 600)
     first, last = (tb.GriffinLim(bank, n_iter=n)(abs(bank(x))) for n in (0, 16))
-    assert last.shape == x.shape
+    assert (last.shape, last.dtype) == (x.shape, x.dtype)
     # A bank without redundancy fits any phases at once.
     assert convergence(bank, x, last) < max(convergence(bank, x, first) + 1e-3, -60)
 

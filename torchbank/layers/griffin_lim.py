@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from .._arguments import number, whole
 from ..banks.base import Bank, require_bank
 from ..functional.magnitude import squared
-from ..functional.signals import as_signal
+from ..functional.signals import as_signal, widened
 from ..subbands import Subbands
 
 # Relative to an item's largest magnitude, a band this faint has no phase worth keeping.
@@ -50,54 +50,61 @@ class GriffinLim(nn.Module):
             initial: A signal `(..., time)` whose phases to start from, such as the noisy input of
                 a denoiser. By default white noise from torch's generator.
         """
-        wanted = [group.clamp(min=0) for group in self._real_groups(magnitudes)]
+        wanted = [group.clamp(min=0) for group in _real_groups(magnitudes)]
         # Working at a peak of 1 keeps the squares in range, whatever the signal's level.
         axes = (-3, -2, -1) if magnitudes._layout.framed else (-2, -1)
         peak = _usable(torch.stack([group.detach().amax(axes) for group in wanted]).amax(0))
         wanted = [group / peak.reshape(*peak.shape, *[1] * len(axes)) for group in wanted]
-        start = self._start(initial, (*peak.shape, magnitudes.length), peak)
+        start = self.bank(_start(initial, (*peak.shape, magnitudes.length), peak))
+        if [group.shape for group in start.groups] != [group.shape for group in wanted]:
+            raise ValueError(
+                f"magnitudes is {magnitudes!r}, which was cropped or made by another bank; pass "
+                "abs(bank(x)) for this layer's bank"
+            )
+        target = magnitudes.with_groups(wanted)
 
         # The offset gives silence a phase; without one it would stay silent.
-        signal = previous = self._nearest(self.bank(start) + _FAINT, wanted)
+        signal = previous = self._nearest(start + _FAINT, target)
         for _ in range(self.n_iter):
             # Analysis is linear, so the step is taken on the signal, which is the fewer numbers.
             ahead = signal + self.momentum * (signal - previous)
-            signal, previous = self._nearest(self.bank(ahead), wanted), signal
+            signal, previous = self._nearest(self.bank(ahead), target), signal
         return signal * peak[..., None]
 
-    def _real_groups(self, magnitudes: Subbands) -> list[Tensor]:
-        if not isinstance(magnitudes, Subbands):
-            raise TypeError(
-                f"magnitudes is a {type(magnitudes).__name__}, not Subbands; pass abs(bank(x)), "
-                "or put your values in its place with unpack or with_groups"
-            )
-        groups = self.bank._own_groups(magnitudes)
-        if not groups[0].is_floating_point():
-            raise TypeError(
-                f"magnitudes has dtype {groups[0].dtype}; pass abs(sub), or, if the phases are "
-                "known, use bank.inverse(sub)"
-            )
-        return groups
-
-    def _start(self, initial: Tensor | None, shape: tuple[int, ...], like: Tensor) -> Tensor:
-        if initial is None:
-            return torch.randn(shape, dtype=like.dtype, device=like.device)
-        initial = as_signal(initial, name="initial", allow_complex=True)
-        if initial.shape != shape:
-            raise ValueError(
-                f"initial has shape {tuple(initial.shape)}; pass {shape}, the shape of the result"
-            )
-        initial = initial.to(torch.promote_types(initial.dtype, like.dtype))
-        return initial / _usable(initial.detach().abs().amax(-1, keepdim=True))
-
-    def _nearest(self, sub: Subbands, wanted: list[Tensor]) -> Tensor:
-        """The signal nearest to bands with the phases of `sub` and the `wanted` magnitudes."""
-        pairs = zip(sub.groups, wanted, strict=True)
+    def _nearest(self, sub: Subbands, target: Subbands) -> Tensor:
+        """The signal nearest to bands with the phases of `sub` and the magnitudes `target`."""
+        pairs = zip(sub.groups, target.groups, strict=True)
         groups = [y * (size * (squared(y) + _FAINT**2).rsqrt()) for y, size in pairs]
-        return self.bank.inverse(sub.with_groups(groups))
+        return self.bank.inverse(target.with_groups(groups))
 
     def extra_repr(self) -> str:
         return f"n_iter={self.n_iter}, momentum={self.momentum:g}"
+
+
+def _real_groups(magnitudes: Subbands) -> list[Tensor]:
+    if not isinstance(magnitudes, Subbands):
+        raise TypeError(
+            f"magnitudes is a {type(magnitudes).__name__}, not Subbands; pass abs(bank(x)), or put "
+            "your values in its place with unpack or with_groups"
+        )
+    if not magnitudes.groups[0].is_floating_point():
+        raise TypeError(
+            f"magnitudes has dtype {magnitudes.groups[0].dtype}; pass abs(sub), or, if the phases "
+            "are known, use bank.inverse(sub)"
+        )
+    return [widened(group) for group in magnitudes.groups]
+
+
+def _start(initial: Tensor | None, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    if initial is None:
+        return torch.randn(shape, dtype=like.dtype, device=like.device)
+    initial = as_signal(initial, name="initial", allow_complex=True)
+    if initial.shape != shape:
+        raise ValueError(
+            f"initial has shape {tuple(initial.shape)}; pass {shape}, the shape of the result"
+        )
+    initial = initial.to(torch.promote_types(initial.dtype, like.dtype))
+    return initial / _usable(initial.detach().abs().amax(-1, keepdim=True))
 
 
 def _usable(peak: Tensor) -> Tensor:
