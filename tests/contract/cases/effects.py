@@ -25,7 +25,7 @@ class SteadyDropout(tb.BandDropout):
 class AgainstReversal(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        banks = [small(), tb.FilterBank([0, 1000, 4000], 8000, learnable=True)]
+        banks = [tb.FilterBank.linear(8000, 4), tb.FilterBank([0, 1000, 4000], 8000, learnable=True)]
         self.loss = tb.SubbandLoss(banks, reduction="none")
 
     def forward(self, x):
@@ -35,7 +35,8 @@ class AgainstReversal(torch.nn.Module):
 class FromMagnitudes(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.griffin_lim = tb.GriffinLim(small(), n_iter=2)
+        # One group and one iteration, since the compiler unrolls both.
+        self.griffin_lim = tb.GriffinLim(tb.FilterBank.linear(8000, 4), n_iter=1)
 
     def forward(self, x):
         x = widened(x)
