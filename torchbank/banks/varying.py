@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn, view_as_complex, view_as_real
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import whole
 from ..design import filters, ripples
 from ..design.varying_design import MAX_STRETCH, VaryingDesign, make_design
 from ..functional import fft, tables
+from ..functional.modes import eager
 from ..functional.overlap import overlap_add
 from ..functional.signals import as_signal
 from ..layout import runs
 from ..subbands import Subbands
 from .framed import FramedBank
 
-# For a group: the bin of each slot, its response and its sign; all (..., frames, bands, size).
-_Reading = tuple[Tensor, Tensor, Tensor]
+# For a group: the bin of each slot, and its response; both broadcast to (..., frames, bands, size).
+_Reading = tuple[Tensor, Tensor]
 
 
 class VaryingBank(FramedBank):
@@ -232,45 +233,61 @@ class VaryingBank(FramedBank):
             taps = torch.stack(filters.band_taps(torch, time, *ends, window, window), -1)
             taps = (taps * factors[bands, :, None, None]).sum(-3) if shaped else taps
             gain = tables.responses((2 * hop * taps).to(like.real.dtype), size)
-            index, sign = tables.slots_around((low + high).flatten() / 2, size, n_fft, real=True)
-            # Edges that are not numbers give bands that are not, rather than a bad index.
-            index = index.clamp(0, n_fft // 2)
-            readings.append((index.view(gain.shape), gain, sign.view(gain.shape)))
+            readings.append((self._bins((low + high) / 2, size), gain))
         return readings
 
+    def _bins(self, middles: Tensor, size: int) -> Tensor:
+        """The `size` bins around each of `middles`, `(..., bands, 1)`, with bin `b` in `b % size`.
+
+        These are the slots of `tables.slots_around`, in a few passes: here there is a table for
+        every frame, and `size` divides `n_fft`.
+        """
+        n_fft, slots = self.n_fft, torch.arange(size, device=middles.device)
+        if size == n_fft:
+            return slots.expand(middles.shape[-2], -1)
+        first = torch.ceil(middles.detach() * n_fft - (size / 2 + 0.0013)).long() % n_fft
+        shift = first % size
+        return torch.where(slots < shift, (first - shift + size) % n_fft, first - shift) + slots
+
     def _spectra(self, x: Tensor) -> Tensor:
-        """`(..., frames, n_fft // 2 + 1)`: the FFT of each faded frame, centred among zeros."""
+        """`(..., frames, n_fft)`: the FFT of each faded frame, centred among zeros."""
         x = as_signal(x, overhead=4 * sum(self.sizes))
         hop, length = self.hop_length, x.shape[-1]
         count = self._count(length)
         halves = pad(x, (hop, count * hop - length)).unflatten(-1, (count + 1, hop))
         frames = torch.cat([halves[..., :-1, :], halves[..., 1:, :]], -1)
         frames = frames * self._constant("fade", x.device).to(x.dtype)
-        return fft.rfft(pad(frames, (self.n_fft // 2 - hop,) * 2), norm="forward")
+        return fft.fft(pad(frames, (self.n_fft // 2 - hop,) * 2), norm="forward")
 
     def _filtered(self, spectra: Tensor, reading: _Reading) -> Tensor:
         """`(..., frames, bands, size)`: the spectra of a group's bands."""
-        index, gain, sign = reading
+        index, gain = reading
+        if index.shape[-1] == self.n_fft:
+            return spectra[..., None, :] * gain
         taken = spectra.gather(-1, index.flatten(-2).expand(*spectra.shape[:-1], -1))
-        parts = view_as_real(taken).unflatten(-2, index.shape[-2:])
-        return view_as_complex(parts * torch.stack([gain, gain * sign], -1))
+        return taken.unflatten(-1, index.shape[-2:]) * gain
 
-    def _placed_back(self, bands: Tensor, index: Tensor, sign: Tensor) -> Tensor:
-        """Add `(..., slots)` up at their bins, as `(..., n_fft // 2 + 1, 2)`."""
-        real, imag = view_as_real(bands).unbind(-1)
-        return torch.stack([self._at_bins(real, index), self._at_bins(imag * sign, index)], -1)
+    def _spread(self, values: Tensor, index: Tensor, total: Tensor | None = None) -> Tensor:
+        """Add `(..., slots)` at their bins to `total`, `(..., n_fft)`; in place if it can."""
+        total = values.new_zeros(*values.shape[:-1], self.n_fft) if total is None else total
+        add = total.scatter_add_ if eager(total, values) else total.scatter_add
+        return add(-1, index.expand(values.shape), values)
 
-    def _at_bins(self, values: Tensor, index: Tensor) -> Tensor:
-        total = values.new_zeros(*values.shape[:-1], self.n_fft // 2 + 1)
-        return total.scatter_add(-1, index.expand(values.shape), values)
+    def _summed(self, groups: Sequence[Tensor], readings: Sequence[_Reading]) -> Tensor:
+        """The sum over all bands, `(..., n_fft)`, of values at their slots."""
+        total = None
+        for group, (index, _) in zip(groups, readings, strict=True):
+            total = self._spread(group.flatten(-2), index.flatten(-2), total)
+        assert total is not None
+        return total
 
-    def _total(self, readings: Sequence[_Reading]) -> Tensor:
-        """The sum of the responses at each bin and its mirror: even unless they have learned."""
-        index, gain = (torch.cat([r[i].flatten(-2) for r in readings], -1) for i in (0, 1))
-        return self._at_bins(gain, index)
+    def _equaliser(self, readings: Sequence[_Reading]) -> Tensor:
+        """The gain that makes the bands sum to the input: nearly 1 unless they have learned."""
+        total = self._summed([gain for _, gain in readings], readings)
+        return 2 / (total + total.flip(-1).roll(1, -1))
 
-    def _signal(self, parts: Tensor, length: int) -> Tensor:
-        buffers = fft.irfft(view_as_complex(parts.contiguous()), self.n_fft, norm="forward")
+    def _signal(self, spectra: Tensor, length: int) -> Tensor:
+        buffers = fft.ifft(spectra, norm="forward").real
         return overlap_add(buffers, self.hop_length).narrow(-1, self.n_fft // 2, length)
 
     def forward(self, x: Tensor, edges: Tensor | None = None) -> Subbands:
@@ -304,18 +321,16 @@ class VaryingBank(FramedBank):
         if edges is not None and not had_edges:
             raise ValueError("sub came from bank(x) without edges; pass them to both or to neither")
         readings = self._readings(edges, groups[0][..., 0, :])
-        bands = torch.cat([fft.fft(group, norm="forward").flatten(-2) for group in groups], -1)
-        index, sign = (torch.cat([r[i].flatten(-2) for r in readings], -1) for i in (0, 2))
-        parts = self._placed_back(bands, index, sign) / self._total(readings)[..., None]
-        return self._signal(parts, sub.length)
+        spectra = self._summed([fft.fft(group, norm="forward") for group in groups], readings)
+        return self._signal(spectra * self._equaliser(readings), sub.length)
 
     def split(self, x: Tensor, edges: Tensor | None = None) -> Tensor:
         """`(..., bands, time)`: row `k` is the inverse of band `k` alone; the rows sum to `x`."""
         spectra = self._spectra(x)
         readings = self._readings(edges, spectra)
-        rows = [self._placed_back(self._filtered(spectra, r), r[0], r[2]) for r in readings]
-        parts = torch.cat(rows, -3) / self._total(readings)[..., None, :, None]
-        return self._signal(parts.transpose(-4, -3), x.shape[-1])
+        rows = torch.cat([self._spread(self._filtered(spectra, r), r[0]) for r in readings], -2)
+        rows = rows * self._equaliser(readings)[..., None, :]
+        return self._signal(rows.transpose(-3, -2), x.shape[-1])
 
     def join(self, sub: Subbands) -> Subbands:
         """Overlap-add the frames, so that band `k` is one signal `(..., steps)` at its own rate.
