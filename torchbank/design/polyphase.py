@@ -11,7 +11,8 @@ import numpy as np
 
 _DENSITY = 16
 _CANDIDATES = 128
-_LONGEST_RING = 1 << 14
+# In samples. Past it a dual that is still ringing wraps around, which leaves a round trip exact.
+_LONGEST_RING = 1 << 20
 
 
 def _correlations(prototype: np.ndarray, n_bands: int, hop: int) -> np.ndarray:
@@ -57,7 +58,7 @@ def dual_ring(prototype: np.ndarray, n_bands: int, hop: int) -> int:
     while True:
         inverse = np.abs(np.fft.ifft(1 / _responses(taps, size)))[:, : size // 2]
         ring = int(np.flatnonzero((inverse > 1e-8 * inverse[:, :1]).any(0))[-1])
-        if ring < size // 4 or size >= _LONGEST_RING:
+        if ring < size // 4 or size * n_bands >= 2 * _LONGEST_RING:
             return ring
         size *= 2
 
