@@ -63,10 +63,15 @@ def test_a_tone_comes_back_at_its_pitch_and_level():
 @each_bank
 def test_any_bank(case):
     bank, x = case.build().requires_grad_(False), case.signal(2, 600)
-    first, last = (tb.GriffinLim(bank, n_iter=n)(abs(bank(x))) for n in (0, 16))
-    assert (last.shape, last.dtype) == (x.shape, x.dtype)
-    # A bank without redundancy fits any phases at once.
-    assert convergence(bank, x, last) < max(convergence(bank, x, first) + 1e-3, -60)
+    wanted, initial = abs(bank(x)), case.signal(2, 600)
+    results = [
+        tb.GriffinLim(bank, n_iter=n, momentum=0)(wanted, initial=initial.real) for n in (0, 16)
+    ]
+    assert (results[1].shape, results[1].dtype) == (x.shape, x.dtype)
+    first, last = (convergence(bank, x, y) for y in results)
+    # Real bands have only signs to find, and a bank without redundancy fits any phases at once.
+    gain = 1 if bank(x).groups[0].is_complex() else -0.01
+    assert last < max(first - gain, -100)
 
 
 def test_level_does_not_matter_and_silence_stays_silent():
