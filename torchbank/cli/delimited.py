@@ -10,6 +10,9 @@ from .quantities import Cell, is_number
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _BETWEEN_WORDS = re.compile(r"\s+(?!\s|[(\[]?(?:k|khz|hz|db)\b)", re.IGNORECASE)
+_OPEN_QUOTE = re.compile(r'(^|[\t;|,])"([^"]|"")*$')
+# A number, or what stands in the place of one that is missing.
+_LIKE_DATA = re.compile(r"[^\w#/]*(\d|(inf|mute|nan|n/a)\b|#(n/a|[a-z/0]+[!?]))", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"\W?\d+(,\d+)? ?[a-zA-Z]*")
 
 
@@ -39,16 +42,30 @@ def split(line: str, separator: str | None) -> list[str]:
     return fields
 
 
+def _lines(text: str, source: str) -> list[tuple[str, str]]:
+    """The place and text of each line that holds something."""
+    lines: list[tuple[str, str]] = []
+    begun = False
+    for number, line in enumerate(text.split("\n"), 1):
+        if lines and _OPEN_QUOTE.search(lines[-1][1]) and lines[-1][1].count('"') % 2:
+            lines[-1] = lines[-1][0], f"{lines[-1][1]} {line}"
+            continue
+        if line.lstrip().startswith(("#", "//")) and not _LIKE_DATA.match(line.strip()):
+            # NumPy writes the names of the columns as a comment.
+            line = line.lstrip(" #/")
+            if begun or not heading(line):
+                continue
+        line = re.sub(r"\s+#\s.*", "", line)
+        # Rules and rows of bare separators hold nothing; "" is an empty cell of a lone column.
+        if re.search(r"[^\s,;|\"':=+-]", line) or line == '""':
+            lines.append((f"{source}, line {number}", line))
+            begun = begun or bool(_LIKE_DATA.match(line))
+    return lines
+
+
 def read_columns(text: str, source: str, wanted: str) -> Columns:
     """The columns of a table. Values without a heading are taken to be what is `wanted`."""
-    lines = []
-    for number, line in enumerate(text.split("\n"), 1):
-        if line.lstrip().startswith(("#", "//")):
-            continue
-        line = re.sub(r"\s+#\s.*", "", line)
-        # Rules and rows of bare separators hold nothing.
-        if re.search(r"[^\s,;|\"':=+-]", line):
-            lines.append((f"{source}, line {number}", line))
+    lines = _lines(text, source)
 
     def rows_by(separator: str | None) -> list[_Row]:
         return [_Row(place, split(line, separator)) for place, line in lines]
@@ -59,7 +76,7 @@ def read_columns(text: str, source: str, wanted: str) -> Columns:
             return columns
 
     # Without a heading, the data begin at the first line that begins like a number.
-    starts = [bool(re.match(r"\W*(\d|inf|mute)", line, re.IGNORECASE)) for _, line in lines]
+    starts = [bool(_LIKE_DATA.match(line)) for _, line in lines]
     if True not in starts:
         raise ValueError(f"{source} has no column of numbers under a name such as {wanted!r}")
     first = starts.index(True)
@@ -87,12 +104,13 @@ def _by_heading(rows: list[_Row], *, several: bool) -> Columns:
         if len(row.texts) < 1 + several or not any(map(heading, row.texts)) or row.has_number:
             continue
         names, body = row.texts, rows[i + 1 :]
-        if all(re.fullmatch(r"\W*(k?hz|db)?\W*", text.lower()) for text in below.texts):
+        if re.fullmatch(r"(\W*(k?hz|db)\b)+\W*", " ".join(below.texts).lower()):
             units = below.texts + [""] * len(names)
             names = [f"{name} {unit}" for name, unit in zip(names, units, strict=False)]
             body = body[1:]
         # A title can be made of known words too, but then the real names are under it.
-        if body and (body[0].has_number or (several and not any(map(heading, body[0].texts)))):
+        telling = (r for r in body if r.has_number or any(map(heading, r.texts)))
+        if next(telling, row).has_number:
             return _under(_Row(row.place, names), [r for r in body if r.texts != row.texts])
     return {}
 

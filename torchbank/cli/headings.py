@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .quantities import Cell
 
 Columns = dict[str, list[Cell]]
-"""A file's values by role: edge, low, high, frequency, gain or band."""
+"""A file's values by role: edge, low, high, center, frequency, gain or band."""
 
 # The first role with a word in the name wins, so that "lower band edge" is a low.
 _ROLES = {
@@ -14,8 +14,8 @@ _ROLES = {
     "low": {"low", "lower", "lo", "from", "start", "min", "fmin"},
     "high": {"high", "upper", "hi", "to", "stop", "end", "max", "fmax"},
     "edge": {"edge", "edges", "crossover", "crossovers", "cutoff", "cutoffs"},
-    "frequency": {"frequency", "frequencies", "freq", "freqs", "f", "fc", "hz", "khz"}
-    | {"center", "centre", "centers", "centres", "nominal"},
+    "center": {"center", "centre", "centers", "centres", "nominal", "fc"},
+    "frequency": {"frequency", "frequencies", "freq", "freqs", "f", "hz", "khz"},
     "band": {"band", "bands"},
 }
 _KNOWN = {"in", "eq"}.union(*_ROLES.values())

@@ -117,7 +117,7 @@ def read_gains(argument: str) -> Gains:
     gains = table.values("gain")
     if not gains:
         raise ValueError(f"{table.source} has no gains; list them in dB under the name gain_db")
-    frequencies = [] if edges else table.values("frequency")
+    frequencies = [] if edges else table.values("center") or table.values("frequency")
     if frequencies and len(frequencies) != len(gains):
         raise ValueError(
             f"{table.source} has {len(frequencies)} frequencies and {counted(len(gains), 'gain')}; "
@@ -131,6 +131,7 @@ def read_gains(argument: str) -> Gains:
 def _require_in_order(columns: Columns) -> None:
     """Refuse to take gains in order when other numbers beside them may say where they belong."""
     for name, place, _ in columns.get("unknown", []):
+        # A column without a name is the row numbers that pandas and R write.
         if name:
             raise ValueError(
                 f"{place}: {name!r} is not a known name; call it frequency_hz, or remove it"

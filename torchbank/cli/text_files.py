@@ -30,4 +30,6 @@ def read_text(path: Path) -> str:
     text = text.rstrip("\0")
     if "\0" in text or len(data) > _MOST_BYTES:
         raise ValueError(f"{path} is not a small text file; pass CSV, JSON or TOML")
-    return re.sub(r"\r*\n|\r", "\n", _INVISIBLE.sub("", text))
+    text = re.sub(r"\r*\n|\r", "\n", _INVISIBLE.sub("", text).replace("\xa0", " "))
+    # Text copied from a page may still have its code fence.
+    return re.sub(r"(?m)^```\w* *$", "", text)
