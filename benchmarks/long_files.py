@@ -17,6 +17,7 @@ import soundfile
 
 SAMPLE_RATE = 48_000
 COMMANDS = (
+    "--version",
     "split --encoding 16 -o bands",
     "analyze --octave 3 --interval 1 -o levels.csv -o levels.png",
     "eq --octave 3 --gains 100=3,4k=-6 --encoding double -o out.wav",

@@ -83,8 +83,8 @@ def run(args: argparse.Namespace) -> None:
         engine = BlockFilter(bank)
         response = engine.mix([math.pow(10, gain / 20) for gain in gains])
         with writing.tracks(drafts, recording, args.encoding, preamp=args.preamp) as (track,):
-            for spectrum, count in engine.spectra(recording):
-                track.write(engine.apply(response, spectrum, count))
+            for spectra, count in engine.spectra(recording):
+                track.write(engine.apply(response, spectra, count))
     edges = [f"{hz:.1f}" for hz in bank.edges.tolist()]
     rows = [(str(k), edges[k], edges[k + 1], f"{gain:+.2f}") for k, gain in enumerate(gains)]
     for line in aligned(("band", "low Hz", "high Hz", "gain dB"), rows):

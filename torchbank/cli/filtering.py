@@ -8,11 +8,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
+from scipy.fft import irfft, rfft
 from torch import Tensor
 
 from ..banks.filterbank import FilterBank
-from ..functional import fft
 from ..functional.equalizing import gain_curve, power_shares
+from ..functional.fft import fast_size
 from .reading import Recording
 
 
@@ -21,7 +22,9 @@ class BlockFilter:
 
     def __init__(self, bank: FilterBank) -> None:
         self._reach = bank._geometry.reach
-        self._n_fft = fft.power_of_two(max(4 * self._reach, 1 << 16))
+        # Longer blocks waste less on context, but long filters cannot afford their memory.
+        size = max(3 * self._reach, min(8 * self._reach, 1 << 18), 1 << 16)
+        self._n_fft = fast_size(size, max(bank._geometry.unit, 2))
         self._n_bins = self._n_fft // 2 + 1
         like = torch.empty(0, dtype=torch.float64)
         self._shares = power_shares(*bank._responses(self._n_fft, like), self._n_bins)
@@ -38,23 +41,26 @@ class BlockFilter:
         """The frequency response with a linear gain on each band."""
         return gain_curve(torch.tensor(gains, dtype=torch.float64), self._shares, self._n_bins)
 
-    def spectra(self, recording: Recording) -> Iterator[tuple[Tensor, int]]:
-        """The spectrum of each block with its context, and the count of samples it stands for."""
+    def spectra(self, recording: Recording) -> Iterator[tuple[list[np.ndarray], int]]:
+        """Each block's spectra, one a channel, and the count of samples that they stand for."""
         reach, step = self._reach, self._n_fft - 2 * self._reach
         held = np.zeros((recording.channels, reach))
         for block in recording.blocks(step):
             held = np.concatenate([held, block], 1)
             if held.shape[1] >= self._n_fft:
-                yield self._spectrum(held), step
+                yield self._spectra(held), step
                 held = held[:, step:]
         while held.shape[1] > reach:
-            yield self._spectrum(held), min(step, held.shape[1] - reach)
+            yield self._spectra(held), min(step, held.shape[1] - reach)
             held = held[:, step:]
 
-    def _spectrum(self, samples: np.ndarray) -> Tensor:
-        return torch.fft.rfft(torch.from_numpy(samples), self._n_fft)
+    def _spectra(self, samples: np.ndarray) -> list[np.ndarray]:
+        # SciPy keeps an FFT's plan; PyTorch makes it anew, which for one row doubles the time.
+        return [rfft(channel, self._n_fft) for channel in samples]
 
-    def apply(self, response: Tensor, spectrum: Tensor, count: int) -> np.ndarray:
+    def apply(self, response: Tensor, spectra: Sequence[np.ndarray], count: int) -> np.ndarray:
         """`(channels, count)`: a block from `spectra` through a response from `share` or `mix`."""
-        filtered = fft.irfft(spectrum * response, self._n_fft)
-        return filtered.narrow(-1, self._reach, count).numpy()
+        block = np.empty((len(spectra), count))
+        for channel, spectrum in zip(block, spectra, strict=True):
+            channel[:] = irfft(spectrum * response.numpy(), self._n_fft)[self._reach :][:count]
+        return block

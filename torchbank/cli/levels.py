@@ -44,16 +44,20 @@ def measure(recording: Recording, bank: FilterBank, interval: float) -> Levels:
 
     require_few(recording.expected or 0)
     analysis, state = StreamingAnalysis(bank), None
-    energy: list[np.ndarray] = []
+    # One array: many small ones that outlive the blocks would fragment the heap without bound.
+    energy = np.zeros(
+        (int((recording.expected or 0) / interval) + 2, recording.channels, len(bank))
+    )
 
     def add(piece: Subbands, last: float = np.inf) -> None:
+        nonlocal energy
         if not piece.groups[0].shape[-1]:
             return
         first, shares = _interval_energy(piece, interval, last)
-        shape = shares.shape[1:]
-        energy.extend(np.zeros(shape) for _ in range(first + len(shares) - len(energy)))
-        for total, share in zip(energy[first:], shares, strict=False):
-            total += share
+        stop = first + len(shares)
+        if stop > len(energy):
+            energy = np.pad(energy, ((0, stop), (0, 0), (0, 0)))
+        energy[first:stop] += shares
 
     context = 3 * bank._geometry.margin
     for block in recording.blocks(power_of_two(max(2 * context, 1 << 17)) - context):
@@ -63,9 +67,9 @@ def measure(recording: Recording, bank: FilterBank, interval: float) -> Levels:
     count = max(1, int(np.ceil((recording.length - 0.5) / interval)))
     add(analysis.flush(state), count - 1)
     borders = np.append(np.arange(count) * interval, recording.length)
-    energy[count - 1 :] = [np.sum(energy[count - 1 :], 0)]
-    power = np.stack(energy) / np.diff(borders)[:, None, None]
-    return Levels(borders / recording.sample_rate, power)
+    energy[count - 1] += energy[count:].sum(0)
+    energy[:count] /= np.diff(borders)[:, None, None]
+    return Levels(borders / recording.sample_rate, energy[:count])
 
 
 def _interval_energy(piece: Subbands, interval: float, last: float) -> tuple[int, np.ndarray]:

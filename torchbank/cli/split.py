@@ -40,9 +40,9 @@ def run(args: argparse.Namespace) -> None:
         drafts = [outputs.add(path) for path in paths]
         engine = BlockFilter(bank)
         with writing.tracks(drafts, recording, args.encoding) as tracks:
-            for spectrum, count in engine.spectra(recording):
+            for spectra, count in engine.spectra(recording):
                 for band, track in enumerate(tracks):
-                    track.write(engine.apply(engine.share(band), spectrum, count))
+                    track.write(engine.apply(engine.share(band), spectra, count))
     for path in paths:
         say(str(path))
     ours = re.compile(re.escape(args.file.stem) + r"_\d+_\d+-\d+Hz\.\w+")
