@@ -96,6 +96,7 @@ def tiling(bank: FilterBank, *, ax: "Axes | None" = None) -> "Axes":
     ax.hlines(edges, 0, seconds, color="0.2", linewidth=min(0.8, 25 / len(bank)))
     _frequency_axis(ax, "y", bank)
     ax.set(xlabel="Time (s)", xlim=(0, seconds))
+    ax.locator_params("x", nbins=5)
     return ax
 
 

@@ -67,6 +67,25 @@ def test_a_wav_from_a_pipe_is_not_taken_for_truncated(noise, run):
     assert_copied(samples)
 
 
+@pytest.mark.parametrize(("counted", "place"), [(0, "0:00.000"), (64_000, "0:01.000")])
+def test_a_wav_whose_header_was_not_finished_is_not_silently_shortened(
+    counted, place, noise, refusal
+):
+    noise(length=160_000)
+    data = bytearray(Path("in.wav").read_bytes())
+    data[4:8], data[40:44] = (counted + 36).to_bytes(4, "little"), counted.to_bytes(4, "little")
+    Path("in.wav").write_bytes(data)
+    assert f"goes on after {place}" in refusal(COPY, "in.wav")
+
+
+def test_a_large_tag_after_the_samples_is_no_fault(noise, run):
+    samples = noise()
+    with Path("in.wav").open("ab") as file:
+        file.write(b"id3 " + (256_000).to_bytes(4, "little") + bytes(range(256)) * 1000)
+    run(COPY, "in.wav")
+    assert_copied(samples)
+
+
 def test_a_flac_from_a_pipe_has_no_length(noise, run):
     samples, data = noise("in.flac"), bytearray(Path("in.flac").read_bytes())
     data[22:26] = bytes(4)

@@ -4,6 +4,7 @@ libsndfile reads what there is of a file that was cut short, and does not report
 """
 
 import os
+import re
 from typing import BinaryIO, Literal
 
 # Programs that write to a pipe cannot go back to fill in a size, and leave one of these.
@@ -37,6 +38,17 @@ def overflows(file: BinaryIO) -> bool:
     """Whether a WAV or AIFF file is larger than its 32-bit sizes can say."""
     file.seek(0)
     return file.read(4) in (b"RIFF", b"RIFX", b"FORM") and file.seek(0, os.SEEK_END) > 2**32 + 8
+
+
+def wav_continues(file: BinaryIO) -> bool:
+    """Whether more samples seem to follow those that a WAV header counts, as after a crash."""
+    file.seek(0)
+    if file.read(4) != b"RIFF" or (end := _chunk_end(file, b"data", "little")) is None:
+        return False
+    file.seek(end)
+    rest = file.read(4096)
+    chunk_or_tag = re.match(rb"\0*\Z|.?([\w ]{4}|ID3|TAG)", rest, re.DOTALL)
+    return len(rest) == 4096 and not chunk_or_tag
 
 
 def _chunk_end(file: BinaryIO, name: bytes, order: Literal["little", "big"]) -> int | None:

@@ -168,8 +168,13 @@ class Recording:
             )
 
     def _check_end(self) -> None:
-        if self._guessed:
-            position = os.lseek(self._descriptor, 0, os.SEEK_CUR)
+        position = os.lseek(self._descriptor, 0, os.SEEK_CUR)
+        if position < os.fstat(self._descriptor).st_size and containers.wav_continues(self._bytes):
+            self._incomplete(
+                f"goes on after {self._place(self.length)}, where its header says it ends, as if "
+                "the recorder had crashed"
+            )
+        elif self._guessed:
             if containers.mp3_continues(self._bytes, position):
                 self._incomplete(
                     f"does not state its length, and libsndfile stops early, at "
