@@ -1,0 +1,1 @@
+"""The data, models and training loop of `denoise.py`."""
