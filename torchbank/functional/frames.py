@@ -110,6 +110,13 @@ def _tiled_power(
     # With the tiles along the columns, MKL is four times as fast as with them along the rows.
     with full_precision(values):
         shares = matrix @ values.unflatten(-1, (tiles, steps * width)).transpose(-1, -2)
+    inside = -lowest - (shifts - 1) * frames
+    if in_place and inside >= 0 and n_frames - lowest <= tiles * frames:
+        # Every frame has all its shares, so a strided view can line them up without padding.
+        shape = (*shares.shape[:-2], frames, shifts, tiles - shifts + 1)
+        strides = (*shares.stride()[:-2], shifts * tiles, tiles - 1, 1)
+        total = shares.as_strided(shape, strides, shifts - 1).sum(-2)
+        return total.transpose(-1, -2).flatten(-2).narrow(-1, inside, n_frames)
     # Read with rows one entry shorter, row s of the padded shares is s tiles later.
     late = tiles + shifts - 1
     shares = pad(shares, (0, shifts)).unflatten(-2, (frames, shifts)).flatten(-2)

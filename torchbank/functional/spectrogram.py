@@ -61,8 +61,8 @@ def band_power(
     context = round_up(geometry.margin + half, unit)
     if not in_blocks(length, context):
         # The margins are not kept, so the two may overlap as the FFT wraps around.
-        lead = round_up(half, unit)
-        needed = length + half + max(lead, geometry.margin) + 1
+        lead = max(round_up(half, unit), geometry.margin)
+        needed = lead + length + half + 1
         # Whole periods let the averaging run in place.
         whole = not symbolic(needed) and 16 * period <= needed and is_smooth(period)
         n_fft = fft_size(needed, geometry._replace(unit=period) if whole else geometry, rows)
