@@ -59,6 +59,14 @@ def test_a_hole_in_a_compressed_file_is_found(kind, noise, refusal):
     assert re.search(r"damaged just after 0:0[345]", refusal(COPY, path))
 
 
+@pytest.mark.parametrize("kind", ["ogg", "opus", "mp3"])
+def test_joined_files_are_not_silently_shortened(kind, noise, refusal):
+    for name in "ab":
+        noise(f"{name}.{kind}", 80_000, **KINDS[kind])
+    Path("joined").write_bytes(Path(f"a.{kind}").read_bytes() + Path(f"b.{kind}").read_bytes())
+    assert re.search("stops .*at 0:05.000", refusal(COPY, "joined"))
+
+
 def test_a_wav_from_a_pipe_is_not_taken_for_truncated(noise, run):
     samples, data = noise(), bytearray(Path("in.wav").read_bytes())
     data[4:8] = data[40:44] = b"\xff" * 4

@@ -4,7 +4,6 @@ import argparse
 import json
 import math
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from ..banks.filterbank import FilterBank
 from . import bank_options, figures, reading
 from .levels import Levels, measure
-from .outputs import Outputs, add_force, kind_of
+from .outputs import Outputs, add_several, kind_of
 from .terminal import aligned, printable, say
 
 SUMMARY = "measure the level of each band, in dB relative to a full-scale sine"
@@ -38,16 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=_TEXTS.values(),
         help="what to print (default: a table, or with --out nothing)",
     )
-    parser.add_argument(
-        "-o",
-        "--out",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help=f"write .{', .'.join([*_TEXTS, *figures.KINDS])}; may be repeated",
-    )
-    add_force(parser)
+    add_several(parser, f"write .{', .'.join([*_TEXTS, *figures.KINDS])}")
     bank_options.add_arguments(parser, crossover="power")
 
 

@@ -133,7 +133,7 @@ def _stored(path: Path, sample_rate: float | None) -> FilterBank:
         raise ValueError(f"{path} is not a bank file; pass band edges with --edges, or {advice}")
     try:
         bank = FilterBank.from_dict(data).frozen()
-    except (ValueError, TypeError, IndexError) as error:
+    except (ValueError, TypeError, IndexError, AttributeError) as error:
         raise ValueError(f"{path}: {error}") from None
     if sample_rate is not None and bank.sample_rate != sample_rate:
         raise ValueError(

@@ -78,6 +78,12 @@ def _ogg_is_closed(file: BinaryIO, size: int) -> bool:
     return len(page) >= 27 + page[26] + sum(page[27 : 27 + page[26]])
 
 
+def ogg_continues(file: BinaryIO, position: int) -> bool:
+    """Whether Ogg pages follow `position`, as they do in files that were joined end to end."""
+    file.seek(position)
+    return b"OggS\0" in file.read(2 * _LONGEST_OGG_PAGE)
+
+
 def mp3_states_length(file: BinaryIO) -> bool:
     """Whether the first frame counts the others. Otherwise the decoder's length is a guess."""
     file.seek(0)
@@ -90,7 +96,7 @@ def mp3_states_length(file: BinaryIO) -> bool:
 
 
 def mp3_continues(file: BinaryIO, position: int) -> bool:
-    """Whether another MPEG frame begins at `position`, and more than a last scrap follows."""
+    """Whether more frames follow `position` than padding, or a picture in a tag, would explain."""
     file.seek(position)
-    rest = file.read(4096)
-    return len(rest) == 4096 and rest[0] == 0xFF and rest[1] >= 0xE0
+    rest = file.read(1 << 16)
+    return any(rest.count(bytes([0xFF, kind])) > 12 for kind in b"\xe2\xe3\xf2\xf3\xfa\xfb")

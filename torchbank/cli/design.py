@@ -2,13 +2,12 @@
 
 import argparse
 import json
-from pathlib import Path
 
 from ..banks.filterbank import FilterBank
 from ..design import summary
 from ..layers.streaming import StreamingAnalysis, StreamingSynthesis
 from . import bank_options, figures
-from .outputs import Outputs, add_force, kind_of
+from .outputs import Outputs, add_several, kind_of
 from .quantities import frequency
 from .terminal import aligned, say
 
@@ -19,16 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-r", "--sample-rate", type=frequency, metavar="HZ", help="needed, except with --bank"
     )
-    parser.add_argument(
-        "-o",
-        "--out",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help=f"write the bank (.json) or a picture (.{', .'.join(figures.KINDS)}); may be repeated",
-    )
-    add_force(parser)
+    add_several(parser, f"write the bank (.json) or a picture (.{', .'.join(figures.KINDS)})")
     bank_options.add_arguments(parser, rates=True)
 
 

@@ -16,6 +16,20 @@ def add_force(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace outputs that exist")
 
 
+def add_several(parser: argparse.ArgumentParser, meaning: str) -> None:
+    """Add an `--out` that may be repeated, and `--force`."""
+    parser.add_argument(
+        "-o",
+        "--out",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=f"{meaning}; may be repeated",
+    )
+    add_force(parser)
+
+
 def kind_of(path: Path, kinds: Collection[str]) -> str:
     """The extension of an output, which must be one of `kinds`."""
     kind = path.suffix[1:].lower()

@@ -174,15 +174,19 @@ class Recording:
                 f"goes on after {self._place(self.length)}, where its header says it ends, as if "
                 "the recorder had crashed"
             )
-        elif self._guessed:
-            if containers.mp3_continues(self._bytes, position):
-                self._incomplete(
-                    f"does not state its length, and libsndfile stops early, at "
-                    f"{self._place(self.length)}: {_CONVERT}"
-                )
-        elif self.expected is not None and self.length < self.expected:
+        elif self._sound.format == "OGG" and containers.ogg_continues(self._bytes, position):
             self._incomplete(
-                f"is cut short at {self._place(self.length)}: its header promises "
+                f"holds several streams, and libsndfile stops after the first, at "
+                f"{self._place(self.length)}: {_CONVERT}"
+            )
+        elif self.subtype.startswith("MPEG") and containers.mp3_continues(self._bytes, position):
+            self._incomplete(
+                f"does not state its whole length, and libsndfile stops early, at "
+                f"{self._place(self.length)}: {_CONVERT}"
+            )
+        elif self.expected and self.length < self.expected and not self._guessed:
+            self._incomplete(
+                f"is cut short or damaged: it ends at {self._place(self.length)} instead of "
                 f"{clock(self.expected / self.sample_rate)}"
             )
 
