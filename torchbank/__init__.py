@@ -3,52 +3,57 @@
 The public interface is what `__all__` lists here and in `design`, `functional` and `plot`.
 """
 
-import importlib
-from typing import Any
-
-from . import design, functional
+from . import design, functional, plot
+from .banks.block import BlockTransform
 from .banks.filterbank import FilterBank
+from .banks.frame import FrameBank
+from .banks.orthogonal import OrthogonalBank
+from .banks.portnoff import PortnoffBank
+from .banks.varying import VaryingBank
 from .layers.aliasing import Alias, Unalias
+from .layers.augment import BandDropout, RandomEQ
+from .layers.band_codec import BandDecoder, BandEncoder
+from .layers.band_conv import BandConv
+from .layers.band_norm import BandNorm
 from .layers.directions import Analysis, Synthesis
+from .layers.equalizer import Equalizer
+from .layers.griffin_lim import GriffinLim
+from .layers.loss import SubbandLoss
+from .layers.pcen import PCEN
+from .layers.spectrogram import BandSpectrogram
+from .layers.streaming import StreamingAnalysis, StreamingSynthesis
+from .layers.streaming_spectrogram import StreamingSpectrogram
 from .subbands import Subbands
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "PCEN",
     "Alias",
     "Analysis",
+    "BandConv",
+    "BandDecoder",
+    "BandDropout",
+    "BandEncoder",
+    "BandNorm",
+    "BandSpectrogram",
+    "BlockTransform",
+    "Equalizer",
     "FilterBank",
+    "FrameBank",
+    "GriffinLim",
+    "OrthogonalBank",
+    "PortnoffBank",
+    "RandomEQ",
+    "StreamingAnalysis",
+    "StreamingSpectrogram",
+    "StreamingSynthesis",
+    "SubbandLoss",
     "Subbands",
     "Synthesis",
     "Unalias",
+    "VaryingBank",
     "design",
     "functional",
+    "plot",
 ]
-
-_ON_FIRST_USE = {
-    "BandConv": "layers.band_conv",
-    "BandDecoder": "layers.band_codec",
-    "BandDropout": "layers.augment",
-    "BandEncoder": "layers.band_codec",
-    "BandNorm": "layers.band_norm",
-    "BandSpectrogram": "layers.spectrogram",
-    "BlockTransform": "banks.block",
-    "Equalizer": "layers.equalizer",
-    "FrameBank": "banks.frame",
-    "GriffinLim": "layers.griffin_lim",
-    "OrthogonalBank": "banks.orthogonal",
-    "PCEN": "layers.pcen",
-    "PortnoffBank": "banks.portnoff",
-    "RandomEQ": "layers.augment",
-    "StreamingAnalysis": "layers.streaming",
-    "StreamingSpectrogram": "layers.streaming_spectrogram",
-    "StreamingSynthesis": "layers.streaming",
-    "SubbandLoss": "layers.loss",
-    "VaryingBank": "banks.varying",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _ON_FIRST_USE:
-        raise AttributeError(f"module 'torchbank' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"torchbank.{_ON_FIRST_USE[name]}"), name)

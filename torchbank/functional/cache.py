@@ -22,7 +22,7 @@ class TableCache:
     is no lock on the reading side, and none that a fork could inherit while it is held.
     """
 
-    def __init__(self, limit: int = 32 << 20, least: int = 2) -> None:
+    def __init__(self, limit: int = 64 << 20, least: int = 2) -> None:
         self._limit = limit
         self._least = least
         self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from .aliasing import alias
 from .bands import Table, double_ends
-from .modes import eager
+from .modes import eager, exporting, symbolic
 
 
 class Slots(NamedTuple):
@@ -37,9 +37,26 @@ def slots_from(first_bin: Tensor, size: int, n_fft: int, *, real: bool) -> Slots
 
 def slots_around(middles: Tensor, size: int, n_fft: int, *, real: bool) -> Slots:
     """The slots of bands centred on `middles`, in cycles per sample."""
+    if torch.compiler.is_compiling() and not exporting() and symbolic(n_fft):
+        return Slots(*_opaque_slots(middles.detach(), size, n_fft, real))
+    return slots_from(_first_bins(middles.detach(), size, n_fft), size, n_fft, real=real)
+
+
+def _first_bins(middles: Tensor, size: int, n_fft: int) -> Tensor:
     # The nudge keeps regular designs off a tie, where any change of an edge would move a slot.
-    first_bin = torch.ceil(middles.detach() * n_fft - (size / 2 + 0.0013)).long()
-    return slots_from(first_bin, size, n_fft, real=real)
+    return torch.ceil(middles * n_fft - (size / 2 + 0.0013)).long()
+
+
+# Inductor spends minutes on this integer arithmetic when the sizes are symbols, so it is hidden.
+@torch.library.custom_op("torchbank::slots", mutates_args=())
+def _opaque_slots(middles: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
+    return tuple(slots_from(_first_bins(middles, size, n_fft), size, n_fft, real=real))
+
+
+@_opaque_slots.register_fake
+def _(middles: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
+    sign = middles.new_empty(middles.shape[0], size, dtype=torch.float32)
+    return middles.new_empty(middles.shape[0] * size, dtype=torch.int64), sign
 
 
 def responses(taps: Tensor, size: int) -> Tensor:

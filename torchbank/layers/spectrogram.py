@@ -1,6 +1,5 @@
 """Band power at a frame rate: the front end that stands in for a mel spectrogram."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -11,9 +10,10 @@ from ..banks.base import Bank, require_bank
 from ..banks.filterbank import FilterBank
 from ..design import partitions
 from ..design.scales import midpoints, spaced
-from ..functional.lengths import as_lengths, zero_past
+from ..functional.lengths import zero_past
 from ..functional.signals import as_signal
 from ..functional.spectrogram import band_power
+from .padded import Lengths, lengths_for
 from .pcen import PCEN
 
 # MelSpectrogram's other arguments: the value that is taken, and what to do instead of another.
@@ -110,11 +110,11 @@ class BandSpectrogram(nn.Module):
             hop_length = span // 2
         return cls(bank, hop_length, win_length=win_length, compression=compression, floor=floor)
 
-    def frames(self, lengths: Tensor | Sequence[int] | int) -> Tensor:
+    def frames(self, lengths: Lengths | int) -> Tensor:
         """The number of valid frames for signals of these lengths."""
         return 1 + torch.as_tensor(lengths) // self.hop_length
 
-    def forward(self, x: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
+    def forward(self, x: Tensor, lengths: Lengths | None = None) -> Tensor:
         """`(..., bands, 1 + time // hop_length)` from `(..., time)`.
 
         With `lengths`, one for each item of a padded batch, the padding is ignored: an item's first
@@ -122,13 +122,8 @@ class BandSpectrogram(nn.Module):
         """
         if lengths is None:
             return self._compressed(self._power(x))
-        if not isinstance(self.bank, FilterBank) or self.bank._geometry.periodic:
-            raise ValueError(
-                "lengths needs a FilterBank with boundary='zeros', whose bands do not depend on "
-                "the padding; use one, or pass the items one by one"
-            )
         x = as_signal(x, allow_complex=True)
-        counts = as_lengths(lengths, x)
+        counts = lengths_for([self.bank], lengths, x)
         power = self._power(zero_past(x, counts))
         return self._compressed(zero_past(power, self.frames(counts).unsqueeze(-1)))
 
