@@ -56,7 +56,7 @@ def test_blackman_harris():
     assert side_lobes_db(design.blackman_harris(8191)) == pytest.approx(70.8, abs=0.1)
 
 
-@pytest.mark.parametrize(("length", "level"), [(31, 30), (127, 60), (127, 80), (255, 100)])
+@pytest.mark.parametrize(("length", "level"), [(31, 30), (127, 60), (127, 80), (255, 120)])
 def test_monotone_chebyshev(length, level):
     plain, window = design.chebyshev(length, level), design.monotone_chebyshev(length, level)
     assert plain[-1] > plain[-2]

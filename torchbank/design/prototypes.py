@@ -160,7 +160,7 @@ def monotone_chebyshev(length: int, stopband_db: float = 80.0) -> Tensor:
     programming, has none, at the price of a slightly wider main lobe.
 
     Args:
-        length: Odd, at most 511. The time taken grows faster than its square.
+        length: Odd, at most 511, whose design takes many seconds.
         stopband_db: How far down the side lobes are, from 20 to 120.
 
     Examples:
@@ -205,6 +205,8 @@ def _least_side_lobes(half: int, edge: float, ripple: float) -> Tensor:
         b_ub=np.zeros(2 * len(cycles)),
         A_eq=np.r_[np.ones(half + 1), 0][None],
         b_eq=[1],
+        # The simplex method can stall for minutes on long, deep windows.
+        method="highs-ipm",
     )
     if not result.success:
         raise ValueError(f"the window's design failed ({result.message}); lower stopband_db")
