@@ -184,6 +184,7 @@ def test_the_dual_is_exact_and_the_sum_nearly(stopband, sizes, learnable):
         bank, x = shaken(figure_9(synthesis=synthesis, **options)), noise(2, 500)
         for y, level in zip((x, x.real.float()), levels, strict=True):
             assert bank.inverse(bank(y)).dtype == y.dtype
+            assert bank.inverse(bank(y)).is_contiguous()
             assert snr(y, bank.inverse(bank(y))) > level
 
 

@@ -73,6 +73,7 @@ def test_any_edges_give_an_exact_round_trip(options, spread, learnable):
     assert snr(x.float(), bank.inverse(bank(x.float(), edges), edges)) > 125
     rows = bank.split(x, edges)
     assert snr(x, rows.sum(-2)) > 280
+    assert rows.is_contiguous()
     assert snr(rows[..., 2, :], bank.inverse(bank(x, edges).scale([0, 0, 1, 0]), edges)) > 250
 
 

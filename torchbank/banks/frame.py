@@ -314,7 +314,8 @@ class FrameBank(FramedBank):
 
     def _signal(self, buffers: Tensor, length: int) -> Tensor:
         lead = self._design.lead
-        return overlap_add(buffers.roll(lead, -1), self.frame_length).narrow(-1, lead, length)
+        total = overlap_add(buffers.roll(lead, -1), self.frame_length)
+        return total.narrow(-1, lead, length).contiguous()
 
     def _analyse(self, buffers: Tensor) -> list[Tensor]:
         buffers = self._turned(buffers, -1)

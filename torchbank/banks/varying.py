@@ -288,7 +288,8 @@ class VaryingBank(FramedBank):
 
     def _signal(self, spectra: Tensor, length: int) -> Tensor:
         buffers = fft.ifft(spectra, norm="forward").real
-        return overlap_add(buffers, self.hop_length).narrow(-1, self.n_fft // 2, length)
+        total = overlap_add(buffers, self.hop_length)
+        return total.narrow(-1, self.n_fft // 2, length).contiguous()
 
     def forward(self, x: Tensor, edges: Tensor | None = None) -> Subbands:
         """The bands of `x`, `(..., time)`; band `k` is `(..., frames, sizes[k])`, complex.
