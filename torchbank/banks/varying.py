@@ -111,7 +111,8 @@ class VaryingBank(FramedBank):
         return {
             "edges": np.array(design.edges),
             "reach": np.cumsum((0, *design.max_widths)),
-            "window": np.array(design.window[len(design.window) // 2 :]),
+            # From time zero on, and doubled after it, as `tables.responses` takes its taps.
+            "window": np.r_[1, 2 * np.array(design.window[len(design.window) // 2 + 1 :])],
             "fade": design.fade(),
             "cosines": ripples.cosines((np.arange(ripples.TERMS) + 0.5) / ripples.TERMS),
         }
