@@ -78,7 +78,7 @@ def constant_q(noise: Noise, seconds: float) -> None:
 
 
 def invertible_constant_q(noise: Noise, seconds: float) -> None:
-    x, rate = noise(8, 132_300), 22_050
+    x, rate = noise(8, 1 << 17), 22_050  # The peer fails to build for some other lengths.
     same = partial(Bank.cqt, rate, f_min=rate / 2**9, n_bands=96)
     makers = {
         "torchbank, circular": partial(peers.ours, same(boundary="circular")),

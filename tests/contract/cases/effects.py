@@ -25,7 +25,10 @@ class SteadyDropout(tb.BandDropout):
 class AgainstReversal(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        banks = [tb.FilterBank.linear(8000, 4), tb.FilterBank([0, 1000, 4000], 8000, learnable=True)]
+        banks = [
+            tb.FilterBank.linear(8000, 4),
+            tb.FilterBank([0, 1000, 4000], 8000, learnable=True),
+        ]
         self.loss = tb.SubbandLoss(banks, reduction="none")
 
     def forward(self, x):

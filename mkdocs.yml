@@ -1,0 +1,46 @@
+site_name: torchbank
+site_description: Nonuniform, learnable, exactly invertible FFT filter banks for PyTorch
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - Guide:
+      - choosing.md
+      - mathematics.md
+      - learning.md
+      - networks.md
+      - torchaudio.md
+      - effects.md
+      - data-loaders.md
+      - streaming.md
+      - deployment.md
+  - Other banks:
+      - orthogonal.md
+      - frame-banks.md
+      - uniform-banks.md
+  - Examples:
+      - denoising.md
+      - digits.md
+  - Reference:
+      - command-line.md
+      - plots.md
+      - benchmarks.md
+      - limits.md
+      - architecture.md
+      - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            filters: ["!^_"]
