@@ -52,8 +52,9 @@ def test_bad_input():
     norm, sub = tb.BandNorm(bank), bank(torch.zeros(2, 50))
     for error, message, call in [
         (ValueError, "eps = 0", lambda: tb.BandNorm(bank, eps=0)),
-        (TypeError, "whole numbers", lambda: norm(sub, lengths=[0.5, 1.0])),
+        (TypeError, "as integers", lambda: norm(sub, lengths=[0.5, 1.0])),
         (ValueError, r"shape \(3,\)", lambda: norm(sub, lengths=[1, 2, 3])),
+        (ValueError, "holds 51", lambda: norm(sub, lengths=[1, 51])),
         (TypeError, r"abs\(sub\)", lambda: tb.BandNorm(bank, real=True)(sub)),
     ]:
         with pytest.raises(error, match=message):

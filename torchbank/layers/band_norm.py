@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._arguments import flag, number
 from ..banks.base import Bank
+from ..functional.lengths import as_lengths
 from ..subbands import Subbands
 from .band_layer import BandLayer
 
@@ -60,7 +61,7 @@ class BandNorm(BandLayer):
         if self.bias is not None:
             nn.init.zeros_(self.bias)
 
-    def forward(self, sub: Subbands, *, lengths: Tensor | Sequence[int] | None = None) -> Subbands:
+    def forward(self, sub: Subbands, lengths: Tensor | Sequence[int] | None = None) -> Subbands:
         """The normalised bands, with the layout of `sub`.
 
         Args:
@@ -69,7 +70,10 @@ class BandNorm(BandLayer):
                 dimensions. Later steps do not count in the means.
         """
         groups, results = self._values(sub), []
-        end = sub.length if lengths is None else _ends(lengths, groups[0]).clamp(max=sub.length)
+        end: Tensor | int = sub.length
+        if lengths is not None:
+            signal = groups[0].new_empty(()).expand(*groups[0].shape[:-3], sub.length)
+            end = as_lengths(lengths, signal).long()[..., None, None]
         for g, bands in enumerate(sub.group_slices):
             values, (samples, steps) = groups[g], self._hops[g]
             begins = torch.arange(values.shape[-2], device=values.device)[:, None] * samples
@@ -87,16 +91,3 @@ class BandNorm(BandLayer):
                 values = values + self.bias[bands, None, None].to(values.dtype)
             results.append(self._group(values))
         return sub.with_groups(results)
-
-
-def _ends(lengths: Tensor | Sequence[int], values: Tensor) -> Tensor:
-    """`lengths` in a shape that broadcasts against `(..., bands, steps, parts)`."""
-    ends = torch.as_tensor(lengths, device=values.device)
-    if ends.is_floating_point() or ends.is_complex() or ends.dtype == torch.bool:
-        raise TypeError(f"lengths has dtype {ends.dtype}; pass whole numbers of samples")
-    leading = values.shape[:-3]
-    if ends.shape != leading[: ends.dim()]:
-        raise ValueError(
-            f"lengths has shape {tuple(ends.shape)}; pass one length a signal, {tuple(leading)}"
-        )
-    return ends.long().reshape(*ends.shape, *[1] * (values.dim() - ends.dim()))
