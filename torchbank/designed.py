@@ -41,7 +41,8 @@ def _difference(theirs: Any, ours: Any, name: str) -> str | None:
         pairs = [(a, b, f"{name}[{i}]") for i, (a, b) in enumerate(zip(theirs, ours, strict=True))]
     else:
         numbers = isinstance(theirs, int | float) and isinstance(ours, int | float)
-        if theirs == ours or (numbers and math.isclose(theirs, ours, rel_tol=1e-9, abs_tol=1e-12)):
+        # Edges or windows that were computed in float32 differ that much between machines.
+        if theirs == ours or (numbers and math.isclose(theirs, ours, rel_tol=1e-6, abs_tol=1e-7)):
             return None
         return f"{name} is {theirs!r:.60} in the checkpoint and {ours!r:.60} here"
     return next(filter(None, (_difference(*pair) for pair in pairs)), None)

@@ -162,6 +162,8 @@ def test_a_design_is_json(options):
         ({"halves": [1 << 40] * 3}, "out of range"),
         ({"taper": None}, "damaged"),
         ({"colour": 1}, "damaged"),
+        ({"learned": "yes"}, "damaged"),
+        ({"inner": []}, "damaged"),
     ],
 )
 def test_damaged_designs_are_refused(change, message):

@@ -144,7 +144,7 @@ class FilterBank(FilterState):
             [126.0, 251.0, 501.0, 1000.0]
         """
         edges = partitions.octave_edges(sample_rate, fraction, f_min, f_max)
-        return cls._on_scale("log", edges, sample_rate, **options)
+        return cls._on_scale("octave", edges, sample_rate, **options)
 
     @classmethod
     def mel(

@@ -69,12 +69,13 @@ def make_design(
         widening=(),
         hops=(),
         request=request,
-        learnable=_learnable(learnable),
+        learnable=learnable_names(learnable),
     )
     return resolve(blank)
 
 
-def _learnable(learnable: Any) -> tuple[str, ...]:
+def learnable_names(learnable: Any) -> tuple[str, ...]:
+    """What a `learnable=` argument asks for, in a fixed order."""
     if learnable is None or isinstance(learnable, bool):
         return ("response",) if learnable else ()
     names = learnable if isinstance(learnable, list | tuple | set) else [learnable]

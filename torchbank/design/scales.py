@@ -23,6 +23,7 @@ class Scale(NamedTuple):
 SCALES = {
     "linear": Scale(lambda f: f, lambda u: u),
     "log": Scale(np.log, np.exp),
+    "octave": Scale(np.log, np.exp),
     "htk": Scale(lambda f: 2595 * np.log10(1 + f / 700), lambda u: 700 * (10 ** (u / 2595) - 1)),
     "slaney": Scale(
         lambda f: np.where(f < 1e3, 0.015 * f, 15 + np.log(np.maximum(f, 1) / 1e3) / _SLANEY_STEP),
@@ -51,6 +52,6 @@ def midpoints(scale: str, edges: np.ndarray) -> np.ndarray:
     from_hz, to_hz = SCALES[scale]
     low, high = edges[:-1], edges[1:]
     centers = (low + high) / 2
-    defined = low > 0 if scale == "log" else low >= 0
+    defined = low > 0 if from_hz is np.log else low >= 0
     centers[defined] = to_hz((from_hz(low[defined]) + from_hz(high[defined])) / 2)
     return centers

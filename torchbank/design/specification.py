@@ -101,7 +101,7 @@ class Design:
             parts = {"taper": Taper(**fields["taper"]), "request": Request(**fields["request"])}
             design = cls(**{**fields, **parts})
             design._check()
-        except (KeyError, TypeError, ValueError) as error:
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
             reason = f"{error} is missing" if isinstance(error, KeyError) else error
             raise ValueError(
                 f"the stored bank is damaged ({reason}); pass what to_dict() gave, unchanged"

@@ -15,6 +15,7 @@ _SCALE_NAMES = {
     "erb": "ERB ",
     "bark": "Bark ",
     "log": "constant-Q ",
+    "octave": "IEC 61260 ",
 }
 
 

@@ -10,7 +10,7 @@ from .._arguments import number, one_of, whole
 from . import partitions
 from .frame_rules import LARGEST_FFT
 from .prototypes import chebyshev, main_lobe, window_for
-from .rules import _learnable
+from .rules import learnable_names
 
 MAX_STRETCH = 2.0
 
@@ -88,7 +88,7 @@ def make_design(
         sizes=tuple(sizes),
         window=tuple(taps.tolist()),
         crossfade=one_of("crossfade", crossfade, ("hann", "bartlett")),
-        learnable=_learnable(learnable),
+        learnable=learnable_names(learnable),
     )
 
 
