@@ -12,7 +12,7 @@ from torch.utils import _pytree as pytree
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from ._arguments import whole
-from .functional.frames import frame_power, spread_mask, window_span
+from .functional.frames import Clock, frame_power, spread_mask, window_span
 from .functional.magnitude import magnitude
 from .functional.segments import read_segment
 from .functional.signals import widened
@@ -245,7 +245,7 @@ class Subbands:
                 extra = int(window_span(clock.hop, win_length) / 2 / clock.hop) + 1
                 period = group.shape[-1]
                 group = read_segment(group, -extra, period + 2 * extra, period)
-                clock = clock._replace(first=clock.first - extra * clock.hop)
+                clock = Clock(clock.first - extra * clock.hop, clock.samples, clock.steps)
             parts.append(frame_power(group, clock, hop_length, win_length, n_frames))
         return torch.cat(parts, -2)
 

@@ -1,5 +1,6 @@
 """Device neutrality: with fake CUDA tensors and `meta` everywhere, and for real with a GPU."""
 
+import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -36,6 +37,16 @@ def on_fake_cuda(model):
         torch.__future__.set_overwrite_module_params_on_conversion(before)
 
 
+def can_fake_cuda():
+    """torch 2.8 asks the driver even for a fake tensor."""
+    try:
+        with FakeTensorMode():
+            torch.ones(3).to("cuda")
+    except (RuntimeError, AssertionError):
+        return False
+    return True
+
+
 def assert_stays_on(device, calls):
     assert calls
     for func, tensors in calls:
@@ -43,6 +54,7 @@ def assert_stays_on(device, calls):
         assert all(t.device.type == device for t in tensors if t.dim()), func
 
 
+@pytest.mark.skipif(not can_fake_cuda(), reason="this torch cannot fake CUDA without a driver")
 @each_module
 def test_fake_cuda_makes_no_copy_from_the_host(case):
     model = Whole(case.build())

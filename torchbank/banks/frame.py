@@ -16,7 +16,7 @@ from ..functional import fft
 from ..functional.bands import Frame, Table, analyse, synthesise
 from ..functional.overlap import overlap_add
 from ..functional.signals import as_complex, as_signal
-from ..functional.tables import slots_from, table
+from ..functional.tables import Slots, slots_from, table
 from ..layout import runs
 from ..subbands import Subbands
 from .framed import FramedBank
@@ -277,7 +277,7 @@ class FrameBank(FramedBank):
                 bins = first + (torch.arange(width, device=device) - first) % width
                 # Each bin goes in as a band of its own, since `wide` may pass `n_fft`.
                 slots = slots_from(bins.flatten(), 1, n_fft, real=real)
-                slots = slots._replace(sign=slots.sign.view(count, width))
+                slots = Slots(slots.index, slots.sign.view(count, width))
                 for listed, part in zip(tables, parts, strict=True):
                     gain = part[self.group_slices[g]].gather(-1, bins % n_fft) * (bins < stop)
                     gain = gain / (size if synthesis else n_fft)

@@ -26,12 +26,18 @@ from .transform import (
 
 
 def band_power(
-    x: Tensor, geometry: Geometry, tables: Tables, hop_length: int, win_length: int
+    x: Tensor,
+    geometry: Geometry,
+    groups: Sequence[int],
+    tables: Tables,
+    hop_length: int,
+    win_length: int,
 ) -> Tensor:
     """`(..., bands, 1 + time // hop_length)`: what `Subbands.power` gives for zeros outside `x`.
 
-    `geometry.hops` and `tables` cover just the groups that are wanted.
+    `tables` cover just the `groups` that are wanted.
     """
+    geometry = geometry.of_groups(groups)
     length, rows, unit = x.shape[-1], count_rows(x.shape[:-1]), geometry.unit
     n_frames = 1 + length // hop_length
     half = math.ceil(window_span(max(geometry.hops), win_length) / 2)
@@ -41,18 +47,18 @@ def band_power(
         steps = [frame.n_fft // hop for hop in geometry.hops]
         weights = [table.weight for table in made]
         scratch = eager(x, *weights) and not recorded(x, *weights)
-        groups = each_group(x, made, frame, steps) if scratch else analyse(x, made, frame, steps)
+        bands = each_group(x, made, frame, steps) if scratch else analyse(x, made, frame, steps)
         parts = [
             frame_power(group, Clock(-centre, hop), hop_length, win_length, count, scratch=scratch)
-            for group, hop in zip(groups, geometry.hops, strict=True)
+            for group, hop in zip(bands, geometry.hops, strict=True)
         ]
         return torch.cat(parts, -2)
 
     if exporting():
-        groups = zip(analyse_signal(x, geometry, tables), geometry.hops, strict=True)
+        pairs = zip(analyse_signal(x, geometry, tables), geometry.hops, strict=True)
         parts = [
             frame_power(group, Clock(-geometry.lead, hop), hop_length, win_length, n_frames)
-            for group, hop in groups
+            for group, hop in pairs
         ]
         return torch.cat(parts, -2)
 
@@ -65,7 +71,7 @@ def band_power(
         needed = lead + length + half + 1
         # Whole periods let the averaging run in place.
         whole = not symbolic(needed) and 16 * period <= needed and is_smooth(period)
-        n_fft = fft_size(needed, geometry._replace(unit=period) if whole else geometry, rows)
+        n_fft = fft_size(needed, geometry, rows, unit=period if whole else None)
         return pooled(x, tables(n_fft), Frame(n_fft, lead, length, geometry.real), lead, n_frames)
 
     size = fast_size(block_size(context + hop_length), unit)

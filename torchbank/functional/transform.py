@@ -1,5 +1,6 @@
 """Analysis and synthesis of a signal of any length: in one FFT, or in overlapping blocks."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -50,6 +51,13 @@ class Geometry(NamedTuple):
         """
         return round_up(max(2 * self.margin, 2048), self.unit)
 
+    def of_groups(self, groups: Sequence[int]) -> "Geometry":
+        """The same for just some of the groups."""
+        hops = tuple([self.hops[group] for group in groups])
+        return Geometry(
+            hops, self.unit, self.margin, self.guard, self.reach, self.periodic, self.real
+        )
+
     def span(self, length: int) -> int:
         """The samples that the bands of a signal cover."""
         return round_up(length, self.unit) + 2 * self.lead
@@ -60,11 +68,15 @@ class Geometry(NamedTuple):
         return [units * (self.unit // hop) for hop in self.hops]
 
 
-def fft_size(count: int, geometry: Geometry, rows: int) -> int:
-    """An FFT size of at least `count`. Few rows cannot pay for a new table, so they share sizes."""
+def fft_size(count: int, geometry: Geometry, rows: int, *, unit: int | None = None) -> int:
+    """An FFT size of at least `count`: a multiple of the largest hop, and of `unit` if given.
+
+    Few rows cannot pay for a new table, so they share sizes.
+    """
     if symbolic(count):
         return round_up(count + 1, power_of_two(2 * geometry.margin))
-    return fast_size(count, max(geometry.unit, 2), coarse=not symbolic(rows) and rows < _FEW_ROWS)
+    unit = math.lcm(geometry.unit, unit or 1, 2)
+    return fast_size(count, unit, coarse=not symbolic(rows) and rows < _FEW_ROWS)
 
 
 def block_size(context: int) -> int:

@@ -86,7 +86,7 @@ class PCEN(DesignedModule):
     def _resume(self, power: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
         """Go on from the smoother's last value, `(..., bands, 1)`; also return the next."""
         offsets = power.new_zeros(4, 1) if self.offsets is None else self.offsets.to(power.dtype)
-        odds = offsets.clamp(-15, 15).exp().unsqueeze(-1).unbind()
+        odds = offsets.clamp(-15.0, 15.0).exp().unsqueeze(-1).unbind()
         first = self._initial
         smoothing, alpha, root = [_with_odds(first[i], odds[i]) for i in (0, 1, 3)]
         delta = first[2] * odds[2]

@@ -132,10 +132,10 @@ class BandSpectrogram(nn.Module):
         if not isinstance(bank, FilterBank) or bank._geometry.periodic:
             return bank(x).power(self.hop_length, win_length=self.win_length)[..., bank.inner, :]
         x = bank._signal(x)
-        hops = tuple([bank._geometry.hops[g] for g, _, _ in bank._bands(inner=True)])
         return band_power(
             x,
-            bank._geometry._replace(hops=hops),
+            bank._geometry,
+            [group for group, _, _ in bank._bands(inner=True)],
             lambda n_fft: bank._tables(n_fft, x, inner=True),
             self.hop_length,
             self.win_length,
