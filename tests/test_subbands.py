@@ -140,3 +140,11 @@ def test_pytree_and_pickle(sub):
 def test_different_lengths_do_not_collate():
     with pytest.raises(ValueError, match="pad or crop"):
         torch.utils.data.default_collate([BANK(torch.zeros(100)), BANK(torch.zeros(101))])
+
+
+def test_joined_circular_clips_are_for_features_only():
+    bank = tb.FilterBank.mel(8000, 12, boundary="circular")
+    joined = tb.Subbands.cat([bank(x) for x in torch.randn(2, 1024)])
+    assert joined.power(128).shape == (12, 17)
+    with pytest.raises(ValueError, match="separate clips"):
+        bank.inverse(joined)

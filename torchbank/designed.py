@@ -31,7 +31,7 @@ def fingerprint(design: Mapping[str, Any]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def _difference(theirs: Any, ours: Any, name: str) -> str | None:
+def difference(theirs: Any, ours: Any, name: str = "") -> str | None:
     """The first place where two designs differ, in words."""
     if isinstance(theirs, dict) and isinstance(ours, dict):
         pairs = [(theirs.get(k), ours.get(k), f"{name} {k}".strip()) for k in {**ours, **theirs}]
@@ -45,7 +45,7 @@ def _difference(theirs: Any, ours: Any, name: str) -> str | None:
         if theirs == ours or (numbers and math.isclose(theirs, ours, rel_tol=1e-6, abs_tol=1e-7)):
             return None
         return f"{name} is {theirs!r:.60} in the checkpoint and {ours!r:.60} here"
-    return next(filter(None, (_difference(*pair) for pair in pairs)), None)
+    return next(filter(None, (difference(*pair) for pair in pairs)), None)
 
 
 class DesignedModule(nn.Module):
@@ -108,9 +108,8 @@ class DesignedModule(nn.Module):
 
     def _adopt(self, design: dict[str, Any]) -> None:
         """Accept the design of a checkpoint, or say how it differs from this module's."""
-        difference = _difference(design, json.loads(json.dumps(self._describe())), "")
-        if difference:
-            raise ValueError(f"{difference}; build the module with the checkpoint's arguments")
+        if found := difference(design, json.loads(json.dumps(self._describe()))):
+            raise ValueError(f"{found}; build the module with the checkpoint's arguments")
 
     def _load_from_state_dict(
         self,
@@ -125,9 +124,7 @@ class DesignedModule(nn.Module):
         stored = state_dict.get(prefix + "_extra_state")
         if stored is not None and not stored.is_meta:
             try:
-                record = json.loads(bytes(stored.to("cpu", torch.uint8).tolist()))
-                _require_readable(record["format"], "checkpoint")
-                self._adopt(record["design"])
+                self._adopt(_stored_design(stored))
             except ValueError as error:
                 name = f"{type(self).__name__} {prefix[:-1]}".strip()
                 error_msgs.append(f"the checkpoint holds a different design of {name}: {error}")
@@ -154,6 +151,18 @@ class DesignedModule(nn.Module):
                 for other in earlier
             ):
                 destination[prefix + name] = value.detach().clone()
+
+
+def _stored_design(stored: Tensor) -> dict[str, Any]:
+    try:
+        record = json.loads(bytes(stored.to("cpu", torch.uint8).tolist()))
+        version, design = record["format"], record["design"]
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(
+            "its _extra_state is damaged; when you average checkpoints, copy that entry unchanged"
+        ) from None
+    _require_readable(version, "checkpoint")
+    return design
 
 
 def _require_readable(version: int, what: str) -> None:

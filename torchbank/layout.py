@@ -20,7 +20,10 @@ class Layout:
         phase: Where in its interval a step falls, as a fraction of the hop.
         periodic: Whether the bands repeat past their ends rather than being zero there.
         framed: Whether the last leading dimension counts frames, each with its own steps.
-        cropped: Whether the margins have been dropped.
+        cropped: Whether the margins have been dropped, or separate clips joined.
+        separable: Whether each step depends on its own hop of the signal alone.
+        head: Whether the bands hold the signal's beginning; a stream's later pieces do not.
+        tail: Whether they hold its end.
     """
 
     key: str
@@ -32,6 +35,9 @@ class Layout:
     periodic: bool = False
     framed: bool = False
     cropped: bool = False
+    separable: bool = False
+    head: bool = True
+    tail: bool = True
 
     @property
     def n_bands(self) -> int:

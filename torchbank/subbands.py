@@ -216,6 +216,14 @@ class Subbands:
         parts = gains.split(list(self._layout.counts), -2)
         return self.with_groups([_times(*pair) for pair in zip(self.groups, parts, strict=True)])
 
+    def _require_whole(self, what: str) -> None:
+        self._require_timeline(what)
+        if not (self._layout.head and self._layout.tail):
+            raise ValueError(
+                f"{what} needs a whole signal, but these bands are a piece of a stream; use "
+                "StreamingSpectrogram for power and scale or map for gains, or join all the pieces"
+            )
+
     def _require_timeline(self, what: str) -> None:
         if self._layout.framed:
             raise ValueError(
@@ -234,7 +242,7 @@ class Subbands:
         Returns:
             `(..., bands, 1 + length // hop_length)`.
         """
-        self._require_timeline("power")
+        self._require_whole("power")
         hop_length = whole("hop_length", hop_length)
         win_length = whole("win_length", 3 * hop_length if win_length is None else win_length)
         n_frames = 1 + self.length // hop_length
@@ -257,7 +265,7 @@ class Subbands:
                 or complex. The end frames are held through the margins.
             hop_length: The samples between frames.
         """
-        self._require_timeline("apply_mask")
+        self._require_whole("apply_mask")
         hop_length = whole("hop_length", hop_length)
         if not isinstance(mask, Tensor):
             raise TypeError(f"mask is a {type(mask).__name__}; convert it with torch.as_tensor")
@@ -297,7 +305,7 @@ class Subbands:
         The margins hold part of the signal's two ends, so the result is for features: `inverse`
         refuses it.
         """
-        self._require_timeline("crop")
+        self._require_whole("crop")
         if self._layout.cropped:
             return self
         groups = []
@@ -305,15 +313,25 @@ class Subbands:
             first = max(-self.start, 0) * steps // samples
             stop = ((self.length - min(self.start, 0)) * steps + samples - 1) // samples
             groups.append(group[..., first:stop])
-        changes = {"start": max(self.start, 0), "periodic": False, "cropped": True}
-        return Subbands._make(groups, self.length, Layout(**{**vars(self._layout), **changes}))
+        old = self._layout
+        layout = Layout(
+            old.key,
+            old.counts,
+            old.hops,
+            old.sample_rate,
+            max(old.start, 0),
+            old.phase,
+            cropped=True,
+        )
+        return Subbands._make(groups, self.length, layout)
 
     @staticmethod
     def cat(parts: Iterable["Subbands"]) -> "Subbands":
         """Join consecutive pieces, such as a stream's, in time.
 
         Each piece must begin where the last one ends. The bands of separately analysed clips do
-        not: their margins overlap, so join the audio instead.
+        not, since their margins overlap. Without margins (cropped or circular) they join if each
+        is a whole number of hops long, but only as features: `inverse` refuses the result.
         """
         parts = list(parts)
         if not parts or not all(isinstance(part, Subbands) for part in parts):
@@ -321,9 +339,14 @@ class Subbands:
         first = parts[0]
         first._require_timeline("cat")
         samples, steps = first._layout.hops[0]
-        end, length = first.start, 0
+        end, length, layout = first.start, 0, first._layout
         for p, part in enumerate(parts):
-            if dataclasses.replace(part._layout, start=first.start) != first._layout:
+            place: dict[str, Any] = {
+                "start": first.start,
+                "head": layout.head,
+                "tail": first._layout.tail,
+            }
+            if dataclasses.replace(part._layout, **place) != first._layout:
                 raise ValueError(f"parts[{p}] is {part!r}, from another bank than parts[0]")
             # Pieces without margins carry no position of their own, and join if they are whole.
             abuts = part.start == first.start == 0 and end == length
@@ -332,11 +355,15 @@ class Subbands:
                     f"parts[{p}] starts at sample {part.start}, but the parts before it end at "
                     f"{end}; pass a stream's pieces in order, or join the audio and analyse that"
                 )
+            if part.start != end and not layout.separable:
+                layout = dataclasses.replace(layout, cropped=True, periodic=False)
             end += part.groups[0].shape[-1] * samples // steps
             length += part.length
         columns = zip(*(part.groups for part in parts), strict=True)
         groups = [torch.cat(column, -1) for column in columns]
-        return Subbands._make(groups, length, first._layout)
+        return Subbands._make(
+            groups, length, dataclasses.replace(layout, tail=parts[-1]._layout.tail)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {

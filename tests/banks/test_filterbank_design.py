@@ -242,3 +242,10 @@ def test_repr_says_what_the_bank_is():
     assert "80 mel bands from 0 to 8000 Hz" in repr(bank)
     assert "learnable response" in repr(bank)
     assert bank._repr_html_().count("<tr>") == 42
+
+
+def test_tightening_keeps_to_max_latency():
+    bank = FilterBank.mel(16_000, 16, max_latency=0.032)
+    tight = bank.tightened()
+    assert tight.redundancy <= bank.redundancy
+    assert tb.StreamingAnalysis(tight).latency + tb.StreamingSynthesis(tight).latency <= 512

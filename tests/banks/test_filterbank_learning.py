@@ -169,7 +169,8 @@ def test_frozen_bank_keeps_the_filters_and_can_be_stored(learnable):
         ({"f_min": 1e-3}, "edges has 10 entries in the checkpoint and 11 here"),
         ({"mel_scale": "slaney"}, r"edges\[1\] is 164.9\d* in the checkpoint and 260.4\d* here"),
         ({"stopband_db": 90}, "stopband_db is 80.0 in the checkpoint and 90.0 here"),
-        ({"max_condition": 10}, "radius"),
+        ({"max_condition": 10}, "max_condition is 100.0 in the checkpoint and 10.0 here"),
+        ({"overlap": 1}, "overlap is 0.5 in the checkpoint and 1.0 here"),
     ],
 )
 @pytest.mark.parametrize("strict", [True, False])
@@ -179,3 +180,32 @@ def test_another_designs_checkpoint_is_refused_untouched(options, message, stric
     with pytest.raises(RuntimeError, match=message):
         bank.load_state_dict(trained.state_dict(), strict=strict)
     assert not bank.shape.any()
+
+
+@each_mode
+def test_a_fixed_banks_checkpoint_starts_fine_tuning(learnable):
+    bank = FilterBank.mel(8000, 9, learnable=learnable)
+    result = bank.load_state_dict(FilterBank.mel(8000, 9).state_dict(), strict=False)
+    assert result.missing_keys == [name for name, _ in bank.named_parameters()]
+    with pytest.raises(RuntimeError, match="different design"):
+        bank.load_state_dict(FilterBank.mel(8000, 9, overlap=1).state_dict(), strict=False)
+
+
+def test_frozen_and_averaged_checkpoints_say_the_way_out():
+    bank = FilterBank.mel(8000, 9, learnable=True)
+    with pytest.raises(RuntimeError, match=r"into bank\.frozen"):
+        bank.load_state_dict(bank.frozen().state_dict())
+    with pytest.raises(RuntimeError, match="then call frozen"):
+        bank.frozen().load_state_dict(bank.state_dict())
+    with pytest.raises(RuntimeError, match="copy that entry"):
+        bank.load_state_dict(
+            {key: sum([value] * 3) / 3 for key, value in bank.state_dict().items()}
+        )
+
+
+def test_frozen_banks_refuse_each_others_subbands():
+    bank, x = FilterBank.mel(8000, 9, learnable=True), torch.randn(500)
+    before, after = bank.frozen(), shaken(bank).frozen()
+    assert snr(x, bank.inverse(after(x))) > 115
+    with pytest.raises(ValueError, match="another bank"):
+        before.inverse(after(x))

@@ -149,3 +149,11 @@ def test_padding_is_ignored(compression, padding):
 def test_bad_arguments_are_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(Spectrogram.mel(8000, 10))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_jit_trace_holds_for_the_traced_length():
+    layer, x = Spectrogram.mel(8000, 10, onesided=None), torch.randn(2, 2, 3000)
+    assert snr(layer(x[1]), torch.jit.trace(layer, x[0])(x[1])) > 100
+    model = torch.nn.Sequential(tb.Analysis(layer.bank), tb.Synthesis(layer.bank))
+    assert snr(x[1], torch.jit.trace(model, x[0])(x[1])) > 125

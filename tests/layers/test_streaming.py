@@ -191,3 +191,19 @@ def test_misuse_is_named():
         bank.inverse(first)
     with pytest.raises(ValueError, match="circular"):
         tb.StreamingAnalysis(tb.FilterBank.mel(8000, 12, boundary="circular"))
+
+
+def test_a_state_belongs_to_its_bank():
+    _, state = tb.StreamingAnalysis(tb.FilterBank.mel(8000, 12))(torch.zeros(100))
+    with pytest.raises(ValueError, match="another bank"):
+        tb.StreamingAnalysis(tb.FilterBank.mel(8000, 6))(torch.zeros(100), state)
+
+
+def test_frames_need_all_the_pieces():
+    bank, x = tb.FilterBank.mel(8000, 12), torch.randn(3000)
+    pieces = streamed(tb.StreamingAnalysis(bank), x.split(1000))
+    assert snr(bank(x).power(100), tb.Subbands.cat(pieces).power(100)) > 90
+    for part in (*pieces, tb.Subbands.cat(pieces[1:]), tb.Subbands.cat(pieces[:-1])):
+        for use in (lambda s: s.power(100), lambda s: s.apply_mask(x, 100), tb.Subbands.crop):
+            with pytest.raises(ValueError, match="piece of a stream"):
+                use(part)

@@ -49,6 +49,10 @@ class Bank(DesignedModule):
         """The bands that were asked for, without those that only complete the spectrum."""
         return slice(0, len(self))
 
+    def _made(self, key: str) -> bool:
+        """Whether bands with this key may come from this bank."""
+        return key == self._layout.key
+
     def _own_groups(self, sub: Subbands) -> list[Tensor]:
         """The groups of `sub` in the precision to compute in, if this bank can invert them."""
         if not isinstance(sub, Subbands):
@@ -56,15 +60,15 @@ class Bank(DesignedModule):
                 f"sub is a {type(sub).__name__}, not Subbands; pass what the bank returned, "
                 "changed with sub.map, sub.with_groups or sub.unpack"
             )
-        if sub._layout.key != self._layout.key:
+        if not self._made(sub._layout.key):
             raise ValueError(
                 f"sub is {sub!r}, made by another bank than this {type(self).__name__} of "
                 f"{len(self)} bands; use the bank that made it, or one of the same design"
             )
         if sub._layout.cropped:
             raise ValueError(
-                "sub was cropped, which loses the signal's ends; invert the bands from before "
-                "crop(), which is for features"
+                "sub was cropped, or joined from separate clips, which loses the signals' ends; "
+                "that is for features, so invert the bands from before crop() or cat()"
             )
         return [widened(group) for group in sub.groups]
 

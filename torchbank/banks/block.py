@@ -108,7 +108,9 @@ class BlockTransform(GivenBank):
     def _build(self, anchor: Tensor | None = None) -> None:
         size = len(self._given())
         rate, middle = self._options["sample_rate"], (size - 1) / (2 * size)
-        self._layout = Layout(self._key(), (size,), ((size, 1),), rate, phase=middle)
+        self._layout = Layout(
+            self._key(), (size,), ((size, 1),), rate, phase=middle, separable=True
+        )
         super()._build(anchor)
 
     def _arrays(self) -> dict[str, np.ndarray]:

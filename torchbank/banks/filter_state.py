@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import json
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -22,6 +21,7 @@ from ..functional.fft import round_up
 from ..functional.transform import Geometry
 from ..layout import Layout, runs
 from .base import Bank
+from .checkpoints import require_same_filters
 
 _PARAMETERS = {"response": "shape", "edges": "stretch"}
 # These fields, and no others, name the bands in stored subbands.
@@ -50,6 +50,8 @@ class FilterState(Bank):
         design = self._design
         described = design.to_dict()
         key = fingerprint({name: described[name] for name in _IDENTITY})
+        if design.learned is not None:
+            key += "/" + fingerprint(described["learned"])
         counts, ratios = runs(design.hops)
         unit, scale = max(design.hops), ring(design)
         # Learning can bring the power sum's zeros nearer, which makes the dual filters longer.
@@ -88,23 +90,20 @@ class FilterState(Bank):
         stored["tap_scale"] = design.gain * share[:, None]
         return arrays | stored | filters.stored_filters(design, arrays)._asdict()
 
+    def _made(self, key: str) -> bool:
+        # Only frozen banks name their learned values; a learnable one may have had any.
+        theirs, ours = key.split("/"), self._layout.key.split("/")
+        return theirs == ours if len(theirs) == len(ours) else theirs[0] == ours[0]
+
     def _describe(self) -> dict[str, Any]:
-        described = self._design.to_dict()
-        # What was asked for is history: two requests that give the same filters are one design.
-        request = described.pop("request")
-        if "edges" in self._design.learnable:
-            described["max_stretch"] = request["max_stretch"]
-        del described["scale"]
-        return described
+        return self._design.to_dict()
 
     def _adopt(self, design: dict[str, Any]) -> None:
-        # A frozen bank's values are data, as a learnable bank's are: they load.
-        ours, theirs = self._describe()["learned"], design.get("learned")
-        if ours is None or theirs is None:
-            return super()._adopt(design)
-        super()._adopt({**design, "learned": json.loads(json.dumps(ours))})
-        self._design = Design.from_dict({**self._design.to_dict(), "learned": theirs})
-        self._build(self._anchor)
+        ours = self._describe()
+        require_same_filters(design, ours)
+        if design["learned"] != ours["learned"]:  # A frozen bank's values load as parameters do.
+            self._design = Design.from_dict({**ours, "learned": design["learned"]})
+            self._build(self._anchor)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in super().__getstate__().items() if key not in _DERIVED}

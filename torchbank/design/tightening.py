@@ -40,7 +40,8 @@ def tighten(design: Design) -> Design:
         return widths
 
     def usable(widths: np.ndarray) -> bool:
-        return bool(widths.sum() >= span and (widths > np.diff(edges)[first:stop] / 4).all())
+        narrowest = np.maximum(np.diff(edges)[first:stop] / 4, 0.55 * least)
+        return bool(widths.sum() >= span and (widths * span / widths.sum() > narrowest).all())
 
     low, high = 0, len(rates)
     while low < high:
@@ -51,6 +52,9 @@ def tighten(design: Design) -> Design:
         return design
     moved = placed(widths * span / widths.sum())
     moved[stop] = edges[stop]
-    tight = resolve(dataclasses.replace(design, edges=tuple(moved.tolist())))
+    try:
+        tight = resolve(dataclasses.replace(design, edges=tuple(moved.tolist())))
+    except ValueError:  # The narrower bands pass a limit of length, latency or condition.
+        return design
     saves = sum(1 / hop for hop in tight.hops) < sum(1 / hop for hop in design.hops)
     return tight if saves else design

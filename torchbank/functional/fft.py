@@ -69,7 +69,7 @@ def fast_size(count: int, unit: int = 1, *, coarse: bool = False) -> int:
     There are eleven sizes to an octave, or four if `coarse`, so that signals of many lengths share
     few tables.
     """
-    units = (count + unit - 1) // unit
+    units = (int(count) + unit - 1) // unit  # torch.jit.trace passes sizes as tensors
     scale = power_of_two(units)
     sizes = [
         rung * scale // 64 for rung in (_COARSE if coarse else _FINE) if rung * scale % 64 == 0

@@ -22,7 +22,7 @@ _TORCHAUDIO_ONLY = {
     "center": (True, "frames are always centred; drop the first ones"),
     "pad": (0, "pad the signal first"),
     "pad_mode": ("constant", "leave it out: the signal is zero outside its ends"),
-    "normalized": (False, "leave it out: a full-scale sine always reads 1"),
+    "normalized": (False, "leave it out: the level is calibrated to a full-scale sine"),
     "norm": (None, "divide the result by the bands' widths, from bank.edges"),
     "window_fn": (torch.hann_window, "leave it out: power is averaged under a Hann window"),
     "wkwargs": (None, "leave it out: power is averaged under a Hann window"),
@@ -100,6 +100,8 @@ class BandSpectrogram(nn.Module):
         for name, (taken, way_out) in _TORCHAUDIO_ONLY.items():
             if (value := options.pop(name, taken)) != taken:
                 raise ValueError(f"{name} = {value!r} has no counterpart here; {way_out}")
+        if options.get("onesided", True) is None:  # torchaudio's default
+            del options["onesided"]
         scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
         n_mels = whole("n_mels", n_mels, most=partitions.MOST_BANDS)
         points = spaced(scale, *partitions.frequency_range(sample_rate, f_min, f_max), n_mels + 2)

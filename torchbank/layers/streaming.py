@@ -24,6 +24,7 @@ class _Input(NamedTuple):
     done: int
     """The sample up to which bands have been given out."""
     seen: int
+    key: str
 
 
 class _Bands(NamedTuple):
@@ -36,12 +37,7 @@ class _Bands(NamedTuple):
     length: int
     """The samples of input that the pieces so far stand for."""
     reach: int
-
-
-def _streamable(bank: FilterBank) -> FilterBank:
-    if require_bank(bank, FilterBank)._geometry.periodic:
-        raise ValueError("bank has boundary='circular', which needs the end; use boundary='zeros'")
-    return bank
+    key: str
 
 
 def require_state(state: object, kind: type, module: nn.Module) -> None:
@@ -62,7 +58,24 @@ def _require_same_stream(name: str, new: Tensor, held: Tensor, axes: int) -> Non
         )
 
 
-class StreamingAnalysis(nn.Module):
+class _Stream(nn.Module):
+    _state_type: type
+
+    def __init__(self, bank: FilterBank) -> None:
+        super().__init__()
+        self.bank = require_bank(bank, FilterBank)
+        if bank._geometry.periodic:
+            raise ValueError(
+                "bank has boundary='circular', which needs the end; use boundary='zeros'"
+            )
+
+    def _check(self, state: Any) -> None:
+        require_state(state, self._state_type, self)
+        if not self.bank._made(state.key):
+            raise ValueError("state comes from a stream on another bank; start with state=None")
+
+
+class StreamingAnalysis(_Stream):
     """`bank(x)` for a signal that arrives in chunks of any size.
 
     `Subbands.cat` of all the pieces, with that of `flush`, is the offline result. A piece covers a
@@ -81,9 +94,7 @@ class StreamingAnalysis(nn.Module):
         True
     """
 
-    def __init__(self, bank: FilterBank) -> None:
-        super().__init__()
-        self.bank = _streamable(bank)
+    _state_type = _Input
 
     @property
     def latency(self) -> int:
@@ -95,23 +106,29 @@ class StreamingAnalysis(nn.Module):
         chunk = self.bank._signal(chunk, allow_no_samples=True)
         margin, unit = self.bank._geometry.margin, self.bank._geometry.unit
         if state is None:
-            state = _Input(chunk.new_zeros(*chunk.shape[:-1], 2 * margin), -margin, 0)
-        require_state(state, _Input, self)
+            state = _Input(
+                chunk.new_zeros(*chunk.shape[:-1], 2 * margin), -margin, 0, self.bank._layout.key
+            )
+        self._check(state)
         _require_same_stream("chunk", chunk, state.samples, 1)
         samples, seen = torch.cat([state.samples, chunk], -1), state.seen + chunk.shape[-1]
         end = max(round_up(seen - self.latency, unit), state.done)
-        piece = self._piece(samples, state.done, end, chunk.shape[-1])
-        return piece, _Input(samples[..., end - state.done :], end, seen)
+        piece = self._piece(samples, state.done, end, chunk.shape[-1], last=False)
+        return piece, _Input(samples[..., end - state.done :], end, seen, state.key)
 
     def flush(self, state: Any) -> Subbands:
         """The rest of the bands, as if silence followed."""
-        require_state(state, _Input, self)
+        self._check(state)
         geometry = self.bank._geometry
-        return self._piece(state.samples, state.done, geometry.span(state.seen) - geometry.lead, 0)
+        return self._piece(
+            state.samples, state.done, geometry.span(state.seen) - geometry.lead, 0, last=True
+        )
 
-    def _piece(self, samples: Tensor, start: int, end: int, length: int) -> Subbands:
+    def _piece(self, samples: Tensor, start: int, end: int, length: int, *, last: bool) -> Subbands:
         bank, geometry = self.bank, self.bank._geometry
-        layout = dataclasses.replace(bank._layout, start=start)
+        layout = dataclasses.replace(
+            bank._layout, start=start, head=start == -geometry.lead, tail=last
+        )
         if end == start:
             dtype = torch.promote_types(samples.dtype, torch.complex64)
             shapes = [(*samples.shape[:-1], count, 0) for count in layout.counts]
@@ -128,7 +145,7 @@ class StreamingAnalysis(nn.Module):
         return Subbands._make(kept, length, layout)
 
 
-class StreamingSynthesis(nn.Module):
+class StreamingSynthesis(_Stream):
     """`bank.inverse(sub)` for the pieces of a `StreamingAnalysis`, changed or not.
 
     The results, joined with that of `flush`, are the offline signal: of the same length, and not
@@ -147,9 +164,7 @@ class StreamingSynthesis(nn.Module):
         True
     """
 
-    def __init__(self, bank: FilterBank) -> None:
-        super().__init__()
-        self.bank = _streamable(bank)
+    _state_type = _Bands
 
     @property
     def latency(self) -> int:
@@ -169,8 +184,10 @@ class StreamingSynthesis(nn.Module):
                 group.new_zeros(*group.shape[:-1], (-geometry.margin - first) // hop)
                 for group, hop in zip(groups, geometry.hops, strict=True)
             ]
-            state = _Bands(tuple(silence), first, -geometry.margin, 0, 0, reach)
-        require_state(state, _Bands, self)
+            state = _Bands(
+                tuple(silence), first, -geometry.margin, 0, 0, reach, self.bank._layout.key
+            )
+        self._check(state)
         _require_same_stream("sub", groups[0], state.groups[0], 2)
         if sub.start != state.end:
             raise ValueError(
@@ -192,7 +209,7 @@ class StreamingSynthesis(nn.Module):
 
     def flush(self, state: Any) -> Tensor:
         """The rest of the signal. Pass the piece from the analysis' `flush` to `forward` first."""
-        require_state(state, _Bands, self)
+        self._check(state)
         geometry = self.bank._geometry
         if state.end < geometry.span(state.length) - geometry.lead:
             raise ValueError(
