@@ -202,7 +202,7 @@ class VaryingBank(FramedBank):
         cuts, shape = self.partition(edges), like.shape[:-1]
         leading = cuts.shape[:-1]
         fits = len(leading) <= len(shape) and all(
-            [a == 1 or a == b for a, b in zip(leading[::-1], shape[::-1], strict=False)]  # noqa: C419
+            [leading[-i] in (1, shape[-i]) for i in range(1, min(len(leading), len(shape)) + 1)]  # noqa: C419
         )
         if not fits:
             raise ValueError(

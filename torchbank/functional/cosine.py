@@ -57,7 +57,7 @@ def cosine_table(size: int, like: Tensor) -> CosineTable:
     count = torch.full((), size, dtype=torch.float64, device=like.device)
     n, gain = index.double(), (2 / count).sqrt()
 
-    def phasors(half_turns: Tensor, scale: Tensor | float) -> Tensor:
+    def phasors(half_turns: Tensor, scale: "Tensor | float") -> Tensor:
         angle = math.pi * half_turns
         parts = [(part * scale).to(dtype) for part in (angle.cos(), angle.sin())]
         return torch.view_as_complex(torch.stack(parts, -1))

@@ -1,7 +1,7 @@
 """Between a band's own rate and a common frame rate: averaging power, spreading masks."""
 
+import dataclasses
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,8 @@ _MOST_TILE_FRAMES = 32
 _MOST_TILE_STEPS = 8192
 
 
-class Clock(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Clock:
     """When a group's steps fall: step `m` is at sample `first + m * samples / steps`."""
 
     first: float

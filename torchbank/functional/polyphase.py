@@ -44,7 +44,8 @@ def overlap_add(folded: Tensor, windows: Tensor) -> Tensor:
     total = pad((folded * windows[0]).sum(-2), (0, 0, 0, last))
     for tap in range(1, last + 1):
         total = total + pad((folded * windows[tap]).sum(-2), (0, 0, tap, last - tap))
-    return total
+    # This makes the gradient contiguous. Compiled, torch 2.8 mistakes the strides of a padded one.
+    return total.flatten(-2).unflatten(-1, total.shape[-2:])
 
 
 def block_gains(window: Tensor, n_bands: int, hop: int, offset: int, n_fft: int) -> Tensor:

@@ -50,7 +50,8 @@ def _first_bins(middles: Tensor, size: int, n_fft: int) -> Tensor:
 # Inductor spends minutes on this integer arithmetic when the sizes are symbols, so it is hidden.
 @torch.library.custom_op("torchbank::slots", mutates_args=())
 def _opaque_slots(middles: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
-    return tuple(slots_from(_first_bins(middles, size, n_fft), size, n_fft, real=real))
+    index, sign = slots_from(_first_bins(middles, size, n_fft), size, n_fft, real=real)
+    return index, sign
 
 
 @_opaque_slots.register_fake
@@ -67,7 +68,7 @@ def responses(taps: Tensor, size: int) -> Tensor:
     """
     count = taps.shape[-2]
     if count > size:  # The taps outlast a short periodic signal, and wrap around.
-        taps = alias(taps.transpose(-1, -2), size).transpose(-1, -2).contiguous()
+        taps = torch.stack([alias(part, size) for part in taps.unbind(-1)], -1)
     else:
         taps = pad(taps, (0, 0, 0, size - count))
     return torch.view_as_real(torch.fft.fft(torch.view_as_complex(taps)))[..., 0].contiguous()

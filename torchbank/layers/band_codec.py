@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from .._arguments import flag, whole
 from ..banks.base import Bank
-from ..functional.modes import full_precision
+from ..functional.modes import full_precision, symbolic
 from ..functional.signals import widened
 from ..subbands import Subbands
 from .band_layer import BandLayer
@@ -46,9 +46,13 @@ class _FrameProjection(BandLayer):
 
     def _centres(self, sub: Subbands) -> Tensor:
         """The multiples of `hop_length` that are nearest to some moment of the bands' span."""
-        span: Any = 0
-        for group, (samples, steps) in zip(sub.groups, self._hops, strict=True):
-            span = torch.sym_max(span, (group.shape[-1] * samples + steps - 1) // steps)
+        spans = [
+            (group.shape[-1] * samples + steps - 1) // steps
+            for group, (samples, steps) in zip(sub.groups, self._hops, strict=True)
+        ]
+        span: Any = spans[0]
+        for covered in spans[1:]:
+            span = torch.sym_max(span, covered) if symbolic(covered) else max(span, covered)
         hop = self.hop_length
         first = (2 * sub.start + hop) // (2 * hop)
         count = (2 * (span + sub.start - first * hop) + hop - 1) // (2 * hop) + 1

@@ -201,7 +201,8 @@ def _numbers(gains_db: Gains) -> np.ndarray:
 
 
 def _require_broadcast(gains: Sequence[int], name: str, other: Sequence[int]) -> None:
-    for ours, theirs in zip(gains[:-1][::-1], other[:-1][::-1], strict=False):
+    for axis in range(2, min(len(gains), len(other)) + 1):
+        ours, theirs = gains[-axis], other[-axis]
         if ours != theirs and ours != 1 and theirs != 1:
             raise ValueError(
                 f"gains_db has shape {tuple(gains)}, which does not broadcast against {name}, "
