@@ -1,0 +1,1 @@
+"""The parts of examples/digits.py: data, models and training."""
