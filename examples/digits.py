@@ -1,4 +1,4 @@
-"""Recognise spoken digits from a log-mel spectrogram, a fixed bank and a learned bank.
+"""Recognise spoken digits from a log-mel spectrogram, fixed banks and learned banks.
 
     python examples/digits.py DATA
     python examples/digits.py --quick
@@ -73,7 +73,7 @@ def run(
     """Train one model without `speaker`, score it, and write the result."""
     seen, unseen = recordings.leave_out(speaker)
     front_end = FRONT_ENDS[name]()
-    before = front_end.bank.frozen() if name == "learned-bank" else None
+    before = front_end.bank.frozen() if name.startswith("learned") else None
     # A seed gives every front end the same initial weights, batches and colourings.
     torch.manual_seed(seed)
     classifier = Classifier()
@@ -84,7 +84,7 @@ def run(
     with (args.out / "results.jsonl").open("a") as file:
         file.write(json.dumps(result) + "\n")
     if before is not None and seed == args.seeds[0]:
-        draw_filters(front_end.bank, before, args.out / f"filters-{speaker}.png")
+        draw_filters(front_end.bank, before, args.out / f"{name}-{speaker}.png")
     return result
 
 

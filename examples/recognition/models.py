@@ -1,4 +1,4 @@
-"""Three front ends that give power in the same bands and frames, and one classifier."""
+"""Front ends that give power in the same bands and frames, and one classifier."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,11 +14,17 @@ from .data import SAMPLE_RATE
 N_MELS = 24
 WIDTH = 48
 MEL = {"sample_rate": SAMPLE_RATE, "n_mels": N_MELS, "win_length": 256, "hop_length": 128}
+# An STFT's window smears each mel triangle, and weights power by its own square. Wider filters
+# and a shorter average do the same to a bank.
+WIDE = {**MEL, "overlap": 2.0, "crossover": "power", "win_length": 176}
+LEARNED = ("response", "edges")
 
 FRONT_ENDS: dict[str, Callable[[], nn.Module]] = {
     "log-mel": partial(MelSpectrogram, **MEL, n_fft=256, pad_mode="constant"),
     "bank": partial(tb.BandSpectrogram.mel, **MEL),
-    "learned-bank": partial(tb.BandSpectrogram.mel, **MEL, learnable=("response", "edges")),
+    "learned-bank": partial(tb.BandSpectrogram.mel, **MEL, learnable=LEARNED),
+    "wide-bank": partial(tb.BandSpectrogram.mel, **WIDE),
+    "learned-wide-bank": partial(tb.BandSpectrogram.mel, **WIDE, learnable=LEARNED),
 }
 
 

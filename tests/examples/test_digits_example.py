@@ -37,7 +37,7 @@ def test_quick_mode_trains_every_model(load, tmp_path, capsys):
     ]
     assert min(result["accuracy"] for result in found) > 60
     assert example.table(found) in capsys.readouterr().out
-    assert (tmp_path / "filters-low.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "learned-bank-low.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_filters_learn_for_their_steps_and_then_stay(load):
@@ -58,6 +58,20 @@ def test_front_ends_agree_on_bands_and_frames(load):
     powers = [make()(x) for make in load("recognition.models").FRONT_ENDS.values()]
     assert {power.shape for power in powers} == {(3, 24, 41)}
     assert len({tuple(power[..., 20].argmax(-1).tolist()) for power in powers}) == 1
+
+
+@needs_data
+def test_the_wide_bank_is_close_to_log_mel(load):
+    clips = load("recognition.data").read(DATA / "digits").clips[::15]
+
+    def levels(name):
+        power = load("recognition.models").FRONT_ENDS[name]()(clips)
+        level = 10 * (power / power.amax((1, 2), keepdim=True) + 1e-4).log10()
+        return level - level.mean((0, 2), keepdim=True)
+
+    for name, documented in ("bank", 2.2), ("wide-bank", 0.35):
+        distance = (levels(name) - levels("log-mel")).square().mean().sqrt()
+        assert distance.item() == pytest.approx(documented, rel=0.05)
 
 
 def test_an_archive_reads_as_its_folder_does(load, folder, tmp_path):
