@@ -62,7 +62,7 @@ def filter_blocks(blocks: Tensor, response: Tensor, n_fft: int) -> Tensor:
     """Filter each column of `(..., count, n_bands)` by its row of a real, even response."""
     if blocks.is_complex():
         parts = [filter_blocks(part, response, n_fft) for part in (blocks.real, blocks.imag)]
-        return torch.complex(*parts)
+        return torch.complex(parts[0].contiguous(), parts[1].contiguous())
     columns = irfft(rfft(blocks.transpose(-1, -2), n_fft) * response, n_fft)
     return columns.narrow(-1, 0, blocks.shape[-2]).transpose(-1, -2)
 
