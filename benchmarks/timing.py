@@ -1,5 +1,6 @@
 """Timing that is fair on a noisy machine: candidates take turns, and medians are compared."""
 
+import random
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -18,14 +19,16 @@ def medians(
     times: dict[str, list[float]] = {name: [] for name in candidates}
     for run in candidates.values():
         run()
+    order = random.Random(0)
     deadline = time.perf_counter() + seconds
     for turn in range(most):
         if turn >= least and time.perf_counter() > deadline:
             break
-        for name, run in candidates.items():
+        # Whoever follows a call that gave memory back to the system pays to get it again.
+        for name in order.sample(list(candidates), len(candidates)):
             _wait_for_gpu()
             start = time.perf_counter()
-            run()
+            candidates[name]()
             _wait_for_gpu()
             times[name].append(time.perf_counter() - start)
     return {name: statistics.median(values) for name, values in times.items()}

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from torch.autograd import gradcheck, gradgradcheck
+from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.func import functional_call, grad, jvp, vmap
 from torch.utils.checkpoint import checkpoint
 
@@ -78,3 +78,12 @@ def test_activation_checkpointing(case):
     model, x = Whole(case.build()), case.signal(2, 200)
     again = gradients(lambda x: checkpoint(model, x, use_reentrant=False), x, model.parameters())
     assert snr(gradients(Whole(case.build()), x), again) > 120
+
+
+@each_module
+def test_dual_numbers_equal_jvp(case):
+    model = Whole(case.build()).double()
+    x, v = case.signal(2, 2, 200, dtype=torch.float64)
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(model(forward_ad.make_dual(x, v))).tangent
+    assert snr(jvp(model, (x,), (v,))[1], tangent) > 160

@@ -157,3 +157,8 @@ def test_jit_trace_holds_for_the_traced_length():
     assert snr(layer(x[1]), torch.jit.trace(layer, x[0])(x[1])) > 100
     model = torch.nn.Sequential(tb.Analysis(layer.bank), tb.Synthesis(layer.bank))
     assert snr(x[1], torch.jit.trace(model, x[0])(x[1])) > 125
+
+
+def test_a_large_batch_in_pieces_equals_the_pass_that_keeps_gradients():
+    layer, x = Spectrogram.mel(16_000, 80, hop_length=160), torch.randn(16, 40_000)
+    assert snr(layer(x.clone().requires_grad_()), layer(x)) > 120

@@ -14,6 +14,8 @@ from torch.nn.functional import pad
 from . import fft
 from .modes import eager, exporting, recorded
 
+_PIECE = 1 << 18
+
 
 class Table(NamedTuple):
     """How a group of bands of equal size reads a frame's spectrum.
@@ -108,6 +110,15 @@ def _band_signals(parts: Tensor, table: Table, steps: int) -> Tensor:
     return fft.ifft(weighted, norm="forward").narrow(-1, 0, steps)
 
 
+def _groups(spectrum: Tensor, tables: Sequence[Table], steps: Sequence[int]) -> tuple[Tensor, ...]:
+    # The treble is largest. Done first, its temporary leaves room for the rest.
+    groups = [
+        _band_signals(_slots(spectrum, tables[g]), tables[g], steps[g])
+        for g in reversed(range(len(tables)))
+    ]
+    return tuple(groups[::-1])
+
+
 class _Sum:
     """Adds weighted band spectra up, group by group, into a signal."""
 
@@ -151,12 +162,9 @@ class _Analysis(torch.autograd.Function):
         spectrum = _spectrum(x, ctx.frame)
         ctx.learning = any(ctx.needs_input_grad[2:])
         ctx.save_for_backward(*weights, *((x, spectrum) if ctx.learning else ()))
-        tables = _tables(ctx.indices, weights)
+        groups = _groups(spectrum, _tables(ctx.indices, weights), steps)
         # Detached, the slices no longer count as views, which users could not change in place.
-        return tuple(
-            _band_signals(_slots(spectrum, table), table, count).detach()
-            for table, count in zip(tables, steps, strict=True)
-        )
+        return tuple(group.detach() for group in groups)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
@@ -212,13 +220,22 @@ class _Synthesis(torch.autograd.Function):
         return None, *group_grads, *weight_grads
 
 
-def each_group(
-    x: Tensor, tables: Sequence[Table], frame: Frame, steps: Sequence[int]
-) -> Iterator[Tensor]:
-    """The groups of `analyse` one at a time, for a caller that need not hold them all."""
+def in_pieces(x: Tensor, tables: Sequence[Table], frame: Frame) -> Iterator[Tensor]:
+    """Every step of the bands, a few neighbours at a time, for a caller that keeps none of them.
+
+    On a CPU, pieces that fit the cache reuse the same memory, where whole groups meet page faults.
+    """
     spectrum = _spectrum(x, frame)
-    for table, count in zip(tables, steps, strict=True):
-        yield _band_signals(_slots(spectrum, table), table, count)
+    rows = max(x.shape[:-1].numel(), 1)
+    for table in tables:
+        bands, size, _ = table.weight.shape
+        most = max(_PIECE // (rows * size), 1) if x.is_cpu else bands
+        if most >= bands:
+            pieces = [table]
+        else:
+            pieces = _tables(table.index.split(most * size), table.weight.split(most))
+        for piece in pieces:
+            yield _band_signals(_slots(spectrum, piece), piece, size)
 
 
 def analyse(
@@ -231,7 +248,7 @@ def analyse(
     indices, weights = zip(*tables, strict=True)
     if eager(x, *weights) and recorded(x, *weights):
         return _Analysis.apply((frame, indices, steps), x, *weights)
-    return tuple(each_group(x, tables, frame, steps))
+    return _groups(_spectrum(x, frame), tables, steps)
 
 
 def synthesise(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+_ORDINARY = frozenset([Tensor, torch.nn.Parameter])
+
 
 def exporting() -> bool:
     """Whether the call is being recorded by `torch.export`, for ONNX or otherwise."""
@@ -36,11 +38,7 @@ def eager(*tensors: Tensor) -> bool:
     """
     if tracing() or torch._C._are_functorch_transforms_active():
         return False
-    return all(
-        type(tensor) in (Tensor, torch.nn.Parameter)
-        and forward_ad.unpack_dual(tensor).tangent is None
-        for tensor in tensors
-    )
+    return forward_ad._current_level < 0 and _ORDINARY.issuperset(map(type, tensors))
 
 
 def recorded(*tensors: Tensor) -> bool:

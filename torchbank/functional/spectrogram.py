@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .bands import Frame, Table, analyse, each_group
+from .bands import Frame, Table, analyse, in_pieces
 from .fft import fast_size, is_smooth, round_up
 from .frames import Clock, frame_power, window_span
 from .modes import eager, exporting, recorded, symbolic
@@ -47,11 +47,13 @@ def band_power(
         steps = [frame.n_fft // hop for hop in geometry.hops]
         weights = [table.weight for table in made]
         scratch = eager(x, *weights) and not recorded(x, *weights)
-        bands = each_group(x, made, frame, steps) if scratch else analyse(x, made, frame, steps)
-        parts = [
-            frame_power(group, Clock(-centre, hop), hop_length, win_length, count, scratch=scratch)
-            for group, hop in zip(bands, geometry.hops, strict=True)
-        ]
+        bands = in_pieces(x, made, frame) if scratch else analyse(x, made, frame, steps)
+        parts = []
+        for y in bands:
+            hop = frame.n_fft // y.shape[-1] if scratch else geometry.hops[len(parts)]
+            clock = Clock(-centre, hop)
+            parts.append(frame_power(y, clock, hop_length, win_length, count, scratch=scratch))
+            del y
         return torch.cat(parts, -2)
 
     if exporting():
