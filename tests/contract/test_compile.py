@@ -5,6 +5,7 @@ import torch
 from torch._dynamo.testing import CompileCounter
 from torch.export import Dim
 
+import torchbank as tb
 from tests.contract.cases import Whole, each_bank, each_module, gradients
 from tests.support import snr
 
@@ -45,4 +46,12 @@ def test_export_with_a_dynamic_batch(case):
     model = Whole(case.build())
     program = torch.export.export(model, (case.signal(3, 500),), dynamic_shapes=[{0: Dim.DYNAMIC}])
     x = case.signal(5, 500)
+    assert snr(model(x), program.module()(x)) > 80
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_an_exported_graph_runs_without_this_library(strict):
+    model, x = Whole(tb.FilterBank([500, 1500], 8000)), torch.randn(2, 500)
+    program = torch.export.export(model, (x,), strict=strict)
+    assert not any("torchbank" in str(node.target) for node in program.graph.nodes)
     assert snr(model(x), program.module()(x)) > 80

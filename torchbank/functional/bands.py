@@ -151,7 +151,8 @@ def _over_batch(product: Tensor) -> Tensor:
     return product.sum(tuple(range(product.dim() - 3))) if product.dim() > 3 else product
 
 
-def _tables(indices: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Table]:
+def paired(indices: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Table]:
+    """Tables from their parts."""
     return [Table(*pair) for pair in zip(indices, weights, strict=True)]
 
 
@@ -162,7 +163,7 @@ class _Analysis(torch.autograd.Function):
         spectrum = _spectrum(x, ctx.frame)
         ctx.learning = any(ctx.needs_input_grad[2:])
         ctx.save_for_backward(*weights, *((x, spectrum) if ctx.learning else ()))
-        groups = _groups(spectrum, _tables(ctx.indices, weights), steps)
+        groups = _groups(spectrum, paired(ctx.indices, weights), steps)
         # Detached, the slices no longer count as views, which users could not change in place.
         return tuple(group.detach() for group in groups)
 
@@ -174,7 +175,7 @@ class _Analysis(torch.autograd.Function):
             spectrum = _spectrum(saved[-2], ctx.frame) if torch.is_grad_enabled() else saved[-1]
         total = _Sum(ctx.frame)
         weight_grads: list[Tensor | None] = []
-        for grad, table in zip(grads, _tables(ctx.indices, saved[: len(grads)]), strict=True):
+        for grad, table in zip(grads, paired(ctx.indices, saved[: len(grads)]), strict=True):
             parts = _band_spectra(grad, table)
             weight_grads.append(
                 _over_batch(_weigh(_slots(spectrum, table), parts)) if ctx.learning else None
@@ -194,7 +195,7 @@ class _Synthesis(torch.autograd.Function):
         ctx.learning = any(ctx.needs_input_grad[1 + count :])
         total = _Sum(ctx.frame)
         spectra = []
-        for group, table in zip(groups, _tables(ctx.indices, weights), strict=True):
+        for group, table in zip(groups, paired(ctx.indices, weights), strict=True):
             parts = _band_spectra(group, table)
             if ctx.learning:
                 spectra.append(parts)
@@ -209,7 +210,7 @@ class _Synthesis(torch.autograd.Function):
         spectrum = _spectrum(grad, ctx.frame)
         group_grads: list[Tensor | None] = [None] * count
         weight_grads: list[Tensor | None] = [None] * count
-        for g, table in enumerate(_tables(ctx.indices, saved[:count])):
+        for g, table in enumerate(paired(ctx.indices, saved[:count])):
             parts = _slots(spectrum, table)
             if ctx.learning:
                 again = torch.is_grad_enabled()
@@ -233,7 +234,7 @@ def in_pieces(x: Tensor, tables: Sequence[Table], frame: Frame) -> Iterator[Tens
         if most >= bands:
             pieces = [table]
         else:
-            pieces = _tables(table.index.split(most * size), table.weight.split(most))
+            pieces = paired(table.index.split(most * size), table.weight.split(most))
         for piece in pieces:
             yield _band_signals(_slots(spectrum, piece), piece, size)
 
@@ -260,3 +261,14 @@ def synthesise(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) 
     for group, table in zip(groups, tables, strict=True):
         total.add(_band_spectra(group, table), table)
     return total.signal()
+
+
+def correlate(
+    x: Tensor, groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame
+) -> list[Tensor]:
+    """The gradient for each table's weights of the inner product of `groups` and `analyse(x)`."""
+    spectrum = _spectrum(x, frame)
+    return [
+        _over_batch(_weigh(_slots(spectrum, table), _band_spectra(group, table)))
+        for group, table in zip(groups, tables, strict=True)
+    ]

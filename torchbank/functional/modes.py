@@ -12,8 +12,21 @@ _ORDINARY = frozenset([Tensor, torch.nn.Parameter])
 
 def exporting() -> bool:
     """Whether the call is being recorded by `torch.export`, for ONNX or otherwise."""
-    # Dynamo answers True to is_exporting() on some versions, also under torch.compile.
-    return not torch.compiler.is_dynamo_compiling() and torch.compiler.is_exporting()
+    # Some versions of Dynamo answer True to is_exporting() under torch.compile too.
+    return torch.compiler._is_exporting_flag
+
+
+def compiling() -> bool:
+    """Whether torch.compile is recording the call, under ordinary autograd.
+
+    Only then may a differentiable operator be opaque: it would have no forward derivative.
+    """
+    return (
+        torch.compiler.is_dynamo_compiling()
+        and not exporting()
+        and not torch._C._are_functorch_transforms_active()
+        and forward_ad._current_level < 0
+    )
 
 
 def tracing() -> bool:

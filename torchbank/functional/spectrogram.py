@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .bands import Frame, Table, analyse, in_pieces
+from .bands import Frame, Table, in_pieces
 from .fft import fast_size, is_smooth, round_up
 from .frames import Clock, frame_power, window_span
 from .modes import eager, exporting, recorded, symbolic
+from .opaque import analyse
 from .segments import Job, Stride, blockwise
 from .transform import (
     Geometry,

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from .aliasing import alias
 from .bands import Table, double_ends
-from .modes import eager, exporting, symbolic
+from .modes import compiling, eager, symbolic
 
 
 class Slots(NamedTuple):
@@ -37,7 +37,7 @@ def slots_from(first_bin: Tensor, size: int, n_fft: int, *, real: bool) -> Slots
 
 def slots_around(middles: Tensor, size: int, n_fft: int, *, real: bool) -> Slots:
     """The slots of bands centred on `middles`, in cycles per sample."""
-    if torch.compiler.is_compiling() and not exporting() and symbolic(n_fft):
+    if compiling() and symbolic(n_fft):
         return Slots(*_opaque_slots(middles.detach(), size, n_fft, real))
     return slots_from(_first_bins(middles.detach(), size, n_fft), size, n_fft, real=real)
 

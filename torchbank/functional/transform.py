@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .bands import Frame, Table, analyse, synthesise
+from .bands import Frame, Table
 from .fft import fast_size, is_smooth, power_of_two, round_up
 from .modes import exporting, symbolic, tracing
+from .opaque import analyse, synthesise
 from .segments import Job, Stride, blockwise
 
 Tables = Callable[[int], Sequence[Table]]
