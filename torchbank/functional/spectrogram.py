@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .bands import Frame, Table, in_pieces
+from .bands import Frame, Table, in_pieces, paired
 from .fft import fast_size, is_smooth, round_up
 from .frames import Clock, frame_power, window_span
-from .modes import eager, exporting, recorded, symbolic
+from .modes import compiling, eager, exporting, recorded, symbolic
 from .opaque import analyse
 from .segments import Job, Stride, blockwise
 from .transform import (
@@ -24,6 +24,36 @@ from .transform import (
     in_blocks,
     with_weights,
 )
+
+
+def _power_in_pieces(
+    x: Tensor,
+    indices: list[Tensor],
+    weights: list[Tensor],
+    n_fft: int,
+    lead: int,
+    centre: int,
+    hop_length: int,
+    win_length: int,
+    count: int,
+) -> Tensor:
+    """One FFT's frames of power without gradients, so that no band need outlive its average."""
+    frame, parts = Frame(n_fft, lead, x.shape[-1], not x.is_complex()), []
+    with torch.no_grad():
+        for y in in_pieces(x, paired(indices, weights), frame):
+            clock = Clock(-centre, n_fft // y.shape[-1])
+            parts.append(frame_power(y, clock, hop_length, win_length, count, scratch=True))
+            del y
+    return torch.cat(parts, -2).contiguous()
+
+
+_opaque_power = torch.library.custom_op("torchbank::power", _power_in_pieces, mutates_args=())
+
+
+@_opaque_power.register_fake
+def _(x: Tensor, indices: list[Tensor], weights: list[Tensor], *sizes: int) -> Tensor:
+    bands = sum(weight.shape[0] for weight in weights)
+    return weights[0].new_empty(*x.shape[:-1], bands, sizes[-1])
 
 
 def band_power(
@@ -45,16 +75,16 @@ def band_power(
 
     def pooled(x: Tensor, made: Sequence[Table], frame: Frame, centre: int, count: int) -> Tensor:
         """The power in `count` frames, of which the first is centred at `centre` in the FFT."""
-        steps = [frame.n_fft // hop for hop in geometry.hops]
-        weights = [table.weight for table in made]
-        scratch = eager(x, *weights) and not recorded(x, *weights)
-        bands = in_pieces(x, made, frame) if scratch else analyse(x, made, frame, steps)
-        parts = []
-        for y in bands:
-            hop = frame.n_fft // y.shape[-1] if scratch else geometry.hops[len(parts)]
-            clock = Clock(-centre, hop)
-            parts.append(frame_power(y, clock, hop_length, win_length, count, scratch=scratch))
-            del y
+        indices, weights = [table.index for table in made], [table.weight for table in made]
+        framing = centre, hop_length, win_length, count
+        if not recorded(x, *weights) and (compiling() or eager(x, *weights)):
+            power = _opaque_power if compiling() else _power_in_pieces
+            return power(x, indices, weights, frame.n_fft, frame.lead, *framing)
+        bands = analyse(x, made, frame, [frame.n_fft // hop for hop in geometry.hops])
+        parts = [
+            frame_power(y, Clock(-centre, hop), hop_length, win_length, count)
+            for y, hop in zip(bands, geometry.hops, strict=True)
+        ]
         return torch.cat(parts, -2)
 
     if exporting():
