@@ -12,9 +12,10 @@ from torch import Tensor, nn
 
 from ..banks.base import require_bank
 from ..banks.filterbank import FilterBank
+from ..functional.bands import Frame, analyse, synthesise
 from ..functional.fft import fast_size, round_up
 from ..functional.segments import read_segment
-from ..functional.transform import analyse_signal, synthesise_signal
+from ..functional.transform import LONG, analyse_signal, synthesise_signal
 from ..subbands import Subbands
 
 
@@ -136,11 +137,17 @@ class StreamingAnalysis(_Stream):
                 [samples.new_empty(s, dtype=dtype) for s in shapes], length, layout
             )
         needed = max(samples.shape[-1], end - start + 2 * geometry.margin)
-        x = read_segment(samples, 0, fast_size(needed, max(geometry.unit, 2), coarse=True))
-        groups = analyse_signal(x, geometry._replace(periodic=True), lambda n: bank._tables(n, x))
+        size = fast_size(needed, max(geometry.unit, 2), coarse=True)
+        steps = [(end - start + geometry.margin) // hop for hop in geometry.hops]
+        if size > LONG:
+            periodic, x = geometry._replace(periodic=True), read_segment(samples, 0, size)
+            groups = analyse_signal(x, periodic, lambda n_fft: bank._tables(n_fft, x))
+        else:
+            frame = Frame(size, 0, samples.shape[-1], geometry.real)
+            groups = analyse(samples, bank._tables(size, samples), frame, steps)
         kept = [
-            group.narrow(-1, geometry.margin // hop, (end - start) // hop).clone()
-            for group, hop in zip(groups, geometry.hops, strict=True)
+            group[..., geometry.margin // hop : stop].clone()
+            for group, hop, stop in zip(groups, geometry.hops, steps, strict=True)
         ]
         return Subbands._make(kept, length, layout)
 
@@ -224,10 +231,14 @@ class StreamingSynthesis(_Stream):
             return (like.real if geometry.real else like).new_empty(*like.shape[:-2], 0)
         needed = max(state.end, stop + state.reach) - state.first
         size = fast_size(needed, max(geometry.unit, 2), coarse=True)
+        first, count = state.done - state.first, stop - state.done
+        if size <= LONG:
+            frame = Frame(size, first, count, geometry.real)
+            return synthesise(state.groups, bank._tables(size, like, dual=True), frame)
         groups = [
             read_segment(group, 0, size // hop)
             for group, hop in zip(state.groups, geometry.hops, strict=True)
         ]
         periodic = geometry._replace(periodic=True)
         x = synthesise_signal(groups, size, periodic, lambda n: bank._tables(n, like, dual=True))
-        return x.narrow(-1, state.done - state.first, stop - state.done).clone()
+        return x.narrow(-1, first, count)
