@@ -32,7 +32,7 @@ def imported_parts(path):
             yield from (name.split(".")[0] for name in names)
 
 
-@pytest.mark.parametrize("part", RANK)
+@pytest.mark.parametrize("part", sorted(RANK))
 def test_imports_run_one_way(part):
     for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]:
         for other in imported_parts(path):
