@@ -110,7 +110,7 @@ def test_any_edges(edges, overlap, crossover, boundary, length):
         {"max_hop": 5},
         {"window": "kaiser"},
         {"window": "blackmanharris"},
-        {"window": scipy.signal.windows.nuttall},
+        pytest.param({"window": scipy.signal.windows.nuttall}, id="callable"),
         {"onesided": False},
         {"learnable": ("response", "edges")},
     ],
