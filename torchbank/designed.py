@@ -63,6 +63,11 @@ class DesignedModule(nn.Module):
     def _describe(self) -> dict[str, Any]:
         raise NotImplementedError
 
+    def reset_parameters(self) -> None:
+        """Return to the initial design, which is where every parameter is zero."""
+        for parameter in self.parameters(recurse=False):
+            nn.init.zeros_(parameter)
+
     def _build(self, anchor: Tensor | None = None) -> None:
         """Derive the constants. `anchor` is an empty tensor with the module's device and dtype."""
         with torch.inference_mode(False):

@@ -113,3 +113,13 @@ def test_subbands_are_saved_and_collated(case):
     assert snr(x, bank.inverse(sub)) >= case.float32_db
     batch = torch.utils.data.default_collate([bank(item).detach() for item in x])
     assert snr(sub, batch) > 100
+
+
+@each_bank
+def test_reset_returns_to_the_initial_design(case):
+    bank, x = case.build(), case.signal(2, 200)
+    bank.reset_parameters()
+    with torch.random.fork_rng():
+        torch.manual_seed(1)
+        fresh = case.make()
+    assert snr(fresh(x), bank(x)) == math.inf

@@ -112,11 +112,6 @@ class FilterState(Bank):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "_design": Design.from_dict(state["_design"])})
 
-    def reset_parameters(self) -> None:
-        """Return to the initial design."""
-        for parameter in self.parameters(recurse=False):
-            nn.init.zeros_(parameter)
-
     @property
     def _device(self) -> torch.device:
         return (

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..designed import fingerprint
 from ..layout import Layout
@@ -34,11 +34,6 @@ class FramedBank(Bank):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "_design": self._design_type(**state["_design"])})
-
-    def reset_parameters(self) -> None:
-        """Return to the initial design."""
-        for parameter in self.parameters(recurse=False):
-            nn.init.zeros_(parameter)
 
     @property
     def n_fft(self) -> int:

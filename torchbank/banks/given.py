@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..designed import fingerprint
 from ..functional.signals import as_complex, as_signal
@@ -82,11 +82,6 @@ class GivenBank(Bank):
         """In Hz; 1 if none was given, so that times are in samples."""
         rate = self._layout.sample_rate
         return int(rate) if rate.is_integer() else rate
-
-    def reset_parameters(self) -> None:
-        """Return to the initial design."""
-        for parameter in self.parameters(recurse=False):
-            nn.init.zeros_(parameter)
 
     def _like(self) -> Tensor:
         """An empty tensor with the device and precision of what the bank reports."""

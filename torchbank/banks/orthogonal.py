@@ -173,11 +173,6 @@ class OrthogonalBank(Bank):
     def _describe(self) -> dict[str, Any]:
         return {"block": self.block, **self._design}
 
-    def reset_parameters(self) -> None:
-        """Return to the initial design."""
-        if self._design["learnable"]:
-            nn.init.zeros_(self.angles)
-
     @property
     def block(self) -> int:
         """Signals are padded to a multiple of this many samples."""

@@ -80,11 +80,6 @@ class Equalizer(DesignedModule):
     def _describe(self) -> dict[str, Any]:
         return {"gains_db": self._initial}
 
-    def reset_parameters(self) -> None:
-        """Return to the initial gains."""
-        for parameter in self.parameters(recurse=False):
-            nn.init.zeros_(parameter)
-
     @property
     def gains_db(self) -> Tensor:
         """The present gains, `(..., bands)` in float64. Writing to the result changes nothing."""

@@ -69,11 +69,6 @@ class PCEN(DesignedModule):
         initial = dict(zip(names, self._initial, strict=True))
         return {"n_bands": self.n_bands, "floor": self._floor, **initial}
 
-    def reset_parameters(self) -> None:
-        """Return to the initial values."""
-        if self.offsets is not None:
-            nn.init.zeros_(self.offsets)
-
     def forward(self, power: Tensor) -> Tensor:
         """Normalise power of shape `(..., n_bands, frames)`."""
         power = as_signal(power, name="power")
