@@ -75,18 +75,20 @@ def cosine_table(size: int, like: Tensor) -> CosineTable:
 
 def _transform(x: Tensor, table: CosineTable) -> Tensor:
     before, after, pattern = table
+    exact = x.dtype == torch.float64
     if before.shape[-1] == x.shape[-1]:
-        return (fft(x * before) * after).real.to(x.dtype).index_select(-1, pattern)
+        return (fft(x * before, exact=exact) * after).real.to(x.dtype).index_select(-1, pattern)
     # Half as many complex numbers: x[N - 1 - 2 n] + j x[2 n] in, y[2 k] + j y[N - 1 - 2 k] out.
     if not eager(x):
-        z = ifft(torch.complex(x.flip(-1)[..., ::2], x[..., ::2]) * before, norm="forward") * after
+        z = torch.complex(x.flip(-1)[..., ::2], x[..., ::2]) * before
+        z = ifft(z, norm="forward", exact=exact) * after
         return torch.stack([z.real, z.imag.flip(-1)], -1).flatten(-2).to(x.dtype)
     # Blending with weights of 0 and 1 interleaves exactly, and far quicker than strided copies.
     wide = x.to(pattern.dtype)
     packed = wide.flip(-1).contiguous()
     packed[..., 1:].lerp_(wide[..., :-1], pattern[:-1])
     z = torch.view_as_complex(packed.view(*x.shape[:-1], len(before), 2))
-    z = ifft(z.mul_(before), norm="forward").mul_(after)
+    z = ifft(z.mul_(before), norm="forward", exact=exact).mul_(after)
     odd, even = [torch.view_as_real(part).reshape(x.shape) for part in (z.flip(-1), z)]
     return odd.lerp_(even, pattern).to(x.dtype)
 

@@ -1,9 +1,17 @@
-"""FFTs along the last axis that take an empty batch, which MKL refuses, and good FFT sizes."""
+"""FFTs along the last axis that mend MKL's faults, and good FFT sizes.
+
+MKL refuses an empty batch, and at some sizes falls short of float64's accuracy.
+"""
+
+import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .modes import tracing
+
+_LOSSY_PRIMES = tuple(n for n in range(17, 150) if all(n % factor for factor in range(2, 13)))
 
 
 def _hollow(x: Tensor) -> bool:
@@ -20,24 +28,58 @@ def _complex(x: Tensor) -> torch.dtype:
     return torch.promote_types(x.dtype, torch.complex64)
 
 
-def fft(x: Tensor, n: int | None = None, *, norm: str = "backward") -> Tensor:
-    """`torch.fft.fft`."""
+def _lossy_prime(x: Tensor, size: int) -> int | None:
+    """A factor that keeps MKL from float64's accuracy in a transform of this size.
+
+    On Intel processors a prime from 17 to 149 costs 20 to 40 dB, unless it is the whole size.
+    """
+    if x.dtype not in (torch.float64, torch.complex128) or not x.is_cpu or tracing():
+        return None
+    return next((p for p in _LOSSY_PRIMES if size % p == 0 and size > p), None)
+
+
+def _in_two_stages(x: Tensor, size: int, prime: int, inverse: bool, norm: str) -> Tensor:
+    """Cooley and Tukey's split into transforms of `prime` points and of the rest."""
+    rest, transform = size // prime, ifft if inverse else fft
+    x = pad(x, (0, size - x.shape[-1])).unflatten(-1, (prime, rest))
+    turns = torch.outer(
+        *[torch.arange(n, dtype=torch.float64, device="cpu") for n in (rest, prime)]
+    )
+    angle = turns * ((2 if inverse else -2) * math.pi / size)
+    x = transform(x.transpose(-1, -2), norm=norm) * torch.complex(angle.cos(), angle.sin())
+    return transform(x.transpose(-1, -2), norm=norm).transpose(-1, -2).flatten(-2)
+
+
+def fft(x: Tensor, n: int | None = None, *, norm: str = "backward", exact: bool = True) -> Tensor:
+    """`torch.fft.fft`. Unless `exact`, float64 may be up to 40 dB short of its accuracy."""
+    size = x.shape[-1] if n is None else n
     if _hollow(x):
-        return _nothing(x, n or x.shape[-1], _complex(x))
+        return _nothing(x, size, _complex(x))
+    if exact and (prime := _lossy_prime(x, size)):
+        return _in_two_stages(x, size, prime, False, norm)
     return torch.fft.fft(x, n, norm=norm)
 
 
-def ifft(x: Tensor, n: int | None = None, *, norm: str = "backward") -> Tensor:
-    """`torch.fft.ifft`."""
+def ifft(x: Tensor, n: int | None = None, *, norm: str = "backward", exact: bool = True) -> Tensor:
+    """`torch.fft.ifft`, with `exact` as for `fft`."""
+    size = x.shape[-1] if n is None else n
     if _hollow(x):
-        return _nothing(x, n or x.shape[-1], _complex(x))
+        return _nothing(x, size, _complex(x))
+    if exact and (prime := _lossy_prime(x, size)):
+        return _in_two_stages(x, size, prime, True, norm)
     return torch.fft.ifft(x, n, norm=norm)
 
 
 def rfft(x: Tensor, n: int | None = None, *, norm: str = "backward") -> Tensor:
     """`torch.fft.rfft`."""
+    size = x.shape[-1] if n is None else n
     if _hollow(x):
-        return _nothing(x, (n or x.shape[-1]) // 2 + 1, _complex(x))
+        return _nothing(x, size // 2 + 1, _complex(x))
+    if _lossy_prime(x, size):
+        bins = fft(x, size, norm=norm).narrow(-1, 0, size // 2 + 1)
+        # As from a real FFT, DC and Nyquist have no imaginary part at all.
+        ends = 2 * torch.arange(size // 2 + 1, device="cpu") % size == 0
+        return torch.complex(bins.real, bins.imag.masked_fill(ends, 0))
     return torch.fft.rfft(x, n, norm=norm)
 
 
@@ -45,6 +87,10 @@ def irfft(x: Tensor, n: int, *, norm: str = "backward") -> Tensor:
     """`torch.fft.irfft`. The caller makes the DC and Nyquist bins real: devices differ on them."""
     if _hollow(x):
         return _nothing(x, n, x.real.dtype)
+    if _lossy_prime(x, n):
+        half = pad(x, (0, n // 2 + 1 - x.shape[-1]))
+        mirror = half.narrow(-1, 1, (n - 1) // 2).flip(-1).conj()
+        return ifft(torch.cat([half, mirror], -1), norm=norm).real.contiguous()
     return torch.fft.irfft(x, n, norm=norm)
 
 
