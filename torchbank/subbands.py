@@ -12,8 +12,9 @@ from torch.utils import _pytree as pytree
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from ._arguments import whole
-from .functional.frames import Clock, frame_power, spread_mask, window_span
+from .functional.frames import Clock, spread_mask
 from .functional.magnitude import magnitude
+from .functional.pooling import frame_power, window_span
 from .functional.segments import read_segment
 from .functional.signals import widened
 from .layout import Layout

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,9 +16,10 @@ from ..design.duals import lookahead, ring, stream_reach
 from ..design.specification import Design, group_taps
 from ..design.tapers import Taper
 from ..designed import fingerprint
-from ..functional import tables
 from ..functional.bands import Table
 from ..functional.fft import round_up
+from ..functional.tables import Slots
+from ..functional.taps import Outline, Taps
 from ..functional.transform import Geometry
 from ..layout import Layout, runs
 from .base import Bank
@@ -26,7 +28,7 @@ from .checkpoints import require_same_filters
 _PARAMETERS = {"response": "shape", "edges": "stretch"}
 # These fields, and no others, name the bands in stored subbands.
 _IDENTITY = ("sample_rate", "edges", "onesided", "boundary", "halves", "widening", "hops", "order")
-_DERIVED = ("_geometry", "_shapes", "_names", "_limits", "_lookahead", "_reach")
+_DERIVED = ("_geometry", "_outlines", "_names", "_limits", "_lookahead", "_reach")
 
 
 class FilterState(Bank):
@@ -56,10 +58,15 @@ class FilterState(Bank):
         unit, scale = max(design.hops), ring(design)
         # Learning can bring the power sum's zeros nearer, which makes the dual filters longer.
         slack = 2 if design.learnable else 1
+        margin = round_up(int(design.band_halves.max()), unit)
         self._geometry = Geometry(
             hops=tuple(hop for hop, _ in ratios),
             unit=unit,
-            margin=round_up(int(design.band_halves.max()), unit),
+            margin=margin,
+            spare=0,
+            # Without its stopband a filter has a faint tail past its taps. With no room for that,
+            # a tone at the end of a band's bins would come back 10 to 25 dB worse in blocks.
+            context=round_up(max(2 * margin, 2048), unit),
             guard=round_up(slack * scale // 2, unit),
             reach=round_up(max(slack * 2 * scale, 2048), unit),
             periodic=design.boundary == "circular",
@@ -73,12 +80,12 @@ class FilterState(Bank):
             start=-self._geometry.lead,
             periodic=self._geometry.periodic,
         )
-        self._shapes = tuple(group_taps(design))
         self._names = design.learnable if design.learned is None else ()
         self._limits = design.request.max_stretch, design.radius
         self._lookahead = lookahead(design)
         self._reach: int | None = None
         super()._build(anchor)
+        self._outlines = self._outline(inner=False), self._outline(inner=True)
 
     def _arrays(self) -> dict[str, np.ndarray]:
         design = self._design
@@ -88,7 +95,9 @@ class FilterState(Bank):
         # A decimated tap stands for a hop's worth of taps, and for its mirror image in time.
         share = np.array(design.hops)[arrays["band"]] * (1 + (arrays["time"] > 0))
         stored["tap_scale"] = design.gain * share[:, None]
-        return arrays | stored | filters.stored_filters(design, arrays)._asdict()
+        taps, stored["middles"] = filters.stored_filters(design, arrays)
+        stored["taps"] = taps * stored["tap_scale"]
+        return arrays | stored
 
     def _made(self, key: str) -> bool:
         # Only frozen banks name their learned values; a learnable one may have had any.
@@ -151,12 +160,15 @@ class FilterState(Bank):
             self._reach = stream_reach(self._snapshot())
         return self._reach
 
-    def _filters(self, device: torch.device) -> filters.Filters:
-        if not self._names:
-            return filters.Filters(
-                *[self._constant(n, device) for n in ("real", "imag", "middles")]
-            )
-        return filters.filters(torch, self._constants(device), self._values(device), *self._limits)
+    def _taps(self, device: torch.device, inner: bool = False) -> Taps:
+        """The present filters of all bands, or of just the inner ones."""
+        if self._names:
+            arrays = self._constants(device)
+            values, middles = filters.filters(torch, arrays, self._values(device), *self._limits)
+            values = values * arrays["tap_scale"]
+        else:
+            values, middles = self._constant("taps", device), self._constant("middles", device)
+        return Taps(values, middles, self._outlines[inner], self._cache)
 
     def _bands(self, inner: bool) -> list[tuple[int, int, int]]:
         """The group, first row and row count of all bands, or of just the inner ones."""
@@ -168,48 +180,27 @@ class FilterState(Bank):
                 chosen.append((g, low - bands.start, high - low))
         return chosen
 
-    def _responses(
-        self, n_fft: int, like: Tensor, inner: bool = False
-    ) -> tuple[Sequence[tables.Slots], Sequence[Tensor]]:
+    def _outline(self, inner: bool) -> Outline:
+        shapes, chosen = group_taps(self._design), self._bands(inner)
+        group, row, _ = chosen[0]
+        made = self._host["taps"].numpy().tobytes() + self._host["middles"].numpy().tobytes()
+        return Outline(
+            key=hashlib.sha256(made).hexdigest()[:32],
+            groups=tuple((self._geometry.hops[g], count, shapes[g][1]) for g, _, count in chosen),
+            first_band=sum(bands for bands, _ in shapes[:group]) + row,
+            first_tap=sum(bands * taps for bands, taps in shapes[:group]) + row * shapes[group][1],
+            real=self._geometry.real,
+            learning=self._names,
+        )
+
+    def _responses(self, n_fft: int, like: Tensor) -> tuple[Sequence[Slots], Sequence[Tensor]]:
         """Each group's slots, and its responses there in `like`'s precision."""
-        real, imag, middles = self._filters(like.device)
-        geometry, bands = self._geometry, self._bands(inner)
-        dtype = torch.float64 if like.dtype in (torch.float64, torch.complex128) else torch.float32
+        taps = self._taps(like.device)
+        return taps.slots(n_fft, like), taps.responses(n_fft, like)
 
-        def slots() -> list[tables.Slots]:
-            parts = middles.split(list(self._layout.counts))
-            return [
-                tables.slots_around(
-                    parts[g].narrow(0, first, count),
-                    n_fft // geometry.hops[g],
-                    n_fft,
-                    real=geometry.real,
-                )
-                for g, first, count in bands
-            ]
-
-        taps = torch.stack([real, imag], -1) * self._constant("tap_scale", like.device)
-        groups = taps.to(dtype).split([a * b for a, b in self._shapes])
-        gains = []
-        for g, first, count in bands:
-            chosen = groups[g].unflatten(0, self._shapes[g]).narrow(0, first, count)
-            gains.append(tables.responses(chosen, n_fft // geometry.hops[g]))
-        if self._names == ("response",):
-            return self._cache.get(("slots", n_fft, inner), like, slots), gains
-        return slots(), gains
-
-    def _tables(
-        self, n_fft: int, like: Tensor, *, dual: bool = False, inner: bool = False
-    ) -> Sequence[Table]:
+    def _tables(self, n_fft: int, like: Tensor, *, dual: bool = False) -> Sequence[Table]:
         """The kernel's tables for a signal or band like `like`."""
-
-        def build() -> list[Table]:
-            slots, gains = self._responses(n_fft, like, inner)
-            if dual:
-                return tables.dual_tables(slots, gains, n_fft, real=self._geometry.real)
-            return tables.analysis_tables(slots, gains, n_fft)
-
-        return build() if self._names else self._cache.get((n_fft, dual, inner), like, build)
+        return self._taps(like.device).tables(n_fft, like, dual)
 
     def _full_rate(self) -> tuple[list[Tensor], Tensor | None]:
         """Each band's taps before its learned factor, and the factors' taps; all complex128."""

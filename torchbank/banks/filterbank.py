@@ -17,9 +17,10 @@ from ..design.specification import Design
 from ..design.tightening import tighten
 from ..functional import alias, tables
 from ..functional.fft import fast_size
+from ..functional.opaque import analyse, synthesise
 from ..functional.signals import as_complex, as_signal
 from ..functional.splitting import split_signal
-from ..functional.transform import analyse_signal, in_blocks, synthesise_signal
+from ..functional.transform import refinements
 from ..subbands import Subbands
 from .filter_state import FilterState
 
@@ -292,7 +293,7 @@ class FilterBank(FilterState):
     def forward(self, x: Tensor) -> Subbands:
         """The bands of `x`, `(..., time)`: complex64 for float32 and complex128 for float64."""
         x = self._signal(x)
-        groups = analyse_signal(x, self._geometry, lambda n_fft: self._tables(n_fft, x))
+        groups = analyse(x, self._taps(x.device), self._geometry)
         return Subbands._make(groups, x.shape[-1], self._layout)
 
     def _signal(self, x: Tensor, *, allow_no_samples: bool = False) -> Tensor:
@@ -318,20 +319,12 @@ class FilterBank(FilterState):
                     f"{steps}; join a stream's pieces with Subbands.cat, or use StreamingSynthesis"
                 )
 
-        def synthesise(groups: Sequence[Tensor]) -> Tensor:
-            return synthesise_signal(
-                groups, length, geometry, lambda n_fft: self._tables(n_fft, groups[0], dual=True)
-            )
-
-        first = x = synthesise(groups)
+        taps = self._taps(groups[0].device)
+        first = x = synthesise(groups, length, taps, geometry)
         if groups[0].dtype != torch.complex128:
             return x
-        # Cutting the bands to their span, or the signal to blocks, loses about the square of the
-        # stopband, which float64 can see. Each step of iterative refinement gains that much again.
-        blocks = in_blocks(geometry.span(length), geometry.context)
-        for _ in range((2 if blocks else 0) if geometry.periodic else 1):
-            again = analyse_signal(x, geometry, lambda n_fft: self._tables(n_fft, first))
-            x = first + (x - synthesise(again))
+        for _ in range(refinements(geometry, length)):
+            x = first + (x - synthesise(analyse(x, taps, geometry), length, taps, geometry))
         return x
 
     def _complex_groups(self, sub: Subbands) -> list[Tensor]:

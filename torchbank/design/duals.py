@@ -21,8 +21,8 @@ def _responses(
     """Each group's bins and responses for an FFT of `rings` rings, and their power sum."""
     unit = max(design.hops)
     n_fft = unit << (rings * ring(design) // unit).bit_length()
-    real, imag, middles = stored_filters(design, constants(design))
-    taps, power = real + 1j * imag, np.zeros(n_fft)
+    parts, middles = stored_filters(design, constants(design))
+    taps, power = parts[:, 0] + 1j * parts[:, 1], np.zeros(n_fft)
     groups, band, offset = [], 0, 0
     for count, width in group_taps(design):
         hop = design.hops[band]

@@ -19,9 +19,8 @@ Array = Any
 class Filters(NamedTuple):
     """Every band's filter at its own rate, from time zero on; the other half is the conjugate."""
 
-    real: Array
-    imag: Array
-    """Both flat: group after group, each `(bands, taps)` as `group_taps` says."""
+    taps: Array
+    """Real and imaginary parts, `(taps, 2)`: group after group, shaped as `group_taps` says."""
     middles: Array
     """The middle of each band's support."""
 
@@ -56,6 +55,8 @@ def constants(design: Design) -> dict[str, np.ndarray]:
             "imag_sign": np.sign(source) * present.astype(float),
             **_factor_maps(design.order),
         }
+        if "edges" not in design.learnable:
+            arrays["basis"] = _basis(np, arrays, arrays["edges"])
     return arrays
 
 
@@ -71,7 +72,7 @@ def _factor_maps(order: int) -> dict[str, np.ndarray]:
     real[lags, order + lags] = real[lags, order - lags] = 0.5
     imag[order + lags, order + lags], imag[order + lags, order - lags] = 0.5, -0.5
     harmonic[lags, lags] = harmonic[order + lags, lags] = 1
-    return {"to_real": real, "to_imag": imag, "to_harmonic": harmonic, "impulse": real[0]}
+    return {"to_real": real, "to_imag": imag, "to_harmonic": harmonic, "unit_gain": np.eye(size)[0]}
 
 
 def moved_edges(xp: Any, edges: Array, stretch: Array, max_stretch: float) -> Array:
@@ -82,6 +83,18 @@ def moved_edges(xp: Any, edges: Array, stretch: Array, max_stretch: float) -> Ar
     return xp.concatenate([edges[:1], edges[1:-1] + change.cumsum(0)[:-1], edges[-1:]])
 
 
+def _factor_weights(xp: Any, arrays: Mapping[str, Array], response: Array, radius: float) -> Array:
+    """The gain, cosines and sines of `1 + p`, where the taps of `p` sum to less than `radius`."""
+    total = xp.sqrt((response * response) @ arrays["to_harmonic"] + 1e-6).sum(-1)[:, None]
+    return response * (radius / xp.sqrt(1 + total * total)) + arrays["unit_gain"]
+
+
+def _travel(xp: Any, arrays: Mapping[str, Array], edges: Array) -> tuple[Array, Array]:
+    """The cosines and sines that move each band's factor to the band's middle."""
+    angle = (math.pi * (edges[1:] + edges[:-1]))[:, None] * arrays["delays"]
+    return xp.cos(angle), xp.sin(angle)
+
+
 def factor_taps(
     xp: Any, arrays: Mapping[str, Array], response: Array, edges: Array, radius: float
 ) -> tuple[Array, Array]:
@@ -89,11 +102,9 @@ def factor_taps(
 
     `p` is real, its taps' magnitudes sum to less than `radius`, and it travels with the band.
     """
-    total = xp.sqrt((response * response) @ arrays["to_harmonic"] + 1e-6).sum(-1)[:, None]
-    bounded = response * (radius / xp.sqrt(1 + total * total))
-    real, imag = bounded @ arrays["to_real"] + arrays["impulse"], bounded @ arrays["to_imag"]
-    angle = (math.pi * (edges[1:] + edges[:-1]))[:, None] * arrays["delays"]
-    cos, sin = xp.cos(angle), xp.sin(angle)
+    weights = _factor_weights(xp, arrays, response, radius)
+    real, imag = weights @ arrays["to_real"], weights @ arrays["to_imag"]
+    cos, sin = _travel(xp, arrays, edges)
     return real * cos - imag * sin, real * sin + imag * cos
 
 
@@ -118,6 +129,31 @@ def current_edges(
     return moved_edges(xp, arrays["edges"], values["edges"], max_stretch)
 
 
+def _plain_taps(xp: Any, arrays: Mapping[str, Array], edges: Array) -> tuple[Array, Array]:
+    band, widening = arrays["band"], arrays["widening"]
+    return band_taps(
+        xp,
+        arrays["time"],
+        (edges - widening)[band],
+        (edges + widening)[1:][band],
+        arrays["lower_window"],
+        arrays["upper_window"],
+    )
+
+
+def _basis(xp: Any, arrays: Mapping[str, Array], edges: Array) -> Array:
+    """`(taps, 2, 2 * order + 1)`: the filters that each weight of a factor makes on its own."""
+    real, imag = _plain_taps(xp, arrays, edges)
+    real = real[arrays["source"]] * arrays["real_sign"]
+    imag = imag[arrays["source"]] * arrays["imag_sign"]
+    cos, sin = _travel(xp, arrays, edges)
+    cos, sin = cos[arrays["band"]], sin[arrays["band"]]
+    real, imag = real * cos - imag * sin, real * sin + imag * cos
+    to_real, to_imag = arrays["to_real"].T, arrays["to_imag"].T
+    later = (arrays["time"] != 0)[:, None]
+    return xp.stack([real @ to_real - imag @ to_imag, (imag @ to_real + real @ to_imag) * later], 1)
+
+
 def filters(
     xp: Any,
     arrays: Mapping[str, Array],
@@ -127,24 +163,15 @@ def filters(
 ) -> Filters:
     """The filters, with gain 1, for parameters `values`."""
     edges = current_edges(xp, arrays, values, max_stretch)
-    band, widening = arrays["band"], arrays["widening"]
-    real, imag = band_taps(
-        xp,
-        arrays["time"],
-        (edges - widening)[band],
-        (edges + widening)[1:][band],
-        arrays["lower_window"],
-        arrays["upper_window"],
-    )
     if "response" in values:
-        factor = factor_taps(xp, arrays, values["response"], edges, radius)
-        a, b = factor[0][band], factor[1][band]
-        c = real[arrays["source"]] * arrays["real_sign"]
-        d = imag[arrays["source"]] * arrays["imag_sign"]
-        real, imag = (a * c - b * d).sum(-1), (a * d + b * c).sum(-1) * (arrays["time"] != 0)
+        basis = _basis(xp, arrays, edges) if "edges" in values else arrays["basis"]
+        weights = _factor_weights(xp, arrays, values["response"], radius)
+        taps = (basis * weights[arrays["band"]][:, None]).sum(-1)
+    else:
+        taps = xp.stack(_plain_taps(xp, arrays, edges), -1)
     below, above = edges - arrays["transitions"], edges + arrays["transitions"]
     middles = (xp.minimum(below[:-1], below[1:]) + xp.maximum(above[:-1], above[1:])) / 2
-    return Filters(real, imag, middles)
+    return Filters(taps, middles)
 
 
 def stored_values(design: Design) -> dict[str, np.ndarray]:

@@ -261,14 +261,3 @@ def synthesise(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) 
     for group, table in zip(groups, tables, strict=True):
         total.add(_band_spectra(group, table), table)
     return total.signal()
-
-
-def correlate(
-    x: Tensor, groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame
-) -> list[Tensor]:
-    """The gradient for each table's weights of the inner product of `groups` and `analyse(x)`."""
-    spectrum = _spectrum(x, frame)
-    return [
-        _over_batch(_weigh(_slots(spectrum, table), _band_spectra(group, table)))
-        for group, table in zip(groups, tables, strict=True)
-    ]

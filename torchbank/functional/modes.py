@@ -1,6 +1,7 @@
 """What PyTorch is doing around a call, and so which shortcuts are safe."""
 
 import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -57,6 +58,30 @@ def eager(*tensors: Tensor) -> bool:
 def recorded(*tensors: Tensor) -> bool:
     """Whether autograd records operations on any of the tensors."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def operator(name: str) -> Callable[[Callable[..., Any]], Any]:
+    """Make a function an operator that torch.compile calls as it is, without autograd."""
+
+    def register(function: Callable[..., Any]) -> Any:
+        # A CUDA graph would take the tables that a call keeps for its own temporaries.
+        tags = (torch.Tag.cudagraph_unsafe,)
+        body = torch.no_grad()(function)
+        return torch.library.custom_op(f"torchbank::{name}", body, mutates_args=(), tags=tags)
+
+    return register
+
+
+@contextlib.contextmanager
+def differentiable() -> Iterator[None]:
+    """Turn autograd back on inside an operator, which runs beneath it."""
+    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    with (
+        guard(keys.AutogradFunctionality, False),
+        guard(keys.ADInplaceOrView, False),
+        torch.enable_grad(),
+    ):
+        yield
 
 
 def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:

@@ -1,128 +1,176 @@
-"""The kernel of `bands.py` as operators that torch.compile calls without looking inside.
+"""Analysis and synthesis as operators that torch.compile calls without looking inside.
 
 Inductor generates no code for FFTs, and what it makes of the gathers between them is slower than
-torch's own. Analysis, its adjoint and the weights' gradient are the three partial derivatives of
-one form, so each operator's backward pass is made of the others.
+torch's own. Inside an operator the eager code runs, with the true length: it picks its FFT size,
+works in blocks and keeps its tables, and the graph needs to know none of that.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import bands
-from .bands import Frame, Table
-from .modes import compiling
+from .cache import TableCache
+from .modes import compiling, differentiable, operator
+from .taps import Outline, Taps
+from .transform import Geometry, analyse_signal, synthesise_signal
+
+# An operator cannot reach its bank, so compiled banks keep their tables here.
+_TABLES = TableCache(128 << 20)
 
 
-@torch.library.custom_op("torchbank::analyse", mutates_args=())
-@torch.no_grad()
+def packed(taps: Taps, geometry: Geometry) -> tuple[Tensor, Tensor, str, list[int]]:
+    """A bank as arguments of an operator."""
+    g = geometry
+    sizes = [g.unit, g.margin, g.spare, g.context, g.guard, g.reach, int(g.periodic)]
+    return taps.values, taps.middles, taps.outline.text, sizes
+
+
+def unpacked(values: Tensor, middles: Tensor, text: str, sizes: list[int]) -> tuple[Taps, Geometry]:
+    """The reverse of `packed`."""
+    outline = Outline.parsed(text)
+    hops = tuple(hop for hop, _, _ in outline.groups)
+    unit, margin, spare, context, guard, reach, periodic = sizes
+    geometry = Geometry(
+        hops, unit, margin, spare, context, guard, reach, bool(periodic), outline.real
+    )
+    return Taps(values, middles, outline, _TABLES), geometry
+
+
+def _compact(tensors: list[Tensor]) -> list[Tensor]:
+    """An operator's strides may not depend on the FFT size. Each copy frees room for the next."""
+    for i in range(len(tensors)):
+        tensors[i] = tensors[i].contiguous()
+    return tensors
+
+
+def _analysed(x: Tensor, taps: Taps, geometry: Geometry, dual: bool) -> list[Tensor]:
+    return list(analyse_signal(x, geometry, lambda n_fft: taps.tables(n_fft, x, dual)))
+
+
+def _synthesised(
+    groups: Sequence[Tensor], length: int, taps: Taps, geometry: Geometry, dual: bool
+) -> Tensor:
+    return synthesise_signal(
+        groups, length, geometry, lambda n_fft: taps.tables(n_fft, groups[0], dual)
+    )
+
+
+@operator("analyse")
 def _analyse(
-    x: Tensor, indices: list[Tensor], weights: list[Tensor], n_fft: int, lead: int
+    x: Tensor, values: Tensor, middles: Tensor, text: str, sizes: list[int], dual: bool
 ) -> list[Tensor]:
-    frame = Frame(n_fft, lead, x.shape[-1], not x.is_complex())
-    sizes = [weight.shape[1] for weight in weights]
-    groups = bands.analyse(x, bands.paired(indices, weights), frame, sizes)
-    return [group.contiguous() for group in groups]
+    return _compact(_analysed(x, *unpacked(values, middles, text, sizes), dual))
 
 
-@torch.library.custom_op("torchbank::synthesise", mutates_args=())
-@torch.no_grad()
+@operator("synthesise")
 def _synthesise(
     groups: list[Tensor],
-    indices: list[Tensor],
-    weights: list[Tensor],
-    n_fft: int,
-    lead: int,
     length: int,
-    real: bool,
+    values: Tensor,
+    middles: Tensor,
+    text: str,
+    sizes: list[int],
+    dual: bool,
 ) -> Tensor:
-    frame = Frame(n_fft, lead, length, real)
-    return bands.synthesise(groups, bands.paired(indices, weights), frame).contiguous()
+    bank = unpacked(values, middles, text, sizes)
+    return _synthesised(groups, length, *bank, dual).contiguous()
 
 
-@torch.library.custom_op("torchbank::correlate", mutates_args=())
-@torch.no_grad()
-def _correlate(
+@operator("learn")
+def _learn(
     x: Tensor,
     groups: list[Tensor],
-    indices: list[Tensor],
-    weights: list[Tensor],
-    n_fft: int,
-    lead: int,
+    values: Tensor,
+    middles: Tensor,
+    text: str,
+    sizes: list[int],
+    dual: bool,
+    analysing: bool,
 ) -> list[Tensor]:
-    frame = Frame(n_fft, lead, x.shape[-1], not x.is_complex())
-    return bands.correlate(x, groups, bands.paired(indices, weights), frame)
+    """The analysis of `x` or the synthesis of `groups`, after a gradient that shares its FFTs.
+
+    That is the gradient for the taps of the inner product of `groups` and the analysis of `x`.
+    """
+    x, groups = x.detach(), [group.detach() for group in groups]
+    with differentiable():
+        values = values.detach().requires_grad_()
+        bank = unpacked(values, middles.detach(), text, sizes)
+        if analysing:
+            results, others = _analysed(x, *bank, dual), groups
+        else:
+            results, others = [_synthesised(groups, x.shape[-1], *bank, dual)], [x]
+        results = [*torch.autograd.grad(results, values, others), *results]
+    return _compact([result.detach() for result in results])
 
 
 @_analyse.register_fake
-def _(x: Tensor, indices: Any, weights: list[Tensor], n_fft: int, lead: int) -> list[Tensor]:
+def _empty_groups(x: Tensor, *bank: Any) -> list[Tensor]:
+    taps, geometry = unpacked(*bank[:4])
     dtype = torch.promote_types(x.dtype, torch.complex64)
-    return [x.new_empty(*x.shape[:-1], *weight.shape[:2], dtype=dtype) for weight in weights]
+    shapes = zip(taps.outline.groups, geometry.steps(x.shape[-1]), strict=True)
+    return [x.new_empty(*x.shape[:-1], group[1], steps, dtype=dtype) for group, steps in shapes]
 
 
 @_synthesise.register_fake
 def _(
-    groups: Any, indices: Any, weights: Any, n_fft: int, lead: int, length: int, real: bool
-) -> Tensor:
-    dtype = weights[0].dtype if real else groups[0].dtype
+    groups: list[Tensor], length: int, values: Tensor, middles: Tensor, text: str, *_: Any
+) -> Any:
+    dtype = groups[0].dtype.to_real() if Outline.parsed(text).real else groups[0].dtype
     return groups[0].new_empty(*groups[0].shape[:-2], length, dtype=dtype)
 
 
-@_correlate.register_fake
-def _(x: Tensor, groups: Any, indices: Any, weights: Any, n_fft: int, lead: int) -> list[Tensor]:
-    return [weight.new_empty(weight.shape) for weight in weights]
+@_learn.register_fake
+def _(x: Tensor, groups: list[Tensor], values: Tensor, *rest: Any) -> list[Tensor]:
+    return [tensor.new_empty(tensor.shape) for tensor in [values, *(groups if rest[-1] else [x])]]
 
 
-def _save_analysis(ctx: Any, inputs: Any, output: Any) -> None:
-    x, indices, weights, ctx.n_fft, ctx.lead = inputs
-    ctx.length, ctx.real, ctx.learning = x.shape[-1], not x.is_complex(), weights[0].requires_grad
-    ctx.save_for_backward(*indices, *weights, *[x] * ctx.learning)
+def _saver(count: int) -> Callable[..., None]:
+    """Saves the bank, which follows `count` other arguments, and the input if the bank learns."""
+
+    def save(ctx: Any, inputs: Any, output: Any) -> None:
+        values, middles, text, sizes, dual = inputs[count:]
+        taps, geometry = unpacked(values, middles, text, sizes)
+        ctx.rest = *packed(taps, geometry.adjoint())[2:], dual
+        held = inputs[0] if isinstance(inputs[0], list) else [inputs[0]]
+        ctx.length = held[0].shape[-1]
+        ctx.save_for_backward(values, middles, *held * values.requires_grad)
+
+    return save
 
 
 def _analysis_backward(ctx: Any, grads: list[Tensor]) -> Any:
-    saved, count = list(ctx.saved_tensors), len(grads)
-    rest = saved[:count], saved[count : 2 * count], ctx.n_fft, ctx.lead
-    weight_grads = _correlate(saved[-1], grads, *rest) if ctx.learning else [None] * count
-    return _synthesise(grads, *rest, ctx.length, ctx.real), [None] * count, weight_grads, None, None
-
-
-def _save_synthesis(ctx: Any, inputs: Any, output: Any) -> None:
-    groups, indices, weights, ctx.n_fft, ctx.lead, _, _ = inputs
-    ctx.steps, ctx.learning = [group.shape[-1] for group in groups], weights[0].requires_grad
-    ctx.save_for_backward(*indices, *weights, *groups * ctx.learning)
+    values, middles, *held = ctx.saved_tensors
+    if held:
+        taps_grad, x_grad = _learn(held[0], grads, values, middles, *ctx.rest, False)
+    else:
+        taps_grad, x_grad = None, _synthesise(grads, ctx.length, values, middles, *ctx.rest)
+    return x_grad, taps_grad, None, None, None, None
 
 
 def _synthesis_backward(ctx: Any, grad: Tensor) -> Any:
-    saved, count = list(ctx.saved_tensors), len(ctx.steps)
-    rest = saved[:count], saved[count : 2 * count], ctx.n_fft, ctx.lead
-    weight_grads = _correlate(grad, saved[2 * count :], *rest) if ctx.learning else [None] * count
-    group_grads = _first_steps(_analyse(grad, *rest), ctx.steps)
-    return group_grads, [None] * count, weight_grads, None, None, None, None
+    values, middles, *held = ctx.saved_tensors
+    if held:
+        taps_grad, *group_grads = _learn(grad, held, values, middles, *ctx.rest, True)
+    else:
+        taps_grad, group_grads = None, _analyse(grad, values, middles, *ctx.rest)
+    return group_grads, None, taps_grad, None, None, None, None
 
 
-_analyse.register_autograd(_analysis_backward, setup_context=_save_analysis)
-_synthesise.register_autograd(_synthesis_backward, setup_context=_save_synthesis)
+_analyse.register_autograd(_analysis_backward, setup_context=_saver(1))
+_synthesise.register_autograd(_synthesis_backward, setup_context=_saver(2))
 
 
-def _first_steps(groups: Sequence[Tensor], steps: Sequence[int]) -> list[Tensor]:
-    return [group.narrow(-1, 0, count) for group, count in zip(groups, steps, strict=True)]
+def analyse(x: Tensor, taps: Taps, geometry: Geometry) -> Sequence[Tensor]:
+    """The groups of bands of `x`, `(..., time)`; one operator under torch.compile."""
+    if compiling():
+        return _analyse(x, *packed(taps, geometry), False)
+    return _analysed(x, taps, geometry, False)
 
 
-def analyse(
-    x: Tensor, tables: Sequence[Table], frame: Frame, steps: Sequence[int]
-) -> tuple[Tensor, ...]:
-    """`bands.analyse`, as one operator under torch.compile."""
-    if not compiling():
-        return bands.analyse(x, tables, frame, steps)
-    indices, weights = [t.index for t in tables], [t.weight for t in tables]
-    return tuple(_first_steps(_analyse(x, indices, weights, frame.n_fft, frame.lead), steps))
-
-
-def synthesise(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:
-    """`bands.synthesise`, as one operator under torch.compile."""
-    if not compiling():
-        return bands.synthesise(groups, tables, frame)
-    indices, weights = [t.index for t in tables], [t.weight for t in tables]
-    return _synthesise(list(groups), indices, weights, *frame)
+def synthesise(groups: Sequence[Tensor], length: int, taps: Taps, geometry: Geometry) -> Tensor:
+    """The signal that the canonical dual makes of the groups; one operator under torch.compile."""
+    if compiling():
+        return _synthesise(list(groups), length, *packed(taps, geometry), True)
+    return _synthesised(groups, length, taps, geometry, True)

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .bands import Frame, Table, in_pieces, paired
-from .fft import fast_size, is_smooth, round_up
-from .frames import Clock, frame_power, window_span
-from .modes import compiling, eager, exporting, recorded, symbolic
-from .opaque import analyse
+from . import bands, opaque
+from .bands import Frame, Table
+from .fft import fast_size, round_up
+from .frames import Clock
+from .modes import compiling, eager, exporting, operator, recorded
+from .pooling import frame_power, window_span
 from .segments import Job, Stride, blockwise
+from .taps import Outline, Taps
 from .transform import (
     Geometry,
-    Tables,
-    analyse_signal,
     block_batch,
     block_size,
     count_blocks,
@@ -26,102 +26,98 @@ from .transform import (
 )
 
 
-def _power_in_pieces(
+def _pooled(
     x: Tensor,
-    indices: list[Tensor],
-    weights: list[Tensor],
-    n_fft: int,
-    lead: int,
+    tables: Sequence[Table],
+    frame: Frame,
+    hops: Sequence[int],
     centre: int,
-    hop_length: int,
-    win_length: int,
-    count: int,
+    framing: tuple[int, int, int],
 ) -> Tensor:
-    """One FFT's frames of power without gradients, so that no band need outlive its average."""
-    frame, parts = Frame(n_fft, lead, x.shape[-1], not x.is_complex()), []
-    with torch.no_grad():
-        for y in in_pieces(x, paired(indices, weights), frame):
-            clock = Clock(-centre, n_fft // y.shape[-1])
-            parts.append(frame_power(y, clock, hop_length, win_length, count, scratch=True))
-            del y
-    return torch.cat(parts, -2).contiguous()
+    """The frames of power that one FFT holds, of which the first is centred at `centre` in it."""
+    weights = [table.weight for table in tables]
+    if not eager(x, *weights) or recorded(x, *weights):
+        groups = bands.analyse(x, tables, frame, [frame.n_fft // hop for hop in hops])
+        pairs = zip(groups, hops, strict=True)
+        return torch.cat([frame_power(y, Clock(-centre, hop), *framing) for y, hop in pairs], -2)
+    parts = []
+    for y in bands.in_pieces(x, tables, frame):
+        parts.append(frame_power(y, Clock(-centre, frame.n_fft // y.shape[-1]), *framing))
+        del y
+    return torch.cat(parts, -2)
 
 
-_opaque_power = torch.library.custom_op("torchbank::power", _power_in_pieces, mutates_args=())
-
-
-@_opaque_power.register_fake
-def _(x: Tensor, indices: list[Tensor], weights: list[Tensor], *sizes: int) -> Tensor:
-    bands = sum(weight.shape[0] for weight in weights)
-    return weights[0].new_empty(*x.shape[:-1], bands, sizes[-1])
-
-
-def band_power(
-    x: Tensor,
-    geometry: Geometry,
-    groups: Sequence[int],
-    tables: Tables,
-    hop_length: int,
-    win_length: int,
+def _blockwise_power(
+    x: Tensor, taps: Taps, geometry: Geometry, context: int, hop_length: int, win_length: int
 ) -> Tensor:
-    """`(..., bands, 1 + time // hop_length)`: what `Subbands.power` gives for zeros outside `x`.
-
-    `tables` cover just the `groups` that are wanted.
-    """
-    geometry = geometry.of_groups(groups)
-    length, rows, unit = x.shape[-1], count_rows(x.shape[:-1]), geometry.unit
-    n_frames = 1 + length // hop_length
-    half = math.ceil(window_span(max(geometry.hops), win_length) / 2)
-
-    def pooled(x: Tensor, made: Sequence[Table], frame: Frame, centre: int, count: int) -> Tensor:
-        """The power in `count` frames, of which the first is centred at `centre` in the FFT."""
-        indices, weights = [table.index for table in made], [table.weight for table in made]
-        framing = centre, hop_length, win_length, count
-        if not recorded(x, *weights) and (compiling() or eager(x, *weights)):
-            power = _opaque_power if compiling() else _power_in_pieces
-            return power(x, indices, weights, frame.n_fft, frame.lead, *framing)
-        bands = analyse(x, made, frame, [frame.n_fft // hop for hop in geometry.hops])
-        parts = [
-            frame_power(y, Clock(-centre, hop), hop_length, win_length, count)
-            for y, hop in zip(bands, geometry.hops, strict=True)
-        ]
-        return torch.cat(parts, -2)
-
-    if exporting():
-        pairs = zip(analyse_signal(x, geometry, tables), geometry.hops, strict=True)
-        parts = [
-            frame_power(group, Clock(-geometry.lead, hop), hop_length, win_length, n_frames)
-            for group, hop in pairs
-        ]
-        return torch.cat(parts, -2)
-
+    unit, n_frames = geometry.unit, 1 + x.shape[-1] // hop_length
+    size = fast_size(block_size(context + hop_length), unit)
     # The frames and every group's steps fall in the same way again after this many samples.
     period = math.lcm(hop_length, unit)
-    context = round_up(geometry.margin + half, unit)
-    if not in_blocks(length, context):
-        # The margins are not kept, so the two may overlap as the FFT wraps around.
-        lead = max(round_up(half, unit), geometry.margin)
-        needed = lead + length + half + 1
-        # Whole periods let the averaging run in place.
-        whole = not symbolic(needed) and 16 * period <= needed and is_smooth(period)
-        n_fft = fft_size(needed, geometry, rows, unit=period if whole else None)
-        return pooled(x, tables(n_fft), Frame(n_fft, lead, length, geometry.real), lead, n_frames)
-
-    size = fast_size(block_size(context + hop_length), unit)
     regular = 4 * period <= size
     # If no block holds a few periods, each one lies on the steps' grid in its own way.
     step = size - 2 * context - (0 if regular else unit)
     step -= step % (period if regular else hop_length)
-    made = tables(size)
+    made, framing = taps.tables(size, x), (hop_length, win_length, step // hop_length)
 
     def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], block: int) -> list[Tensor]:
         shift = block * step % unit
         frame = Frame(size, shift, blocks[0].shape[-1], geometry.real)
-        count = step // hop_length
-        power = pooled(blocks[0], with_weights(made, weights), frame, context + shift, count)
+        tables = with_weights(made, weights)
+        power = _pooled(blocks[0], tables, frame, geometry.hops, context + shift, framing)
         return [power.transpose(-2, -3)]
 
     stride = Stride(-context, step, size if regular else size - unit)
-    blocks = count_blocks(n_frames, step // hop_length)
-    job = Job(run, [stride], [n_frames], blocks, block_batch(size, rows) if regular else 1)
+    batch = block_batch(size, count_rows(x.shape[:-1])) if regular else 1
+    job = Job(run, [stride], [n_frames], count_blocks(n_frames, step // hop_length), batch)
     return blockwise(job, [x], [table.weight for table in made])[0]
+
+
+@operator("power")
+def _opaque_power(
+    x: Tensor,
+    values: Tensor,
+    middles: Tensor,
+    text: str,
+    sizes: list[int],
+    hop_length: int,
+    win_length: int,
+) -> Tensor:
+    bank = opaque.unpacked(values, middles, text, sizes)
+    return band_power(x, *bank, hop_length, win_length).contiguous()
+
+
+@_opaque_power.register_fake
+def _(
+    x: Tensor, values: Tensor, middles: Tensor, text: str, sizes: list[int], hop_length: int, _: int
+) -> Tensor:
+    n_bands = sum(count for _, count, _ in Outline.parsed(text).groups)
+    shape = (*x.shape[:-1], n_bands, 1 + x.shape[-1] // hop_length)
+    return x.new_empty(shape, dtype=x.dtype.to_real())
+
+
+def band_power(
+    x: Tensor, taps: Taps, geometry: Geometry, hop_length: int, win_length: int
+) -> Tensor:
+    """`(..., bands, 1 + time // hop_length)`: what `Subbands.power` gives for zeros outside `x`.
+
+    `taps` may be those of just some of the bands that `geometry` is for.
+    """
+    if compiling() and not recorded(x, taps.values):
+        return _opaque_power(x, *opaque.packed(taps, geometry), hop_length, win_length)
+    hops = tuple([group[0] for group in taps.outline.groups])
+    _, unit, margin, _, context, guard, reach, _, real = geometry
+    length = x.shape[-1]
+    framing = hop_length, win_length, 1 + length // hop_length
+    half = math.ceil(window_span(max(hops), win_length) / 2)
+    # Only what lies under a window is kept, so the rest of the margins may overlap in the FFT.
+    kept = round_up(half, unit)
+    geometry = Geometry(hops, unit, kept, max(margin - kept, 0), context, guard, reach, False, real)
+    if compiling() or exporting():
+        pairs = zip(opaque.analyse(x, taps, geometry), hops, strict=True)
+        return torch.cat([frame_power(y, Clock(-kept, hop), *framing) for y, hop in pairs], -2)
+    context = round_up(margin + half, unit)
+    if in_blocks(length, context):
+        return _blockwise_power(x, taps, geometry, context, hop_length, win_length)
+    n_fft = fft_size(length + max(margin, kept) + half + 1, geometry, count_rows(x.shape[:-1]))
+    return _pooled(x, taps.tables(n_fft, x), Frame(n_fft, kept, length, real), hops, kept, framing)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from .aliasing import alias
 from .bands import Table, double_ends
-from .modes import compiling, eager, symbolic
+from .modes import compiling, eager, operator, symbolic
 
 
 class Slots(NamedTuple):
@@ -48,7 +48,7 @@ def _first_bins(middles: Tensor, size: int, n_fft: int) -> Tensor:
 
 
 # Inductor spends minutes on this integer arithmetic when the sizes are symbols, so it is hidden.
-@torch.library.custom_op("torchbank::slots", mutates_args=())
+@operator("slots")
 def _opaque_slots(middles: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
     index, sign = slots_from(_first_bins(middles, size, n_fft), size, n_fft, real=real)
     return index, sign

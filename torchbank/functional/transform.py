@@ -1,16 +1,14 @@
 """Analysis and synthesis of a signal of any length: in one FFT, or in overlapping blocks."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .bands import Frame, Table
+from .bands import Frame, Table, analyse, synthesise
 from .fft import fast_size, is_smooth, power_of_two, round_up
-from .modes import exporting, symbolic, tracing
-from .opaque import analyse, synthesise
+from .modes import compiling, exporting, symbolic, tracing
 from .segments import Job, Stride, blockwise
 
 Tables = Callable[[int], Sequence[Table]]
@@ -30,7 +28,11 @@ class Geometry(NamedTuple):
     unit: int
     """The largest hop."""
     margin: int
-    """Covers half the longest filter."""
+    """How far the bands reach past the signal: as a rule, half the longest filter."""
+    spare: int
+    """Silence that analysis needs besides, if the margin is less than that."""
+    context: int
+    """What a block of analysis loses on each side."""
     guard: int
     """Silence that keeps the dual filters from carrying one end of a signal to the other."""
     reach: int
@@ -43,21 +45,10 @@ class Geometry(NamedTuple):
         """How many samples before the signal its bands begin."""
         return 0 if self.periodic else self.margin
 
-    @property
-    def context(self) -> int:
-        """What a block of analysis loses on each side.
-
-        Without its stopband a filter has a faint tail past its taps. With no room for that, a tone
-        at the end of a band's bins would come back 10 to 25 dB worse than from one FFT.
-        """
-        return round_up(max(2 * self.margin, 2048), self.unit)
-
-    def of_groups(self, groups: Sequence[int]) -> "Geometry":
-        """The same for just some of the groups."""
-        hops = tuple([self.hops[group] for group in groups])
-        return Geometry(
-            hops, self.unit, self.margin, self.guard, self.reach, self.periodic, self.real
-        )
+    def adjoint(self) -> "Geometry":
+        """The sizes with which each direction is the adjoint of the other with these."""
+        hops, unit, margin, spare, context, guard, reach, periodic, real = self
+        return Geometry(hops, unit, margin, guard, reach, spare, context, periodic, real)
 
     def span(self, length: int) -> int:
         """The samples that the bands of a signal cover."""
@@ -69,15 +60,14 @@ class Geometry(NamedTuple):
         return [units * (self.unit // hop) for hop in self.hops]
 
 
-def fft_size(count: int, geometry: Geometry, rows: int, *, unit: int | None = None) -> int:
-    """An FFT size of at least `count`: a multiple of the largest hop, and of `unit` if given.
+def fft_size(count: int, geometry: Geometry, rows: int) -> int:
+    """An FFT size of at least `count` that is a multiple of the largest hop.
 
     Few rows cannot pay for a new table, so they share sizes.
     """
     if symbolic(count):
         return round_up(count + 1, power_of_two(2 * geometry.margin))
-    unit = math.lcm(geometry.unit, unit or 1, 2)
-    return fast_size(count, unit, coarse=not symbolic(rows) and rows < _FEW_ROWS)
+    return fast_size(count, max(geometry.unit, 2), coarse=not symbolic(rows) and rows < _FEW_ROWS)
 
 
 def block_size(context: int) -> int:
@@ -87,9 +77,25 @@ def block_size(context: int) -> int:
     return power_of_two(max(min(12 * context, 1 << 20), 4 * context, 1 << 15))
 
 
+def _is_long(count: int, context: int) -> bool:
+    return count > max(LONG, 2 * block_size(context))
+
+
 def in_blocks(count: int, context: int) -> bool:
-    """Whether to process `count` samples in blocks. A compiled graph holds one FFT."""
-    return exporting() or (not tracing() and count > max(LONG, 2 * block_size(context)))
+    """Whether to process `count` samples in blocks. An exported graph always does, and no other."""
+    return exporting() or (not tracing() and _is_long(count, context))
+
+
+def refinements(geometry: Geometry, length: int) -> int:
+    """The steps of iterative refinement that make a round trip exact in float64.
+
+    Cutting the bands to their span, or the signal to blocks, loses about the square of the
+    stopband. Each step gains that much again.
+    """
+    if not geometry.periodic:
+        return 1
+    blocks = (_is_long if compiling() else in_blocks)(geometry.span(length), geometry.context)
+    return 2 if blocks else 0
 
 
 def blocking(geometry: Geometry, span: int, context: int, like: Tensor) -> int | None:
@@ -138,7 +144,7 @@ def analyse_signal(x: Tensor, geometry: Geometry, tables: Tables) -> tuple[Tenso
     span, context, steps = geometry.span(length), geometry.context, geometry.steps(length)
     size = blocking(geometry, span, context, x)
     if size is None:
-        n_fft = span if geometry.periodic else fft_size(span, geometry, rows)
+        n_fft = span if geometry.periodic else fft_size(span + geometry.spare, geometry, rows)
         return analyse(x, tables(n_fft), Frame(n_fft, geometry.lead, length, geometry.real), steps)
 
     step, made = size - 2 * context, tables(size)

@@ -134,14 +134,8 @@ class BandSpectrogram(nn.Module):
         if not isinstance(bank, FilterBank) or bank._geometry.periodic:
             return bank(x).power(self.hop_length, win_length=self.win_length)[..., bank.inner, :]
         x = bank._signal(x)
-        return band_power(
-            x,
-            bank._geometry,
-            [group for group, _, _ in bank._bands(inner=True)],
-            lambda n_fft: bank._tables(n_fft, x, inner=True),
-            self.hop_length,
-            self.win_length,
-        )
+        taps = bank._taps(x.device, inner=True)
+        return band_power(x, taps, bank._geometry, self.hop_length, self.win_length)
 
     def _compressed(self, power: Tensor) -> Tensor:
         if self.compression is None:

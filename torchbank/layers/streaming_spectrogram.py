@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..functional.frames import Clock, frame_power, window_span
+from ..functional.frames import Clock
+from ..functional.pooling import frame_power, window_span
 from ..subbands import Subbands
 from .pcen import PCEN
 from .spectrogram import BandSpectrogram

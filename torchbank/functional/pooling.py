@@ -1,0 +1,206 @@
+"""From a band's own rate to its mean power at a frame rate."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .cache import TableCache
+from .frames import Clock, take_steps
+from .magnitude import squared
+from .modes import compiling, eager, full_precision, operator, recorded
+from .segments import read_segment
+
+_MATRICES = TableCache(8 << 20)
+_MOST_TILE_FRAMES = 32
+_MOST_TILE_STEPS = 8192
+
+
+def window_span(hop: float, win_length: int) -> float:
+    """The span in samples of the Hann window that averages a band.
+
+    Over fewer than six steps the mean depends on where the steps fall: with three, a delay of one
+    frame changes the log features of speech nearly twice as much.
+    """
+    return max(win_length, 6 * hop)
+
+
+def _window(clock: Clock, hop_length: int, span: float, frames: Tensor) -> tuple[Tensor, Tensor]:
+    """The steps under each frame's window and their weights, both `(frames, taps)`."""
+    centre = frames.double()[:, None] * hop_length - clock.first
+    taps = torch.arange(math.ceil(span / clock.hop), device=frames.device)
+    steps = torch.floor((centre - span / 2) / clock.hop) + 1 + taps
+    position = ((steps * clock.hop - centre) / span).clamp(-0.5, 0.5).float()
+    weight = torch.cos(math.pi * position).double() ** 2 * (position.abs() < 0.5)
+    return steps.long(), weight / weight.sum(-1, keepdim=True)
+
+
+class Tiles(NamedTuple):
+    """Averaging as one small matrix, for windows that soon fall on the steps in the same way again.
+
+    The real numbers of a band, from `first` on, are cut into tiles of `size`. Frame `f` of each run
+    of `frames` takes a share from each of `shifts` tiles, and the next run lies one tile later.
+    """
+
+    matrix: Tensor
+    """`(frames * shifts, size)`."""
+    first: int
+    size: int
+    frames: int
+    shifts: int
+
+
+def tiles_for(y: Tensor, clock: Clock, hop_length: int, win_length: int) -> Tiles | None:
+    """The tiles that average a band like `y`, or `None` if they would be too large."""
+    common = math.gcd(clock.samples, hop_length * clock.steps)
+    steps, frames = hop_length * clock.steps // common, clock.samples // common
+    if frames > _MOST_TILE_FRAMES or steps > _MOST_TILE_STEPS:
+        return None
+    span, width = window_span(clock.hop, win_length), 2 if y.is_complex() else 1
+    first = math.floor((-clock.first - span / 2) / clock.hop) + 1
+    moved = Clock(clock.first + first * clock.hop, clock.samples, clock.steps)
+    stop = math.ceil(((frames - 1) * hop_length + span / 2 - moved.first) / clock.hop)
+    shifts = (stop + steps - 1) // steps
+
+    def build() -> Tensor:
+        index, weight = _window(moved, hop_length, span, torch.arange(frames, device=y.device))
+        weight = weight.to(_numbers(y).dtype)
+        matrix = weight.new_zeros(frames, shifts * steps)
+        matrix = matrix.scatter_add(1, index.clamp(0, shifts * steps - 1), weight)
+        return matrix[..., None].expand(-1, -1, width).reshape(frames * shifts, steps * width)
+
+    matrix = _MATRICES.get((moved, hop_length, span, width), y, build)
+    return Tiles(matrix, first * width, steps * width, frames, shifts)
+
+
+def _numbers(y: Tensor) -> Tensor:
+    """`(..., steps)` as real numbers, with the parts of complex ones side by side."""
+    return torch.view_as_real(y.resolve_conj()).flatten(-2) if y.is_complex() else y
+
+
+def _windows(
+    y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int
+) -> tuple[Tensor, Tensor]:
+    """Without tiles: the steps of `y` under all windows in a row, and `(frames, taps)` weights."""
+    span, last = window_span(clock.hop, win_length), y.shape[-1] - 1
+    index, weight = _window(clock, hop_length, span, torch.arange(n_frames, device=y.device))
+    weight = (weight * ((index >= 0) & (index <= last))).to(_numbers(y).dtype)
+    return index.clamp(min=0).clamp(max=last).flatten(), weight
+
+
+def tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tensor:
+    """`(..., n_frames)`, for ordinary tensors outside autograd and autocast."""
+    matrix, first, size, frames, shifts = tiles
+    *batch, held = numbers.shape
+    runs = (n_frames + frames - 1) // frames
+    count = runs + shifts - 1
+    if first >= 0 and first + count * size <= held:
+        numbers = numbers.narrow(-1, first, count * size)
+    else:
+        numbers = read_segment(numbers, first, count * size)
+    # With the tiles along the columns, MKL is up to four times as fast as with them along the rows.
+    shares = torch.mm(matrix, (numbers * numbers).reshape(-1, size).t())
+    columns = shares.shape[1]
+    shape, strides = (
+        (shifts, frames, columns // count, runs),
+        (columns + 1, shifts * columns, count, 1),
+    )
+    power = shares.as_strided(shape, strides).sum(0)
+    if frames == 1:
+        return power.view(*batch, n_frames)
+    return power.permute(1, 2, 0).reshape(*batch, runs * frames).narrow(-1, 0, n_frames)
+
+
+def _traceable_tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tensor:
+    matrix, first, size, frames, shifts = tiles
+    # A spare run keeps the count away from 1, on which graphs specialise.
+    runs = (n_frames + frames - 1) // frames + 1
+    count = runs + shifts - 1
+    numbers = read_segment(numbers, first, count * size)
+    shares = matrix @ (numbers * numbers).unflatten(-1, (count, size)).transpose(-1, -2)
+    # Read with rows one entry longer, row s of the shares is s tiles earlier.
+    shares = pad(shares.unflatten(-2, (frames, shifts)).flatten(-2), (0, shifts))
+    power = shares.unflatten(-1, (shifts, count + 1)).narrow(-1, 0, runs).sum(-2)
+    return power.transpose(-1, -2).flatten(-2).narrow(-1, 0, n_frames)
+
+
+def _power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int) -> Tensor:
+    tiles = tiles_for(y, clock, hop_length, win_length)
+    if tiles is None:
+        index, weight = _windows(y, clock, hop_length, win_length, n_frames)
+        return (take_steps(squared(y), index).unflatten(-1, weight.shape) * weight).sum(-1)
+    with full_precision(y):
+        return (tiled_power if eager(y) else _traceable_tiled_power)(_numbers(y), tiles, n_frames)
+
+
+def _gradient(grad: Tensor, y: Tensor, clock: Clock, hop_length: int, win_length: int) -> Tensor:
+    """The gradient for `y` from that of its power."""
+    tiles, n_frames = tiles_for(y, clock, hop_length, win_length), grad.shape[-1]
+    if tiles is None:
+        index, weight = _windows(y, clock, hop_length, win_length, n_frames)
+        shares = (2 * grad[..., None] * weight).flatten(-2)
+        return y * grad.new_zeros(y.shape).scatter_add(-1, index.expand_as(shares), shares)
+    matrix, first, size, frames, shifts = tiles
+    numbers = _numbers(y)
+    # Every tile that meets the band, with the runs of frames that took a share from it.
+    low = -first // size
+    count = (numbers.shape[-1] - first + size - 1) // size - low
+    grad = read_segment(2 * grad, (low - shifts + 1) * frames, (count + shifts - 1) * frames)
+    matrix = matrix.view(frames, shifts, size).flip(1).transpose(0, 1).flatten(0, 1)
+    with full_precision(y):
+        spread = grad.unfold(-1, shifts * frames, frames).contiguous() @ matrix
+    spread = spread.flatten(-2).narrow(-1, -first - low * size, numbers.shape[-1])
+    product = spread * numbers if recorded(spread, numbers) else spread.mul_(numbers)
+    return torch.view_as_complex(product.unflatten(-1, (-1, 2))) if y.is_complex() else product
+
+
+class _Power(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, y: Tensor, *framing: Any) -> Tensor:
+        ctx.save_for_backward(y)
+        ctx.framing = framing[:-1]
+        return _power(y, *framing).detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return _gradient(grad, *ctx.saved_tensors, *ctx.framing), None, None, None, None
+
+
+@operator("pool")
+def _opaque_power(y: Tensor, first: float, sizes: list[int], n_frames: int) -> Tensor:
+    return _power(y, Clock(first, *sizes[:2]), sizes[2], sizes[3], n_frames).contiguous()
+
+
+@operator("unpool")
+def _opaque_gradient(grad: Tensor, y: Tensor, first: float, sizes: list[int]) -> Tensor:
+    return _gradient(grad, y, Clock(first, *sizes[:2]), sizes[2], sizes[3]).contiguous()
+
+
+def _save(ctx: Any, inputs: Any, output: Any) -> None:
+    y, ctx.first, ctx.sizes, _ = inputs
+    ctx.save_for_backward(y)
+
+
+def _backward(ctx: Any, grad: Tensor) -> Any:
+    gradient = _opaque_gradient(grad, *ctx.saved_tensors, ctx.first, ctx.sizes)
+    return gradient, None, None, None
+
+
+_opaque_power.register_fake(lambda y, first, sizes, n: _numbers(y).new_empty(*y.shape[:-1], n))
+_opaque_gradient.register_fake(lambda grad, y, first, sizes: y.new_empty(y.shape))
+_opaque_power.register_autograd(_backward, setup_context=_save)
+
+
+def frame_power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int) -> Tensor:
+    """The mean of `|y|^2` under a Hann window of unit sum, centred on each `t * hop_length`.
+
+    `y` is `(..., steps)`, zero outside, and the result is `(..., n_frames)`.
+    """
+    if compiling():
+        sizes = [clock.samples, clock.steps, hop_length, win_length]
+        return _opaque_power(y, float(clock.first), sizes, n_frames)
+    if eager(y) and recorded(y):
+        return _Power.apply(y, clock, hop_length, win_length, n_frames)
+    return _power(y, clock, hop_length, win_length, n_frames)
