@@ -87,3 +87,17 @@ def test_dual_numbers_equal_jvp(case):
     with forward_ad.dual_level():
         tangent = forward_ad.unpack_dual(model(forward_ad.make_dual(x, v))).tangent
     assert snr(jvp(model, (x,), (v,))[1], tangent) > 160
+
+
+@each_module
+def test_vmap_over_a_backward_pass(case):
+    model, x = Whole(case.build()).double(), case.signal(2, 200, dtype=torch.float64)
+    inputs = [x.requires_grad_(), *model.parameters()]
+    y = model(x)
+    vectors = torch.randn(3, *y.shape, dtype=y.dtype)
+
+    def backward(vector):
+        return torch.autograd.grad(y, inputs, vector, retain_graph=True)
+
+    expected = [torch.stack(parts) for parts in zip(*map(backward, vectors), strict=True)]
+    assert snr(expected, vmap(backward)(vectors)) > 160

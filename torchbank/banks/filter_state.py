@@ -67,7 +67,7 @@ class FilterState(Bank):
             # Without its stopband a filter has a faint tail past its taps. With no room for that,
             # a tone at the end of a band's bins would come back 10 to 25 dB worse in blocks.
             context=round_up(max(2 * margin, 2048), unit),
-            guard=round_up(slack * scale // 2, unit),
+            guard=round_up(scale // 2, unit),
             reach=round_up(max(slack * 2 * scale, 2048), unit),
             periodic=design.boundary == "circular",
             real=design.onesided,
@@ -196,7 +196,7 @@ class FilterState(Bank):
     def _responses(self, n_fft: int, like: Tensor) -> tuple[Sequence[Slots], Sequence[Tensor]]:
         """Each group's slots, and its responses there in `like`'s precision."""
         taps = self._taps(like.device)
-        return taps.slots(n_fft, like), taps.responses(n_fft, like)
+        return taps.slots(n_fft), taps.responses(n_fft, like)
 
     def _tables(self, n_fft: int, like: Tensor, *, dual: bool = False) -> Sequence[Table]:
         """The kernel's tables for a signal or band like `like`."""

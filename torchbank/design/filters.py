@@ -43,6 +43,7 @@ def constants(design: Design) -> dict[str, np.ndarray]:
         "lower_window": design.taper.values(time, halves[band]),
         "upper_window": design.taper.values(time, halves[band + 1]),
     }
+    arrays["middles"] = _middles(np, arrays, arrays["edges"])
     if design.order:
         spacings = np.array(design.spacings)
         lags = np.arange(-design.order, design.order + 1)
@@ -129,6 +130,11 @@ def current_edges(
     return moved_edges(xp, arrays["edges"], values["edges"], max_stretch)
 
 
+def _middles(xp: Any, arrays: Mapping[str, Array], edges: Array) -> Array:
+    below, above = edges - arrays["transitions"], edges + arrays["transitions"]
+    return (xp.minimum(below[:-1], below[1:]) + xp.maximum(above[:-1], above[1:])) / 2
+
+
 def _plain_taps(xp: Any, arrays: Mapping[str, Array], edges: Array) -> tuple[Array, Array]:
     band, widening = arrays["band"], arrays["widening"]
     return band_taps(
@@ -169,9 +175,7 @@ def filters(
         taps = (basis * weights[arrays["band"]][:, None]).sum(-1)
     else:
         taps = xp.stack(_plain_taps(xp, arrays, edges), -1)
-    below, above = edges - arrays["transitions"], edges + arrays["transitions"]
-    middles = (xp.minimum(below[:-1], below[1:]) + xp.maximum(above[:-1], above[1:])) / 2
-    return Filters(taps, middles)
+    return Filters(taps, _middles(xp, arrays, edges) if "edges" in values else arrays["middles"])
 
 
 def stored_values(design: Design) -> dict[str, np.ndarray]:

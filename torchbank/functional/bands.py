@@ -15,6 +15,7 @@ from . import fft
 from .modes import eager, exporting, recorded
 
 _PIECE = 1 << 18
+_ROW = 1 << 14
 
 
 class Table(NamedTuple):
@@ -60,8 +61,8 @@ def add_bins(total: Tensor, index: Tensor, parts: Tensor) -> Tensor:
 
 
 def double_ends(bins: Tensor, n_fft: int) -> Tensor:
-    """Double DC and Nyquist of `(..., n_fft // 2 + 1, k)`: each is its own mirror image."""
-    if eager(bins) and not recorded(bins):
+    """Double DC and Nyquist, their own mirror images, in a temporary `(..., n_fft // 2 + 1, k)`."""
+    if eager(bins):
         bins[..., :: n_fft // 2 if n_fft % 2 == 0 else n_fft, :].mul_(2)
         return bins
     index = torch.arange(bins.shape[-2], device=bins.device)
@@ -83,11 +84,21 @@ def _planning_dominates(like: Tensor, batch: torch.Size, frame: Frame) -> bool:
     return eager(like) and like.is_cpu and frame.n_fft >= 2048 and batch.numel() <= 3
 
 
+def _padded(x: Tensor, before: int, after: int) -> Tensor:
+    """One pass less than `pad`, which first fills the whole result with zeros."""
+    zeros = x.new_zeros(())
+    ends = [zeros.expand(*x.shape[:-1], count) for count in (before, after)]
+    return torch.cat([ends[0], x, ends[1]] if before else [x, ends[1]], -1)
+
+
 def _spectrum(x: Tensor, frame: Frame) -> Tensor:
-    if not eager(x) or frame.length != frame.n_fft:
-        x = pad(x, (frame.lead, frame.n_fft - frame.lead - frame.length))
+    after = frame.n_fft - frame.lead - frame.length
     if frame.real and _planning_dominates(x, x.shape[:-1], frame):
-        x = x.to(x.dtype.to_complex())
+        x = pad(x, (frame.lead, after)).to(x.dtype.to_complex())
+    elif not eager(x):
+        x = pad(x, (frame.lead, after))
+    elif frame.length != frame.n_fft:
+        x = _padded(x, frame.lead, after)
     return fft.fft(x) if x.is_complex() else fft.rfft(x)
 
 
@@ -100,8 +111,7 @@ def _band_spectra(group: Tensor, table: Table) -> Tensor:
     if not eager(group):
         group = view_as_complex(pad(view_as_real(group.resolve_conj()), (0, 0, 0, missing)))
     elif missing:
-        # One pass less than pad, which first fills the whole result with zeros.
-        group = torch.cat([group, group.new_zeros(()).expand(*group.shape[:-1], missing)], -1)
+        group = _padded(group, 0, missing)
     return view_as_real(fft.fft(group).contiguous())
 
 
@@ -129,10 +139,10 @@ class _Sum:
     def add(self, parts: Tensor, table: Table, *, keep: bool = False) -> None:
         """Add a group's spectra, which may be overwritten unless `keep`."""
         n_fft, _, _, real = self.frame
-        parts = (parts * table.weight if keep else _weigh(parts, table.weight)).flatten(-3, -2)
         if self.total is None:
-            self.total = parts.new_zeros(*parts.shape[:-2], n_fft // 2 + 1 if real else n_fft, 2)
-        self.total = add_bins(self.total, table.index, parts)
+            self.total = parts.new_zeros(*parts.shape[:-3], n_fft // 2 + 1 if real else n_fft, 2)
+        parts = parts * table.weight if keep else _weigh(parts, table.weight)
+        self.total = add_bins(self.total, table.index, parts.flatten(-3, -2))
 
     def signal(self) -> Tensor:
         n_fft, lead, length, real = self.frame
@@ -146,8 +156,27 @@ class _Sum:
         return x.narrow(-1, lead, length) * 0.5
 
 
-def _over_batch(product: Tensor) -> Tensor:
-    """Sum `(..., bands, size, 2)` over its leading dimensions."""
+def _synthesised(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:
+    total = _Sum(frame)
+    for group, table in zip(groups, tables, strict=True):
+        total.add(_band_spectra(group, table), table)
+    return total.signal()
+
+
+def _over_batch(parts: Tensor, others: Tensor, *, scratch: bool = False) -> Tensor:
+    """Sum the products of two `(..., bands, size, 2)` over their leading dimensions.
+
+    With `scratch`, `parts` may be overwritten.
+    """
+    shape = parts.shape[-3:]
+    plain = torch.is_grad_enabled() or not eager(parts)
+    if not scratch and not plain and parts.is_cpu and shape.numel() >= _ROW:
+        # Row by row, the product is never written out.
+        total = parts.new_zeros(shape)
+        for pair in zip(parts.reshape(-1, *shape), others.reshape(-1, *shape), strict=True):
+            total.addcmul_(*pair)
+        return total
+    product = _weigh(parts, others) if scratch else parts * others
     return product.sum(tuple(range(product.dim() - 3))) if product.dim() > 3 else product
 
 
@@ -178,7 +207,7 @@ class _Analysis(torch.autograd.Function):
         for grad, table in zip(grads, paired(ctx.indices, saved[: len(grads)]), strict=True):
             parts = _band_spectra(grad, table)
             weight_grads.append(
-                _over_batch(_weigh(_slots(spectrum, table), parts)) if ctx.learning else None
+                _over_batch(_slots(spectrum, table), parts, scratch=True) if ctx.learning else None
             )
             if ctx.needs_input_grad[1]:
                 total.add(parts, table)
@@ -186,39 +215,42 @@ class _Analysis(torch.autograd.Function):
 
 
 class _Synthesis(torch.autograd.Function):
+    """With fixed weights."""
+
+    @staticmethod
+    def forward(ctx: Any, shape: Any, *groups: Tensor) -> Tensor:
+        ctx.frame, ctx.tables = shape
+        ctx.steps = [group.shape[-1] for group in groups]
+        return _synthesised(groups, ctx.tables, ctx.frame).detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *analyse(grad, ctx.tables, ctx.frame, ctx.steps)
+
+
+class _WeightedSum(torch.autograd.Function):
+    """Synthesis with weights that learn. It starts from the bands' spectra, which it must keep."""
+
     @staticmethod
     def forward(ctx: Any, shape: Any, *tensors: Tensor) -> Tensor:
         ctx.frame, ctx.indices = shape
-        count = len(ctx.indices)
-        groups, weights = tensors[:count], tensors[count:]
-        ctx.steps = [group.shape[-1] for group in groups]
-        ctx.learning = any(ctx.needs_input_grad[1 + count :])
-        total = _Sum(ctx.frame)
-        spectra = []
-        for group, table in zip(groups, paired(ctx.indices, weights), strict=True):
-            parts = _band_spectra(group, table)
-            if ctx.learning:
-                spectra.append(parts)
-            total.add(parts, table, keep=ctx.learning)
-        ctx.save_for_backward(*weights, *spectra, *(groups if ctx.learning else ()))
+        count, total = len(ctx.indices), _Sum(ctx.frame)
+        ctx.save_for_backward(*tensors)
+        for parts, table in zip(tensors[:count], paired(ctx.indices, tensors[count:]), strict=True):
+            total.add(parts, table, keep=True)
         return total.signal().detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        count = len(ctx.indices)
-        saved = ctx.saved_tensors
+        count, saved = len(ctx.indices), ctx.saved_tensors
         spectrum = _spectrum(grad, ctx.frame)
-        group_grads: list[Tensor | None] = [None] * count
-        weight_grads: list[Tensor | None] = [None] * count
-        for g, table in enumerate(paired(ctx.indices, saved[:count])):
+        grads: list[Tensor | None] = [None] * len(saved)
+        for g, table in enumerate(paired(ctx.indices, saved[count:])):
             parts = _slots(spectrum, table)
-            if ctx.learning:
-                again = torch.is_grad_enabled()
-                held = _band_spectra(saved[2 * count + g], table) if again else saved[count + g]
-                weight_grads[g] = _over_batch(parts * held)
+            grads[count + g] = _over_batch(parts, saved[g])
             if ctx.needs_input_grad[1 + g]:
-                group_grads[g] = _band_signals(parts, table, ctx.steps[g])
-        return None, *group_grads, *weight_grads
+                grads[g] = _weigh(parts, table.weight)
+        return None, *grads
 
 
 def in_pieces(x: Tensor, tables: Sequence[Table], frame: Frame) -> Iterator[Tensor]:
@@ -255,9 +287,9 @@ def analyse(
 def synthesise(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:
     """The adjoint of `analyse`: `(..., frame.length)` from groups that are zero past their end."""
     indices, weights = zip(*tables, strict=True)
-    if eager(*groups, *weights) and recorded(*groups, *weights):
-        return _Synthesis.apply((frame, indices), *groups, *weights)
-    total = _Sum(frame)
-    for group, table in zip(groups, tables, strict=True):
-        total.add(_band_spectra(group, table), table)
-    return total.signal()
+    if not eager(*groups, *weights) or not recorded(*groups, *weights):
+        return _synthesised(groups, tables, frame)
+    if not recorded(*weights):
+        return _Synthesis.apply((frame, tables), *groups)
+    spectra = [_band_spectra(group, table) for group, table in zip(groups, tables, strict=True)]
+    return _WeightedSum.apply((frame, indices), *spectra, *weights)

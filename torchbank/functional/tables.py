@@ -22,17 +22,18 @@ class Slots(NamedTuple):
 
 def slots_from(first_bin: Tensor, size: int, n_fft: int, *, real: bool) -> Slots:
     """The slots of bands that cover `size` bins from each `first_bin`, bin `b` in `b % size`."""
-    slots = torch.arange(size, device=first_bin.device)
-    first = first_bin[:, None]
-    shift = first % size
-    bins = torch.where(slots < shift, size, 0) + (slots + (first % n_fft - shift))
-    bins = torch.where(bins < n_fft, bins, bins - n_fft)
+    # On a CPU, clamps of 32-bit integers are several times as fast as comparisons of 64-bit ones.
+    dtype = torch.int32 if eager(first_bin) and n_fft < 1 << 29 else torch.int64
+    slots = torch.arange(size, dtype=dtype, device=first_bin.device)
+    first, shift = (first_bin % n_fft).to(dtype)[:, None], (first_bin % size).to(dtype)[:, None]
+    bins = (slots + (first - shift)).sub((slots - shift).clamp(-1, 0), alpha=size)
+    bins = bins.sub((bins - (n_fft - 1)).clamp(0, 1), alpha=n_fft)
     if not real:
-        return Slots(bins.flatten(), torch.ones_like(bins, dtype=torch.float32))
+        return Slots(bins.flatten().long(), torch.ones_like(bins, dtype=torch.float32))
     mirror = n_fft - bins
     # The zero keeps DC and Nyquist real in synthesis: devices disagree on their imaginary parts.
     sign = (mirror - bins).clamp(-1, 1) * bins.clamp(max=1)
-    return Slots(torch.minimum(bins, mirror).flatten(), sign.float())
+    return Slots(torch.minimum(bins, mirror).flatten().long(), sign.float())
 
 
 def slots_around(middles: Tensor, size: int, n_fft: int, *, real: bool) -> Slots:

@@ -3,14 +3,19 @@
 import dataclasses
 import functools
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from .bands import Table
 from .cache import TableCache
+from .learning import Plan, in_a_row, learned_tables, waves_for
+from .modes import eager
 from .tables import Slots, analysis_tables, dual_tables, responses, slots_around
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,42 +64,57 @@ class Taps:
     outline: Outline
     cache: TableCache
 
-    def slots(self, n_fft: int, like: Tensor) -> Sequence[Slots]:
+    def slots(self, n_fft: int) -> list[Slots]:
         """Where each group's bands lie in the spectrum."""
         outline = self.outline
+        counts = [bands for _, bands, _ in outline.groups]
+        parts = self.middles.narrow(0, outline.first_band, sum(counts)).split(counts)
+        return [
+            slots_around(part, n_fft // group[0], n_fft, real=outline.real)
+            for part, group in zip(parts, outline.groups, strict=True)
+        ]
 
-        def build() -> list[Slots]:
-            counts = [bands for _, bands, _ in outline.groups]
-            parts = self.middles.narrow(0, outline.first_band, sum(counts)).split(counts)
-            return [
-                slots_around(part, n_fft // group[0], n_fft, real=outline.real)
-                for part, group in zip(parts, outline.groups, strict=True)
-            ]
-
-        if outline.learning == ("response",):
-            return self.cache.get(("slots", outline.text, n_fft), like, build)
-        return build()
-
-    def responses(self, n_fft: int, like: Tensor) -> Sequence[Tensor]:
+    def responses(self, n_fft: int, like: Tensor) -> list[Tensor]:
         """Each group's responses at its slots, `(bands, size)`, in `like`'s precision."""
+        return self._responses(self._own(), n_fft, like)
+
+    def tables(self, n_fft: int, like: Tensor, dual: bool = False) -> Sequence[Table]:
+        """The kernel's tables for a signal or band like `like`."""
+        outline = self.outline
+
+        def plain(values: Tensor) -> list[Table]:
+            slots = self._kept("slots", n_fft, like, lambda: self.slots(n_fft))
+            gains = self._responses(values, n_fft, like)
+            if dual:
+                return dual_tables(slots, gains, n_fft, real=outline.real)
+            return analysis_tables(slots, gains, n_fft)
+
+        if not outline.learning:
+            return self.cache.get((outline.text, n_fft, dual), like, lambda: plain(self._own()))
+        if like.is_cpu and eager(like, self.values):
+            shapes = [(bands, taps, n_fft // hop) for hop, bands, taps in outline.groups]
+            if waves := self.cache.get((outline.text, n_fft), like, lambda: waves_for(shapes)):
+                slots = self._kept("row", n_fft, like, lambda: in_a_row(self.slots(n_fft)))
+                dtype = like.dtype.to_real()
+                plan = Plan(shapes, slots, waves, n_fft, outline.real, dual, dtype, plain)
+                return learned_tables(self._own(), plan)
+        return plain(self._own())
+
+    def _own(self) -> Tensor:
+        count = sum([bands * taps for _, bands, taps in self.outline.groups])
+        return self.values.narrow(0, self.outline.first_tap, count)
+
+    def _responses(self, values: Tensor, n_fft: int, like: Tensor) -> list[Tensor]:
         groups = self.outline.groups
         dtype = torch.float64 if like.dtype in (torch.float64, torch.complex128) else torch.float32
-        counts = [bands * taps for _, bands, taps in groups]
-        parts = self.values.narrow(0, self.outline.first_tap, sum(counts)).to(dtype).split(counts)
+        parts = values.to(dtype).split([bands * taps for _, bands, taps in groups])
         return [
             responses(part.unflatten(0, (bands, taps)), n_fft // hop)
             for part, (hop, bands, taps) in zip(parts, groups, strict=True)
         ]
 
-    def tables(self, n_fft: int, like: Tensor, dual: bool = False) -> Sequence[Table]:
-        """The kernel's tables for a signal or band like `like`."""
-
-        def build() -> list[Table]:
-            slots, gains = self.slots(n_fft, like), self.responses(n_fft, like)
-            if dual:
-                return dual_tables(slots, gains, n_fft, real=self.outline.real)
-            return analysis_tables(slots, gains, n_fft)
-
-        if self.outline.learning:
+    def _kept(self, name: str, n_fft: int, like: Tensor, build: Callable[[], T]) -> T:
+        """Slots are worth keeping when they stay put and the tables around them do not."""
+        if self.outline.learning != ("response",):
             return build()
-        return self.cache.get((self.outline.text, n_fft, dual), like, build)
+        return self.cache.get((name, self.outline.text, n_fft), like, build)
