@@ -4,7 +4,7 @@ Analysis is one FFT, then for each group of bands one gather, one product and on
 FFT. Synthesis is the adjoint with other weights. Each is the other's backward pass.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +14,6 @@ from torch.nn.functional import pad
 from . import fft
 from .modes import eager, exporting, recorded
 
-_PIECE = 1 << 18
 _ROW = 1 << 14
 
 
@@ -91,18 +90,20 @@ def _padded(x: Tensor, before: int, after: int) -> Tensor:
     return torch.cat([ends[0], x, ends[1]] if before else [x, ends[1]], -1)
 
 
-def _spectrum(x: Tensor, frame: Frame) -> Tensor:
+def spectrum_of(x: Tensor, frame: Frame) -> Tensor:
+    """The frame's spectrum; of a real frame, at least its first half."""
     after = frame.n_fft - frame.lead - frame.length
     if frame.real and _planning_dominates(x, x.shape[:-1], frame):
-        x = pad(x, (frame.lead, after)).to(x.dtype.to_complex())
-    elif not eager(x):
+        return fft.fft(pad(x, (frame.lead, after)).to(x.dtype.to_complex()))
+    if not eager(x):
         x = pad(x, (frame.lead, after))
     elif frame.length != frame.n_fft:
         x = _padded(x, frame.lead, after)
     return fft.fft(x) if x.is_complex() else fft.rfft(x)
 
 
-def _slots(spectrum: Tensor, table: Table) -> Tensor:
+def slots_of(spectrum: Tensor, table: Table) -> Tensor:
+    """`(..., bands, size, 2)`: what a group's slots read."""
     return take_bins(spectrum, table.index).unflatten(-2, table.weight.shape[:2])
 
 
@@ -115,15 +116,16 @@ def _band_spectra(group: Tensor, table: Table) -> Tensor:
     return view_as_real(fft.fft(group).contiguous())
 
 
-def _band_signals(parts: Tensor, table: Table, steps: int) -> Tensor:
-    weighted = view_as_complex(_weigh(parts, table.weight))
+def band_signals(parts: Tensor, weight: Tensor, steps: int) -> Tensor:
+    """The first `steps` of a group's bands, from a temporary that holds what its slots read."""
+    weighted = view_as_complex(_weigh(parts, weight))
     return fft.ifft(weighted, norm="forward").narrow(-1, 0, steps)
 
 
 def _groups(spectrum: Tensor, tables: Sequence[Table], steps: Sequence[int]) -> tuple[Tensor, ...]:
     # The treble is largest. Done first, its temporary leaves room for the rest.
     groups = [
-        _band_signals(_slots(spectrum, tables[g]), tables[g], steps[g])
+        band_signals(slots_of(spectrum, tables[g]), tables[g].weight, steps[g])
         for g in reversed(range(len(tables)))
     ]
     return tuple(groups[::-1])
@@ -189,7 +191,7 @@ class _Analysis(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, shape: Any, x: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
         ctx.frame, ctx.indices, steps = shape
-        spectrum = _spectrum(x, ctx.frame)
+        spectrum = spectrum_of(x, ctx.frame)
         ctx.learning = any(ctx.needs_input_grad[2:])
         ctx.save_for_backward(*weights, *((x, spectrum) if ctx.learning else ()))
         groups = _groups(spectrum, paired(ctx.indices, weights), steps)
@@ -201,13 +203,15 @@ class _Analysis(torch.autograd.Function):
         saved = ctx.saved_tensors
         if ctx.learning:
             # The saved spectrum has no history, and a second derivative needs one.
-            spectrum = _spectrum(saved[-2], ctx.frame) if torch.is_grad_enabled() else saved[-1]
+            spectrum = spectrum_of(saved[-2], ctx.frame) if torch.is_grad_enabled() else saved[-1]
         total = _Sum(ctx.frame)
         weight_grads: list[Tensor | None] = []
         for grad, table in zip(grads, paired(ctx.indices, saved[: len(grads)]), strict=True):
             parts = _band_spectra(grad, table)
             weight_grads.append(
-                _over_batch(_slots(spectrum, table), parts, scratch=True) if ctx.learning else None
+                _over_batch(slots_of(spectrum, table), parts, scratch=True)
+                if ctx.learning
+                else None
             )
             if ctx.needs_input_grad[1]:
                 total.add(parts, table)
@@ -243,32 +247,14 @@ class _WeightedSum(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         count, saved = len(ctx.indices), ctx.saved_tensors
-        spectrum = _spectrum(grad, ctx.frame)
+        spectrum = spectrum_of(grad, ctx.frame)
         grads: list[Tensor | None] = [None] * len(saved)
         for g, table in enumerate(paired(ctx.indices, saved[count:])):
-            parts = _slots(spectrum, table)
+            parts = slots_of(spectrum, table)
             grads[count + g] = _over_batch(parts, saved[g])
             if ctx.needs_input_grad[1 + g]:
                 grads[g] = _weigh(parts, table.weight)
         return None, *grads
-
-
-def in_pieces(x: Tensor, tables: Sequence[Table], frame: Frame) -> Iterator[Tensor]:
-    """Every step of the bands, a few neighbours at a time, for a caller that keeps none of them.
-
-    On a CPU, pieces that fit the cache reuse the same memory, where whole groups meet page faults.
-    """
-    spectrum = _spectrum(x, frame)
-    rows = max(x.shape[:-1].numel(), 1)
-    for table in tables:
-        bands, size, _ = table.weight.shape
-        most = max(_PIECE // (rows * size), 1) if x.is_cpu else bands
-        if most >= bands:
-            pieces = [table]
-        else:
-            pieces = paired(table.index.split(most * size), table.weight.split(most))
-        for piece in pieces:
-            yield _band_signals(_slots(spectrum, piece), piece, size)
 
 
 def analyse(
@@ -281,7 +267,7 @@ def analyse(
     indices, weights = zip(*tables, strict=True)
     if eager(x, *weights) and recorded(x, *weights):
         return _Analysis.apply((frame, indices, steps), x, *weights)
-    return _groups(_spectrum(x, frame), tables, steps)
+    return _groups(spectrum_of(x, frame), tables, steps)
 
 
 def synthesise(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:

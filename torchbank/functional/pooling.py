@@ -90,24 +90,24 @@ def _windows(
     return index.clamp(min=0).clamp(max=last).flatten(), weight
 
 
-def tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tensor:
-    """`(..., n_frames)`, for ordinary tensors outside autograd and autocast."""
+def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int, scratch: bool) -> Tensor:
     matrix, first, size, frames, shifts = tiles
     *batch, held = numbers.shape
     runs = (n_frames + frames - 1) // frames
     count = runs + shifts - 1
-    if first >= 0 and first + count * size <= held:
-        numbers = numbers.narrow(-1, first, count * size)
+    used = count * size
+    if scratch and held % size == 0 and 0 <= first <= held - used <= held // 4 and all(batch):
+        # The rows are whole tiles, so they can be squared where they lie, margins and all.
+        count, rows = held // size, numbers.numel() // held
+        squares = numbers.mul_(numbers).view(-1).narrow(0, first, (rows - 1) * held + used)
     else:
-        numbers = read_segment(numbers, first, count * size)
+        numbers = read_segment(numbers, first, used)
+        squares, rows = numbers * numbers, numbers.numel() // used
     # With the tiles along the columns, MKL is up to four times as fast as with them along the rows.
-    shares = torch.mm(matrix, (numbers * numbers).reshape(-1, size).t())
+    shares = torch.mm(matrix, squares.reshape(-1, size).t())
     columns = shares.shape[1]
-    shape, strides = (
-        (shifts, frames, columns // count, runs),
-        (columns + 1, shifts * columns, count, 1),
-    )
-    power = shares.as_strided(shape, strides).sum(0)
+    strides = columns + 1, shifts * columns, count, 1
+    power = shares.as_strided((shifts, frames, rows, runs), strides).sum(0)
     if frames == 1:
         return power.view(*batch, n_frames)
     return power.permute(1, 2, 0).reshape(*batch, runs * frames).narrow(-1, 0, n_frames)
@@ -126,13 +126,17 @@ def _traceable_tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tens
     return power.transpose(-1, -2).flatten(-2).narrow(-1, 0, n_frames)
 
 
-def _power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int) -> Tensor:
+def _power(
+    y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int, scratch: bool = False
+) -> Tensor:
     tiles = tiles_for(y, clock, hop_length, win_length)
     if tiles is None:
         index, weight = _windows(y, clock, hop_length, win_length, n_frames)
         return (take_steps(squared(y), index).unflatten(-1, weight.shape) * weight).sum(-1)
     with full_precision(y):
-        return (tiled_power if eager(y) else _traceable_tiled_power)(_numbers(y), tiles, n_frames)
+        if eager(y):
+            return _tiled_power(_numbers(y), tiles, n_frames, scratch)
+        return _traceable_tiled_power(_numbers(y), tiles, n_frames)
 
 
 def _gradient(grad: Tensor, y: Tensor, clock: Clock, hop_length: int, win_length: int) -> Tensor:
@@ -193,14 +197,23 @@ _opaque_gradient.register_fake(lambda grad, y, first, sizes: y.new_empty(y.shape
 _opaque_power.register_autograd(_backward, setup_context=_save)
 
 
-def frame_power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int) -> Tensor:
+def frame_power(
+    y: Tensor,
+    clock: Clock,
+    hop_length: int,
+    win_length: int,
+    n_frames: int,
+    *,
+    scratch: bool = False,
+) -> Tensor:
     """The mean of `|y|^2` under a Hann window of unit sum, centred on each `t * hop_length`.
 
-    `y` is `(..., steps)`, zero outside, and the result is `(..., n_frames)`.
+    `y` is `(..., steps)`, zero outside, and the result is `(..., n_frames)`. With `scratch`, `y`
+    is contiguous and may be overwritten.
     """
     if compiling():
         sizes = [clock.samples, clock.steps, hop_length, win_length]
         return _opaque_power(y, float(clock.first), sizes, n_frames)
     if eager(y) and recorded(y):
         return _Power.apply(y, clock, hop_length, win_length, n_frames)
-    return _power(y, clock, hop_length, win_length, n_frames)
+    return _power(y, clock, hop_length, win_length, n_frames, scratch)

@@ -6,16 +6,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from . import bands, opaque
-from .bands import Frame, Table
+from . import opaque
+from .bands import Frame, analyse
+from .envelopes import as_runs, in_pieces
 from .fft import fast_size, round_up
 from .frames import Clock
 from .modes import compiling, eager, exporting, operator, recorded
+from .one_clip import MOST_SLOTS, clip_power, plan_clip
 from .pooling import frame_power, window_span
 from .segments import Job, Stride, blockwise
 from .taps import Outline, Taps
 from .transform import (
     Geometry,
+    Tables,
     block_batch,
     block_size,
     count_blocks,
@@ -27,24 +30,43 @@ from .transform import (
 
 
 def _pooled(
-    x: Tensor,
-    tables: Sequence[Table],
-    frame: Frame,
-    hops: Sequence[int],
-    centre: int,
-    framing: tuple[int, int, int],
+    x: Tensor, taps: Taps, tables: Tables, frame: Frame, centre: int, framing: tuple[int, int, int]
 ) -> Tensor:
     """The frames of power that one FFT holds, of which the first is centred at `centre` in it."""
-    weights = [table.weight for table in tables]
-    if not eager(x, *weights) or recorded(x, *weights):
-        groups = bands.analyse(x, tables, frame, [frame.n_fft // hop for hop in hops])
-        pairs = zip(groups, hops, strict=True)
-        return torch.cat([frame_power(y, Clock(-centre, hop), *framing) for y, hop in pairs], -2)
+    n_fft, outline = frame.n_fft, taps.outline
+    plain = not eager(x, taps.values) or recorded(x)
+    if plain or outline.learning or not x.is_cpu or not x.numel():
+        made = tables(n_fft)
+        if plain or recorded(*[table.weight for table in made]):
+            hops = [group[0] for group in outline.groups]
+            groups = analyse(x, made, frame, [n_fft // hop for hop in hops])
+            pairs = zip(groups, hops, strict=True)
+            return torch.cat([frame_power(y, Clock(-centre, h), *framing) for y, h in pairs], -2)
+        pieces = in_pieces(x, made, frame)
+    else:
+        runs = taps.cache.get(
+            ("runs", outline.text, n_fft), x, lambda: as_runs(taps.made(n_fft, x))
+        )
+        pieces = in_pieces(x, runs, frame)
     parts = []
-    for y in bands.in_pieces(x, tables, frame):
-        parts.append(frame_power(y, Clock(-centre, frame.n_fft // y.shape[-1]), *framing))
+    for y in pieces:
+        parts.append(frame_power(y, Clock(-centre, n_fft // y.shape[-1]), *framing, scratch=True))
         del y
     return torch.cat(parts, -2)
+
+
+def _as_one_clip(
+    x: Tensor, taps: Taps, frame: Frame, framing: tuple[int, int, int]
+) -> Tensor | None:
+    """The same for one short row with fixed filters and no gradients, or else `None`."""
+    outline, n_fft = taps.outline, frame.n_fft
+    if outline.learning or not eager(x) or recorded(x) or x.numel() != frame.length:
+        return None
+    if sum([bands * (n_fft // hop) for hop, bands, _ in outline.groups]) > MOST_SLOTS:
+        return None
+    sizes = n_fft, frame.lead, framing[0], framing[1]
+    plan = taps.cache.get((outline.text, *sizes), x, lambda: plan_clip(taps.made(n_fft, x), *sizes))
+    return clip_power(x, plan, frame, framing[2]) if plan and framing[2] <= plan.shape[2] else None
 
 
 def _blockwise_power(
@@ -64,7 +86,7 @@ def _blockwise_power(
         shift = block * step % unit
         frame = Frame(size, shift, blocks[0].shape[-1], geometry.real)
         tables = with_weights(made, weights)
-        power = _pooled(blocks[0], tables, frame, geometry.hops, context + shift, framing)
+        power = _pooled(blocks[0], taps, lambda _: tables, frame, context + shift, framing)
         return [power.transpose(-2, -3)]
 
     stride = Stride(-context, step, size if regular else size - unit)
@@ -120,4 +142,7 @@ def band_power(
     if in_blocks(length, context):
         return _blockwise_power(x, taps, geometry, context, hop_length, win_length)
     n_fft = fft_size(length + max(margin, kept) + half + 1, geometry, count_rows(x.shape[:-1]))
-    return _pooled(x, taps.tables(n_fft, x), Frame(n_fft, kept, length, real), hops, kept, framing)
+    frame = Frame(n_fft, kept, length, real)
+    if (power := _as_one_clip(x, taps, frame, framing)) is not None:
+        return power
+    return _pooled(x, taps, lambda size: taps.tables(size, x), frame, kept, framing)

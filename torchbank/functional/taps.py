@@ -79,7 +79,14 @@ class Taps:
         return self._responses(self._own(), n_fft, like)
 
     def tables(self, n_fft: int, like: Tensor, dual: bool = False) -> Sequence[Table]:
-        """The kernel's tables for a signal or band like `like`."""
+        """The kernel's tables for a signal or band like `like`; kept, unless the filters learn."""
+        if self.outline.learning:
+            return self.made(n_fft, like, dual)
+        key = self.outline.text, n_fft, dual
+        return self.cache.get(key, like, lambda: self.made(n_fft, like, dual))
+
+    def made(self, n_fft: int, like: Tensor, dual: bool = False) -> Sequence[Table]:
+        """The same tables, made anew."""
         outline = self.outline
 
         def plain(values: Tensor) -> list[Table]:
@@ -89,9 +96,7 @@ class Taps:
                 return dual_tables(slots, gains, n_fft, real=outline.real)
             return analysis_tables(slots, gains, n_fft)
 
-        if not outline.learning:
-            return self.cache.get((outline.text, n_fft, dual), like, lambda: plain(self._own()))
-        if like.is_cpu and eager(like, self.values):
+        if outline.learning and like.is_cpu and eager(like, self.values):
             shapes = [(bands, taps, n_fft // hop) for hop, bands, taps in outline.groups]
             if waves := self.cache.get((outline.text, n_fft), like, lambda: waves_for(shapes)):
                 slots = self._kept("row", n_fft, like, lambda: in_a_row(self.slots(n_fft)))
