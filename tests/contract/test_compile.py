@@ -6,8 +6,10 @@ from torch._dynamo.testing import CompileCounter
 from torch.export import Dim
 
 import torchbank as tb
-from tests.contract.cases import Whole, each_bank, each_module, gradients
-from tests.support import snr
+from tests.contract.cases import Whole, each_bank, each_module, energy, gradients
+from tests.contract.cases.filterbank import small
+from tests.support import shaken, snr
+from torchbank.functional import transform
 
 
 @pytest.fixture(autouse=True)
@@ -21,6 +23,29 @@ def test_one_graph_forward_and_backward(case):
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     for expected, found in zip(gradients(model, x), gradients(compiled, x), strict=True):
         assert snr(expected, found) > 90
+
+
+@pytest.mark.parametrize("boundary", ["zeros", "circular"])
+@pytest.mark.parametrize("to_signal", [False, True])
+@pytest.mark.parametrize("length", [300, 103 * 64, 99_990], ids=["short", "awkward", "in blocks"])
+def test_learning_with_and_without_a_gradient_for_the_signal(
+    boundary, to_signal, length, monkeypatch
+):
+    monkeypatch.setattr(transform, "LONG", 0)
+    model = Whole(shaken(small(learnable=("response", "edges"), boundary=boundary)))
+    x = torch.randn(2, length, requires_grad=to_signal)
+    wanted = [*model.parameters(), *[x] * to_signal]
+    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
+    expected, found = (torch.autograd.grad(energy(fn(x)), wanted) for fn in (model, compiled))
+    assert min(map(snr, expected, found)) > 90
+
+
+def test_compiled_banks_of_one_shape_keep_their_own_filters():
+    bank, x = small(learnable=True), torch.randn(2, 300)
+    run = torch.compile(lambda bank, x: bank(x), fullgraph=True, backend="aot_eager")
+    for _ in range(2):
+        for one in (shaken(bank), bank.frozen()):
+            assert snr(one(x), run(one, x)) > 120
 
 
 @each_bank

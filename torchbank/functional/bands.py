@@ -4,7 +4,7 @@ Analysis is one FFT, then for each group of bands one gather, one product and on
 FFT. Synthesis is the adjoint with other weights. Each is the other's backward pass.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -78,9 +78,10 @@ def _weigh(parts: Tensor, weight: Tensor) -> Tensor:
 def _planning_dominates(like: Tensor, batch: torch.Size, frame: Frame) -> bool:
     """Whether a complex FFT is quicker than a real one.
 
-    torch has MKL plan every transform anew, and a long real plan costs as much as seven transforms.
+    torch has MKL plan every transform anew, and a long real plan can cost several transforms.
+    From two rows on, that pays only on some processors.
     """
-    return eager(like) and like.is_cpu and frame.n_fft >= 2048 and batch.numel() <= 3
+    return eager(like) and like.is_cpu and frame.n_fft >= 2048 and batch.numel() == 1
 
 
 def _padded(x: Tensor, before: int, after: int) -> Tensor:
@@ -107,7 +108,8 @@ def slots_of(spectrum: Tensor, table: Table) -> Tensor:
     return take_bins(spectrum, table.index).unflatten(-2, table.weight.shape[:2])
 
 
-def _band_spectra(group: Tensor, table: Table) -> Tensor:
+def band_spectra(group: Tensor, table: Table) -> Tensor:
+    """`(..., bands, size, 2)` from a group that is zero past its end."""
     missing = table.weight.shape[1] - group.shape[-1]
     if not eager(group):
         group = view_as_complex(pad(view_as_real(group.resolve_conj()), (0, 0, 0, missing)))
@@ -161,7 +163,7 @@ class _Sum:
 def _synthesised(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:
     total = _Sum(frame)
     for group, table in zip(groups, tables, strict=True):
-        total.add(_band_spectra(group, table), table)
+        total.add(band_spectra(group, table), table)
     return total.signal()
 
 
@@ -187,6 +189,37 @@ def paired(indices: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Table]:
     return [Table(*pair) for pair in zip(indices, weights, strict=True)]
 
 
+def analysis_gradients(
+    spectrum: Tensor | None,
+    grads: Sequence[Tensor],
+    tables: Sequence[Table],
+    frame: Frame,
+    to_signal: bool,
+) -> tuple[Tensor | None, list[Tensor | None]]:
+    """The gradients for the signal, if asked for, and for the weights, if given its spectrum."""
+    total, weight_grads = _Sum(frame), []
+    for grad, table in zip(grads, tables, strict=True):
+        parts = band_spectra(grad, table)
+        weight_grads.append(
+            None
+            if spectrum is None
+            else _over_batch(slots_of(spectrum, table), parts, scratch=True)
+        )
+        if to_signal:
+            total.add(parts, table)
+    return total.signal() if to_signal else None, weight_grads
+
+
+def synthesis_gradients(
+    grad: Tensor, spectra: Iterable[Tensor], tables: Sequence[Table], frame: Frame
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each group: what its slots read of the signal's gradient, and its weights' gradient."""
+    spectrum = spectrum_of(grad, frame)
+    for own, table in zip(spectra, tables, strict=True):
+        parts = slots_of(spectrum, table)
+        yield parts, _over_batch(parts, own)
+
+
 class _Analysis(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, shape: Any, x: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
@@ -200,22 +233,13 @@ class _Analysis(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        saved = ctx.saved_tensors
+        saved, spectrum = ctx.saved_tensors, None
         if ctx.learning:
             # The saved spectrum has no history, and a second derivative needs one.
             spectrum = spectrum_of(saved[-2], ctx.frame) if torch.is_grad_enabled() else saved[-1]
-        total = _Sum(ctx.frame)
-        weight_grads: list[Tensor | None] = []
-        for grad, table in zip(grads, paired(ctx.indices, saved[: len(grads)]), strict=True):
-            parts = _band_spectra(grad, table)
-            weight_grads.append(
-                _over_batch(slots_of(spectrum, table), parts, scratch=True)
-                if ctx.learning
-                else None
-            )
-            if ctx.needs_input_grad[1]:
-                total.add(parts, table)
-        return None, total.signal() if ctx.needs_input_grad[1] else None, *weight_grads
+        tables = paired(ctx.indices, saved[: len(grads)])
+        found = analysis_gradients(spectrum, grads, tables, ctx.frame, ctx.needs_input_grad[1])
+        return None, found[0], *found[1]
 
 
 class _Synthesis(torch.autograd.Function):
@@ -247,13 +271,13 @@ class _WeightedSum(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         count, saved = len(ctx.indices), ctx.saved_tensors
-        spectrum = spectrum_of(grad, ctx.frame)
+        tables = paired(ctx.indices, saved[count:])
         grads: list[Tensor | None] = [None] * len(saved)
-        for g, table in enumerate(paired(ctx.indices, saved[count:])):
-            parts = slots_of(spectrum, table)
-            grads[count + g] = _over_batch(parts, saved[g])
+        found = synthesis_gradients(grad, saved[:count], tables, ctx.frame)
+        for g, (parts, weight_grad) in enumerate(found):
+            grads[count + g] = weight_grad
             if ctx.needs_input_grad[1 + g]:
-                grads[g] = _weigh(parts, table.weight)
+                grads[g] = _weigh(parts, tables[g].weight)
         return None, *grads
 
 
@@ -277,5 +301,5 @@ def synthesise(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) 
         return _synthesised(groups, tables, frame)
     if not recorded(*weights):
         return _Synthesis.apply((frame, tables), *groups)
-    spectra = [_band_spectra(group, table) for group, table in zip(groups, tables, strict=True)]
+    spectra = [band_spectra(group, table) for group, table in zip(groups, tables, strict=True)]
     return _WeightedSum.apply((frame, indices), *spectra, *weights)

@@ -1,7 +1,9 @@
 """What PyTorch is doing around a call, and so which shortcuts are safe."""
 
 import contextlib
+import zlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -60,6 +62,14 @@ def recorded(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+def _revision(function: Callable[..., Any]) -> int:
+    """A checksum of the file that defines a function, where that can be read."""
+    try:
+        return zlib.crc32(Path(function.__code__.co_filename).read_bytes())
+    except OSError:
+        return 0
+
+
 def operator(name: str) -> Callable[[Callable[..., Any]], Any]:
     """Make a function an operator that torch.compile calls as it is, without autograd."""
 
@@ -67,7 +77,10 @@ def operator(name: str) -> Callable[[Callable[..., Any]], Any]:
         # A CUDA graph would take the tables that a call keeps for its own temporaries.
         tags = (torch.Tag.cudagraph_unsafe,)
         body = torch.no_grad()(function)
-        return torch.library.custom_op(f"torchbank::{name}", body, mutates_args=(), tags=tags)
+        # Inductor's cache on disk knows an operator by its name, and would go on calling the
+        # backward pass that it had in an earlier release.
+        full_name = f"torchbank::{name}_{_revision(function):08x}"
+        return torch.library.custom_op(full_name, body, mutates_args=(), tags=tags)
 
     return register
 

@@ -11,10 +11,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .bands import (
+    Frame,
+    Table,
+    analysis_gradients,
+    band_signals,
+    band_spectra,
+    spectrum_of,
+    synthesis_gradients,
+)
 from .cache import TableCache
 from .modes import compiling, differentiable, operator
 from .taps import Outline, Taps
-from .transform import Geometry, analyse_signal, synthesise_signal
+from .transform import (
+    Geometry,
+    analyse_signal,
+    blocking,
+    count_rows,
+    synthesise_signal,
+    whole_frame,
+)
 
 # An operator cannot reach its bank, so compiled banks keep their tables here.
 _TABLES = TableCache(128 << 20)
@@ -78,6 +94,22 @@ def _synthesise(
     return _synthesised(groups, length, *bank, dual).contiguous()
 
 
+def _in_one_frame(
+    x: Tensor, groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame, beside: str
+) -> tuple[Sequence[Any], list[Tensor]]:
+    """The gradients for the weights, and what `_learn` returns beside."""
+    if beside != "analysis":
+        spectrum = spectrum_of(x, frame)
+        signal, grads = analysis_gradients(spectrum, groups, tables, frame, beside == "synthesis")
+        return grads, [] if signal is None else [signal]
+    grads, results = [], []
+    found = synthesis_gradients(x, map(band_spectra, groups, tables), tables, frame)
+    for (parts, grad), table, group in zip(found, tables, groups, strict=True):
+        grads.append(grad)
+        results.append(band_signals(parts, table.weight, group.shape[-1]).contiguous())
+    return grads, results
+
+
 @operator("learn")
 def _learn(
     x: Tensor,
@@ -87,21 +119,30 @@ def _learn(
     text: str,
     sizes: list[int],
     dual: bool,
-    analysing: bool,
+    beside: str,
 ) -> list[Tensor]:
-    """The analysis of `x` or the synthesis of `groups`, after a gradient that shares its FFTs.
+    """The gradient for the taps of the inner product of `groups` and the analysis of `x`.
 
-    That is the gradient for the taps of the inner product of `groups` and the analysis of `x`.
+    Beside it comes the `"analysis"` of `x` or the `"synthesis"` of `groups`, which share its FFTs,
+    or `"nothing"`.
     """
-    x, groups = x.detach(), [group.detach() for group in groups]
+    x, groups, length = x.detach(), [group.detach() for group in groups], x.shape[-1]
     with differentiable():
         values = values.detach().requires_grad_()
-        bank = unpacked(values, middles.detach(), text, sizes)
-        if analysing:
-            results, others = _analysed(x, *bank, dual), groups
+        taps, geometry = unpacked(values, middles.detach(), text, sizes)
+        if blocking(geometry, geometry.span(length), geometry.context, x) is None:
+            frame = whole_frame(geometry, length, count_rows(x.shape[:-1]))
+            tables = taps.tables(frame.n_fft, x, dual)
+            outputs = [table.weight for table in tables]
+            with torch.no_grad():
+                grads, results = _in_one_frame(x, groups, tables, frame, beside)
+        elif beside == "analysis":
+            results = outputs = _analysed(x, taps, geometry, dual)
+            grads = groups
         else:
-            results, others = [_synthesised(groups, x.shape[-1], *bank, dual)], [x]
-        results = [*torch.autograd.grad(results, values, others), *results]
+            outputs, grads = [_synthesised(groups, length, taps, geometry.adjoint(), dual)], [x]
+            results = outputs if beside == "synthesis" else []
+        results = [*torch.autograd.grad(outputs, values, grads), *results]
     return _compact([result.detach() for result in results])
 
 
@@ -123,7 +164,8 @@ def _(
 
 @_learn.register_fake
 def _(x: Tensor, groups: list[Tensor], values: Tensor, *rest: Any) -> list[Tensor]:
-    return [tensor.new_empty(tensor.shape) for tensor in [values, *(groups if rest[-1] else [x])]]
+    beside = {"analysis": groups, "synthesis": [x], "nothing": []}[rest[-1]]
+    return [tensor.new_empty(tensor.shape) for tensor in [values, *beside]]
 
 
 def _saver(count: int) -> Callable[..., None]:
@@ -132,7 +174,8 @@ def _saver(count: int) -> Callable[..., None]:
     def save(ctx: Any, inputs: Any, output: Any) -> None:
         values, middles, text, sizes, dual = inputs[count:]
         taps, geometry = unpacked(values, middles, text, sizes)
-        ctx.rest = *packed(taps, geometry.adjoint())[2:], dual
+        ctx.same = text, sizes, dual
+        ctx.adjoint = *packed(taps, geometry.adjoint())[2:], dual
         held = inputs[0] if isinstance(inputs[0], list) else [inputs[0]]
         ctx.length = held[0].shape[-1]
         ctx.save_for_backward(values, middles, *held * values.requires_grad)
@@ -142,19 +185,22 @@ def _saver(count: int) -> Callable[..., None]:
 
 def _analysis_backward(ctx: Any, grads: list[Tensor]) -> Any:
     values, middles, *held = ctx.saved_tensors
-    if held:
-        taps_grad, x_grad = _learn(held[0], grads, values, middles, *ctx.rest, False)
+    taps_grad = x_grad = None
+    if not held:
+        x_grad = _synthesise(grads, ctx.length, values, middles, *ctx.adjoint)
+    elif ctx.needs_input_grad[0]:
+        taps_grad, x_grad = _learn(held[0], grads, values, middles, *ctx.same, "synthesis")
     else:
-        taps_grad, x_grad = None, _synthesise(grads, ctx.length, values, middles, *ctx.rest)
+        (taps_grad,) = _learn(held[0], grads, values, middles, *ctx.same, "nothing")
     return x_grad, taps_grad, None, None, None, None
 
 
 def _synthesis_backward(ctx: Any, grad: Tensor) -> Any:
     values, middles, *held = ctx.saved_tensors
     if held:
-        taps_grad, *group_grads = _learn(grad, held, values, middles, *ctx.rest, True)
+        taps_grad, *group_grads = _learn(grad, held, values, middles, *ctx.adjoint, "analysis")
     else:
-        taps_grad, group_grads = None, _analyse(grad, values, middles, *ctx.rest)
+        taps_grad, group_grads = None, _analyse(grad, values, middles, *ctx.adjoint)
     return group_grads, None, taps_grad, None, None, None, None
 
 

@@ -138,14 +138,21 @@ def count_rows(shape: Sequence[int]) -> int:
     return rows
 
 
+def whole_frame(geometry: Geometry, length: int, rows: int) -> Frame:
+    """The frame in which one FFT analyses a signal."""
+    span = geometry.span(length)
+    n_fft = span if geometry.periodic else fft_size(span + geometry.spare, geometry, rows)
+    return Frame(n_fft, geometry.lead, length, geometry.real)
+
+
 def analyse_signal(x: Tensor, geometry: Geometry, tables: Tables) -> tuple[Tensor, ...]:
     """The groups of bands of `x`, `(..., time)`."""
     length, rows = x.shape[-1], count_rows(x.shape[:-1])
     span, context, steps = geometry.span(length), geometry.context, geometry.steps(length)
     size = blocking(geometry, span, context, x)
     if size is None:
-        n_fft = span if geometry.periodic else fft_size(span + geometry.spare, geometry, rows)
-        return analyse(x, tables(n_fft), Frame(n_fft, geometry.lead, length, geometry.real), steps)
+        frame = whole_frame(geometry, length, rows)
+        return analyse(x, tables(frame.n_fft), frame, steps)
 
     step, made = size - 2 * context, tables(size)
     frame = Frame(size, 0, size, geometry.real)
@@ -171,8 +178,8 @@ def synthesise_signal(
     span, reach, rows = geometry.span(length), geometry.reach, count_rows(groups[0].shape[:-2])
     size = blocking(geometry, span, reach, groups[0])
     if size is None:
-        n_fft = span if geometry.periodic else fft_size(span + geometry.guard, geometry, rows)
-        return synthesise(groups, tables(n_fft), Frame(n_fft, geometry.lead, length, geometry.real))
+        frame = whole_frame(geometry.adjoint(), length, rows)
+        return synthesise(groups, tables(frame.n_fft), frame)
 
     step, made = size - 2 * reach, tables(size)
     frame = Frame(size, reach, step, geometry.real)
