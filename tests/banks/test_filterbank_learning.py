@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchbank as tb
+from tests.contract.cases import Whole, energy
 from tests.support import decibels, shaken, snr, tone
 
 FilterBank = tb.FilterBank
@@ -91,6 +92,27 @@ def test_gradcheck_of_every_parameter(learnable):
             assert torch.autograd.gradcheck(fn, tuple(bank.parameters()))
         shaken(bank)
     assert torch.autograd.gradcheck(lambda *_: bank.frame_bounds(), tuple(bank.parameters()))
+
+
+@each_mode
+@pytest.mark.parametrize("onesided", [True, False])
+def test_the_hand_written_backward_equals_autograds(learnable, onesided):
+    bank = shaken(FilterBank.mel(8000, 10, learnable=learnable, onesided=onesided)).double()
+    model, x = Whole(bank), torch.randn(3, 4000, dtype=torch.float64)
+    values = dict(model.named_parameters())
+    # Under torch.func the tables and the kernel are made of plain operators.
+    expected = torch.func.grad(lambda v: energy(torch.func.functional_call(model, v, x)))(values)
+    found = torch.autograd.grad(energy(model(x)), list(values.values()))
+    assert min(map(snr, expected.values(), found)) > 200
+
+
+@each_mode
+@torch.no_grad()
+def test_changed_bands_do_not_wrap_around_the_ends(learnable):
+    model = Whole(shaken(FilterBank.mel(8000, 10, learnable=learnable))).double()
+    x = torch.randn(4, 3000, dtype=torch.float64)
+    in_silence = model(torch.nn.functional.pad(x, (1 << 14, 1 << 14)))
+    assert snr(in_silence.narrow(-1, 1 << 14, 3000), model(x)) > 120
 
 
 def test_a_response_fits_a_shape_inside_its_band():

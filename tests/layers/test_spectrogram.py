@@ -50,6 +50,36 @@ def test_equals_the_power_of_the_inner_bands(length, hop_length):
     assert snr(expected, Spectrogram(bank, hop_length)(x)) > 100
 
 
+BANKS = {
+    "mel": lambda: tb.FilterBank.mel(16_000, 40, overlap=1),
+    "octaves": lambda: tb.FilterBank.octave(16_000, f_min=125),
+    "two-sided": lambda: tb.FilterBank([-5000, -900, 400, 3000], 16_000, onesided=False),
+    "learned": lambda: shaken(tb.FilterBank.mel(16_000, 12, learnable=True)),
+}
+
+
+@pytest.mark.parametrize("make", BANKS.values(), ids=BANKS)
+@pytest.mark.parametrize("shape", [(1,), (16_000,), (1, 1, 5001), (3, 9000), (12, 30_000)], ids=str)
+@pytest.mark.parametrize("hop_length", [160, 441])
+@torch.no_grad()
+def test_each_way_without_gradients_equals_a_window_over_the_bands(make, shape, hop_length):
+    bank = make()
+    x = torch.randn(shape, dtype=torch.complex128 if bank.edges[0] < 0 else torch.float64)
+    layer, kept = Spectrogram(bank, hop_length), x.clone()
+    expected = bank(x).power(hop_length)[..., bank.inner, :]
+    assert snr(expected, layer(x)) > 100
+    assert torch.equal(x, kept)
+    single = x.to(torch.complex64 if x.is_complex() else torch.float32)
+    with torch.autocast("cpu", torch.bfloat16):
+        found = layer(single)
+    assert found.dtype == torch.float32
+    assert snr(expected, found) > 100
+
+
+def test_an_empty_batch():
+    assert Spectrogram.mel(16_000, 40, hop_length=160)(torch.zeros(0, 1600)).shape == (0, 40, 11)
+
+
 def test_a_click_lands_in_its_frame_and_none_is_lost():
     layer = Spectrogram.mel(16_000, 80, hop_length=160)
     x = torch.zeros(161, 16_000)

@@ -1,0 +1,32 @@
+"""Mean power at a frame rate, against a Hann window written out over every step."""
+
+import math
+
+import pytest
+import torch
+
+from tests.support import snr
+from torchbank.functional.frames import Clock
+from torchbank.functional.pooling import frame_power, window_span
+
+
+def written_out(y, clock, hop_length, win_length, n_frames):
+    spare = 4000
+    times = clock.first + clock.hop * torch.arange(-spare, y.shape[-1] + spare).double()
+    centres = hop_length * torch.arange(n_frames)[:, None]
+    position = (times - centres) / window_span(clock.hop, win_length)
+    window = torch.cos(math.pi * position) ** 2 * (position.abs() < 0.5)
+    return (y * y.conj()).real @ (window / window.sum(-1, keepdim=True))[:, spare:-spare].T
+
+
+@pytest.mark.parametrize("clock", [Clock(0, 4), Clock(-512, 64), Clock(-37, 10, 3)], ids=str)
+@pytest.mark.parametrize("hop_length", [16, 160, 441])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("n_frames", [1, 9])
+def test_power_and_its_gradient(clock, hop_length, dtype, n_frames):
+    y = torch.randn(2, 3, 200, dtype=dtype, requires_grad=True)
+    framing, grad = (clock, hop_length, 3 * hop_length, n_frames), torch.randn(2, 3, n_frames)
+    expected, found = written_out(y, *framing), frame_power(y, *framing)
+    assert snr(expected, found) > 120
+    assert snr(*(torch.autograd.grad(p, y, grad.double()) for p in (expected, found))) > 120
+    assert snr(expected, frame_power(y.detach().clone(), *framing, scratch=True)) > 120
