@@ -24,10 +24,11 @@ def forward(transform: Transform, x: Tensor) -> object:
 
 def training_step(transform: Transform, x: Tensor) -> None:
     """Forward, inverse if there is one, and backward to the signal and any parameters."""
-    x = x.detach().requires_grad_()
+    x = x.detach().requires_grad_(transform.to_signal)
     y = transform.forward(x)
     y = y if transform.inverse is None else transform.inverse(y)
-    torch.autograd.grad(sum(t.square().sum() for t in _tensors(y)), [x, *transform.parameters])
+    wanted = [*[x] * transform.to_signal, *transform.parameters]
+    torch.autograd.grad(sum(t.square().sum() for t in _tensors(y)), wanted)
 
 
 def _facts(transform: Transform, x: Tensor) -> tuple[str, str, str]:
@@ -67,7 +68,7 @@ def compare(
     makers: Makers,
     seconds: float,
     *,
-    floor: Callable[[], object] | None = None,
+    floors: Mapping[str, Callable[[], object]] | None = None,
     slow: Makers | None = None,
 ) -> None:
     """Print a row for each transform, with times also as ratios to the first one's.
@@ -78,12 +79,11 @@ def compare(
     failures: list[str] = []
     transforms: dict[str, Transform] = {}
     columns: list[dict[str, float]] = [{}, {}]
-    for heat, extra, least in [(makers, floor, 5), (slow or {}, None, 2)]:
+    for heat, extra, least in [(makers, floors or {}, 9), (slow or {}, {}, 2)]:
         made = _made(heat, x, failures)
         calls = {name: partial(forward, t, x) for name, t in made.items()}
         steps = {name: partial(training_step, t, x) for name, t in made.items() if not t.numpy}
-        floors = {"FFT floor": extra} if extra else {}
-        for column, candidates in zip(columns, [calls | floors, steps], strict=True):
+        for column, candidates in zip(columns, [{**calls, **extra}, steps], strict=True):
             column |= medians(candidates, seconds=seconds, least=least)
         transforms |= made
 

@@ -21,19 +21,33 @@ class Transform:
     inverse: Callable[[Any], Tensor] | None = None
     numpy: bool = False
     parameters: tuple[Tensor, ...] = ()
+    to_signal: bool = True
 
 
-def ours(bank: tb.FilterBank, x: Tensor) -> Transform:
-    return Transform(bank.to(x.device), bank.inverse, parameters=tuple(bank.parameters()))
+def ours(bank: tb.FilterBank, x: Tensor, *, to_signal: bool = True) -> Transform:
+    bank = bank.to(x.device)
+    return Transform(bank, bank.inverse, parameters=tuple(bank.parameters()), to_signal=to_signal)
 
 
-def floor(bank: tb.FilterBank, x: Tensor) -> Callable[[], object]:
-    """The FFTs of the bank's analysis in one piece, with nothing between them."""
+def floors(bank: tb.FilterBank, x: Tensor) -> dict[str, Callable[[], object]]:
+    """The FFTs of the bank's analysis in one piece: alone, and with the least work between them.
+
+    That is a product, after a plain copy that stands for the best possible gather.
+    """
     geometry = bank._geometry
     n_fft = fft_size(geometry.span(x.shape[-1]), geometry, len(x))
     shapes = [(len(x), s.stop - s.start, n_fft // bank.hops[s.start]) for s in bank.group_slices]
     spectra = [torch.randn(shape, dtype=torch.complex64, device=x.device) for shape in shapes]
-    return lambda: [torch.fft.rfft(x, n_fft), *(torch.fft.ifft(s, norm="forward") for s in spectra)]
+
+    def run(between: Callable[[Tensor], Tensor]) -> list[Tensor]:
+        spectrum = torch.fft.rfft(x, n_fft)
+        return [spectrum, *(torch.fft.ifft(between(s), norm="forward") for s in spectra[::-1])]
+
+    def weighed(parts: Tensor) -> Tensor:
+        pairs = torch.view_as_real(parts)
+        return torch.view_as_complex(pairs.clone().mul_(pairs[0]))
+
+    return {"FFT floor": lambda: run(lambda s: s), "floor, copy, product": lambda: run(weighed)}
 
 
 def stft(n_fft: int, x: Tensor) -> Transform:

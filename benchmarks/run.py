@@ -33,7 +33,7 @@ def _banks(title: str, x: Tensor, bank: Bank, n_fft: int, seconds: float, whole:
         "julius": partial(peers.julius_bands, bank),
         "asteroid STFT": partial(peers.asteroid, n_fft),
     }
-    compare(title, x, makers, seconds, floor=peers.floor(bank, x) if whole else None, slow=slow)
+    compare(title, x, makers, seconds, floors=peers.floors(bank, x) if whole else None, slow=slow)
 
 
 def speech(noise: Noise, seconds: float) -> None:
@@ -98,14 +98,12 @@ def learning(noise: Noise, seconds: float) -> None:
         ("mel-80, 16 x 4 s", partial(Bank.mel, 16_000, 80), noise(16, 64_000)),
         ("third octaves, 8 x 6 s", partial(Bank.octave, 44_100, 3), noise(8, 264_600)),
     ]:
-        banks = {
-            "fixed": make(),
-            "response": make(learnable="response"),
-            "response, frozen": make(learnable="response").frozen(),
-            "edges": make(learnable="edges"),
-            "edges, frozen": make(learnable="edges").frozen(),
-        }
-        makers = {name: partial(peers.ours, bank) for name, bank in banks.items()}
+        makers = {"fixed": partial(peers.ours, make())}
+        for name in ("response", "edges"):
+            bank = make(learnable=name)
+            makers[name] = partial(peers.ours, bank)
+            makers[f"{name}, to parameters only"] = partial(peers.ours, bank, to_signal=False)
+            makers[f"{name}, frozen"] = partial(peers.ours, bank.frozen())
         compare(f"Learning: {title}", x, makers, seconds)
 
 
