@@ -14,7 +14,7 @@ from torch.utils.data._utils.collate import collate, default_collate_fn_map
 from ._arguments import whole
 from .functional.frames import Clock, spread_mask
 from .functional.magnitude import magnitude
-from .functional.pooling import frame_power, window_span
+from .functional.pooling import pooled, window_span
 from .functional.segments import read_segment
 from .functional.signals import widened
 from .layout import Layout
@@ -247,7 +247,7 @@ class Subbands:
         hop_length = whole("hop_length", hop_length)
         win_length = whole("win_length", 3 * hop_length if win_length is None else win_length)
         n_frames = 1 + self.length // hop_length
-        parts = []
+        groups, clocks = [], []
         for g, group in enumerate(self.groups):
             clock, group = self._layout.clock(g), widened(group)
             if self._layout.periodic:
@@ -255,8 +255,9 @@ class Subbands:
                 period = group.shape[-1]
                 group = read_segment(group, -extra, period + 2 * extra, period)
                 clock = Clock(clock.first - extra * clock.hop, clock.samples, clock.steps)
-            parts.append(frame_power(group, clock, hop_length, win_length, n_frames))
-        return torch.cat(parts, -2)
+            groups.append(group)
+            clocks.append(clock)
+        return pooled(groups, clocks, hop_length, win_length, n_frames)
 
     def apply_mask(self, mask: Tensor, hop_length: int) -> "Subbands":
         """Multiply by a mask given at one frame rate, interpolated linearly to each band's rate.

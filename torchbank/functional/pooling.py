@@ -1,6 +1,7 @@
 """From a band's own rate to its mean power at a frame rate."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -172,31 +173,6 @@ class _Power(torch.autograd.Function):
         return _gradient(grad, *ctx.saved_tensors, *ctx.framing), None, None, None, None
 
 
-@operator("pool")
-def _opaque_power(y: Tensor, first: float, sizes: list[int], n_frames: int) -> Tensor:
-    return _power(y, Clock(first, *sizes[:2]), sizes[2], sizes[3], n_frames).contiguous()
-
-
-@operator("unpool")
-def _opaque_gradient(grad: Tensor, y: Tensor, first: float, sizes: list[int]) -> Tensor:
-    return _gradient(grad, y, Clock(first, *sizes[:2]), sizes[2], sizes[3]).contiguous()
-
-
-def _save(ctx: Any, inputs: Any, output: Any) -> None:
-    y, ctx.first, ctx.sizes, _ = inputs
-    ctx.save_for_backward(y)
-
-
-def _backward(ctx: Any, grad: Tensor) -> Any:
-    gradient = _opaque_gradient(grad, *ctx.saved_tensors, ctx.first, ctx.sizes)
-    return gradient, None, None, None
-
-
-_opaque_power.register_fake(lambda y, first, sizes, n: _numbers(y).new_empty(*y.shape[:-1], n))
-_opaque_gradient.register_fake(lambda grad, y, first, sizes: y.new_empty(y.shape))
-_opaque_power.register_autograd(_backward, setup_context=_save)
-
-
 def frame_power(
     y: Tensor,
     clock: Clock,
@@ -211,9 +187,56 @@ def frame_power(
     `y` is `(..., steps)`, zero outside, and the result is `(..., n_frames)`. With `scratch`, `y`
     is contiguous and may be overwritten.
     """
-    if compiling():
-        sizes = [clock.samples, clock.steps, hop_length, win_length]
-        return _opaque_power(y, float(clock.first), sizes, n_frames)
     if eager(y) and recorded(y):
         return _Power.apply(y, clock, hop_length, win_length, n_frames)
     return _power(y, clock, hop_length, win_length, n_frames, scratch)
+
+
+@operator("pool")
+def _pool(
+    groups: list[Tensor], firsts: list[float], rates: list[int], framing: list[int]
+) -> Tensor:
+    return pooled(groups, list(map(Clock, firsts, rates[::2], rates[1::2])), *framing).contiguous()
+
+
+@operator("unpool")
+def _unpool(
+    grad: Tensor, groups: list[Tensor], firsts: list[float], rates: list[int], framing: list[int]
+) -> list[Tensor]:
+    parts = grad.split([y.shape[-2] for y in groups], -2)
+    each = zip(parts, groups, map(Clock, firsts, rates[::2], rates[1::2]), strict=True)
+    return [_gradient(*group, framing[0], framing[1]).contiguous() for group in each]
+
+
+@_pool.register_fake
+def _(groups: list[Tensor], firsts: list[float], rates: list[int], framing: list[int]) -> Tensor:
+    return torch.cat([_numbers(y).new_empty(*y.shape[:-1], framing[2]) for y in groups], -2)
+
+
+def _save(ctx: Any, inputs: Any, output: Any) -> None:
+    groups, *ctx.rest = inputs
+    ctx.save_for_backward(*groups)
+
+
+def _backward(ctx: Any, grad: Tensor) -> Any:
+    return _unpool(grad, list(ctx.saved_tensors), *ctx.rest), None, None, None
+
+
+_unpool.register_fake(lambda grad, groups, *rest: [y.new_empty(y.shape) for y in groups])
+_pool.register_autograd(_backward, setup_context=_save)
+
+
+def pooled(
+    groups: Sequence[Tensor],
+    clocks: Sequence[Clock],
+    hop_length: int,
+    win_length: int,
+    n_frames: int,
+) -> Tensor:
+    """`(..., bands, n_frames)`: every group's `frame_power`; one operator under torch.compile."""
+    framing = hop_length, win_length, n_frames
+    if compiling():
+        rates = [size for clock in clocks for size in (clock.samples, clock.steps)]
+        return _pool(list(groups), [float(clock.first) for clock in clocks], rates, list(framing))
+    pairs = zip(groups, clocks, strict=True)
+    return torch.cat([frame_power(y, clock, *framing) for y, clock in pairs], -2)

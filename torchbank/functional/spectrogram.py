@@ -13,7 +13,7 @@ from .fft import fast_size, round_up
 from .frames import Clock
 from .modes import compiling, eager, exporting, operator, recorded
 from .one_clip import MOST_SLOTS, clip_power, plan_clip
-from .pooling import frame_power, window_span
+from .pooling import frame_power, pooled, window_span
 from .segments import Job, Stride, blockwise
 from .taps import Outline, Taps
 from .transform import (
@@ -29,7 +29,7 @@ from .transform import (
 )
 
 
-def _pooled(
+def _in_one_frame(
     x: Tensor, taps: Taps, tables: Tables, frame: Frame, centre: int, framing: tuple[int, int, int]
 ) -> Tensor:
     """The frames of power that one FFT holds, of which the first is centred at `centre` in it."""
@@ -40,8 +40,7 @@ def _pooled(
         if plain or recorded(*[table.weight for table in made]):
             hops = [group[0] for group in outline.groups]
             groups = analyse(x, made, frame, [n_fft // hop for hop in hops])
-            pairs = zip(groups, hops, strict=True)
-            return torch.cat([frame_power(y, Clock(-centre, h), *framing) for y, h in pairs], -2)
+            return pooled(groups, [Clock(-centre, hop) for hop in hops], *framing)
         pieces = in_pieces(x, made, frame)
     else:
         runs = taps.cache.get(
@@ -86,7 +85,7 @@ def _blockwise_power(
         shift = block * step % unit
         frame = Frame(size, shift, blocks[0].shape[-1], geometry.real)
         tables = with_weights(made, weights)
-        power = _pooled(blocks[0], taps, lambda _: tables, frame, context + shift, framing)
+        power = _in_one_frame(blocks[0], taps, lambda _: tables, frame, context + shift, framing)
         return [power.transpose(-2, -3)]
 
     stride = Stride(-context, step, size if regular else size - unit)
@@ -136,8 +135,8 @@ def band_power(
     kept = round_up(half, unit)
     geometry = Geometry(hops, unit, kept, max(margin - kept, 0), context, guard, reach, False, real)
     if compiling() or exporting():
-        pairs = zip(opaque.analyse(x, taps, geometry), hops, strict=True)
-        return torch.cat([frame_power(y, Clock(-kept, hop), *framing) for y, hop in pairs], -2)
+        clocks = [Clock(-kept, hop) for hop in hops]
+        return pooled(opaque.analyse(x, taps, geometry), clocks, *framing)
     context = round_up(margin + half, unit)
     if in_blocks(length, context):
         return _blockwise_power(x, taps, geometry, context, hop_length, win_length)
@@ -145,4 +144,4 @@ def band_power(
     frame = Frame(n_fft, kept, length, real)
     if (power := _as_one_clip(x, taps, frame, framing)) is not None:
         return power
-    return _pooled(x, taps, lambda size: taps.tables(size, x), frame, kept, framing)
+    return _in_one_frame(x, taps, lambda size: taps.tables(size, x), frame, kept, framing)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..functional.frames import Clock
-from ..functional.pooling import frame_power, window_span
+from ..functional.pooling import pooled, window_span
 from ..subbands import Subbands
 from .pcen import PCEN
 from .spectrogram import BandSpectrogram
@@ -86,11 +86,8 @@ class StreamingSpectrogram(nn.Module):
             nothing = groups[0].real.new_empty(*groups[0].shape[:-2], layer.n_bands, 0)
             return nothing, state._replace(groups=tuple(groups))
         offset, count = state.first - state.done * layer.hop_length, stop - state.done
-        parts = [
-            frame_power(group, Clock(offset, hop), layer.hop_length, layer.win_length, count)
-            for group, hop in zip(groups, hops, strict=True)
-        ]
-        power, level = torch.cat(parts, -2), None
+        clocks = [Clock(offset, hop) for hop in hops]
+        power, level = pooled(groups, clocks, layer.hop_length, layer.win_length, count), None
         if isinstance(layer.compression, PCEN):
             frames, level = layer.compression._resume(power, state.level)
         else:
