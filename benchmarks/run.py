@@ -199,14 +199,15 @@ def _stream(analysis: tb.StreamingAnalysis, synthesis: tb.StreamingSynthesis, x:
 
 
 def compiled(noise: Noise, seconds: float) -> None:
-    print("### torch.compile over eager: 16 x 4 s\n")
-    x, rows = noise(16, 64_000), []
+    print("### torch.compile over eager\n")
+    batch, rows = noise(16, 64_000), []
+    cases = [(batch, False), (batch, True), (noise(1, 16_000), False)]
     makers = {
         "FilterBank": partial(peers.ours, Bank.mel(16_000, 80)),
         "FilterBank, learnable": partial(peers.ours, Bank.mel(16_000, 80, learnable=True)),
         "BandSpectrogram": peers.band_spectrogram,
     }
-    for (name, make), dynamic in itertools.product(makers.items(), (False, True)):
+    for (name, make), (x, dynamic) in itertools.product(makers.items(), cases):
         torch.compiler.reset()
         eager = make(x)
         whole = partial(_through, eager)
@@ -218,8 +219,8 @@ def compiled(noise: Noise, seconds: float) -> None:
                 {str(i): partial(use, t, x) for i, t in enumerate(pair)}, seconds=seconds
             )
             ratios.append(f"{times['1'] / times['0']:.2f}")
-        rows.append([name, dynamic, *ratios])
-    print_table(["", "dynamic", "without backward", "with backward"], rows)
+        rows.append([name, tuple(x.shape), dynamic, *ratios])
+    print_table(["", "signal", "dynamic", "without backward", "with backward"], rows)
 
 
 def _through(transform: peers.Transform, x: Tensor) -> Tensor:
