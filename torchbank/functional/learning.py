@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, view_as_complex, view_as_real
 
-from .bands import Table, double_ends
+from .bands import Table
 from .fft import power_of_two
 from .modes import eager
-from .tables import Slots
+from .tables import Slots, over_bands, table
 
 _MOST_MEAN_TAPS = 64
 _MOST_WAVES = 1 << 18
@@ -81,10 +81,7 @@ class Plan(NamedTuple):
         return values.split_with_sizes([bands * size for bands, _, size in self.shapes])
 
     def over_bands(self, values: Tensor) -> Tensor:
-        """What the slots add up to at each bin; for a real frame, with its mirror image."""
-        total = values.new_zeros(self.n_fft // 2 + 1 if self.real else self.n_fft)
-        total.scatter_add_(0, self.slots.index, values)
-        return double_ends(total[:, None], self.n_fft)[:, 0] if self.real else total
+        return over_bands(self.slots.index, values, self.n_fft, real=self.real)
 
 
 def _responses(taps: Tensor, plan: Plan) -> Tensor:
@@ -120,7 +117,7 @@ class _Weights(torch.autograd.Function):
         else:
             gains = _responses((taps / plan.n_fft).contiguous(), plan)
             ctx.save_for_backward(taps)
-        weights = plan.by_group(view_as_real(torch.complex(gains, gains * plan.slots.sign)))
+        weights = plan.by_group(table(plan.slots, gains).weight)
         shaped = zip(weights, plan.shapes, strict=True)
         return tuple(weight.view(bands, size, 2).detach() for weight, (bands, _, size) in shaped)
 
@@ -130,7 +127,7 @@ class _Weights(torch.autograd.Function):
         again = torch.is_grad_enabled()
         if again or not eager(*grads):
             with torch.enable_grad():
-                weights = [table.weight for table in plan.plain(taps)]
+                weights = [made.weight for made in plan.plain(taps)]
             return torch.autograd.grad(weights, taps, grads, create_graph=again)[0], None
         grad = grads[0].new_empty(plan.slots.index.shape)
         signs = plan.by_group(plan.slots.sign)

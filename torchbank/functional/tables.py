@@ -82,12 +82,17 @@ def table(slots: Slots, gains: Tensor) -> Table:
     return Table(slots.index, torch.stack([gains, gains * slots.sign], -1))
 
 
+def over_bands(index: Tensor, values: Tensor, n_fft: int, *, real: bool) -> Tensor:
+    """What the slots' `values` add up to at each bin; for a real frame, with its mirror image."""
+    total = values.new_zeros(n_fft // 2 + 1 if real else n_fft).scatter_add(0, index, values)
+    return double_ends(total[:, None], n_fft)[:, 0] if real else total
+
+
 def power_sum(slots: Sequence[Slots], gains: Sequence[Tensor], n_fft: int, *, real: bool) -> Tensor:
     """`sum |H(w)|^2` over the bands at each bin; for a real frame, plus `sum |H(-w)|^2`."""
     index = torch.cat([group.index for group in slots])
     squares = torch.cat([(gain * gain).flatten() for gain in gains])
-    total = squares.new_zeros(n_fft // 2 + 1 if real else n_fft).scatter_add(0, index, squares)
-    return double_ends(total[:, None], n_fft)[:, 0] if real else total
+    return over_bands(index, squares, n_fft, real=real)
 
 
 def analysis_tables(slots: Sequence[Slots], gains: Sequence[Tensor], n_fft: int) -> list[Table]:
