@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import opaque
-from .bands import Frame, analyse
+from .bands import Frame, Table, analyse
 from .envelopes import as_runs, in_pieces
 from .fft import fast_size, round_up
 from .frames import Clock
@@ -18,7 +18,6 @@ from .segments import Job, Stride, blockwise
 from .taps import Outline, Taps
 from .transform import (
     Geometry,
-    Tables,
     block_batch,
     block_size,
     count_blocks,
@@ -30,13 +29,21 @@ from .transform import (
 
 
 def _in_one_frame(
-    x: Tensor, taps: Taps, tables: Tables, frame: Frame, centre: int, framing: tuple[int, int, int]
+    x: Tensor,
+    taps: Taps,
+    frame: Frame,
+    centre: int,
+    framing: tuple[int, int, int],
+    tables: Sequence[Table] | None = None,
 ) -> Tensor:
-    """The frames of power that one FFT holds, of which the first is centred at `centre` in it."""
+    """The frames of power that one FFT holds, of which the first is centred at `centre` in it.
+
+    A block passes the `tables` through which its gradients must flow.
+    """
     n_fft, outline = frame.n_fft, taps.outline
     plain = not eager(x, taps.values) or recorded(x)
     if plain or outline.learning or not x.is_cpu or not x.numel():
-        made = tables(n_fft)
+        made = tables or taps.tables(n_fft, x)
         if plain or recorded(*[table.weight for table in made]):
             hops = [group[0] for group in outline.groups]
             groups = analyse(x, made, frame, [n_fft // hop for hop in hops])
@@ -85,7 +92,7 @@ def _blockwise_power(
         shift = block * step % unit
         frame = Frame(size, shift, blocks[0].shape[-1], geometry.real)
         tables = with_weights(made, weights)
-        power = _in_one_frame(blocks[0], taps, lambda _: tables, frame, context + shift, framing)
+        power = _in_one_frame(blocks[0], taps, frame, context + shift, framing, tables)
         return [power.transpose(-2, -3)]
 
     stride = Stride(-context, step, size if regular else size - unit)
@@ -144,4 +151,4 @@ def band_power(
     frame = Frame(n_fft, kept, length, real)
     if (power := _as_one_clip(x, taps, frame, framing)) is not None:
         return power
-    return _in_one_frame(x, taps, lambda size: taps.tables(size, x), frame, kept, framing)
+    return _in_one_frame(x, taps, frame, kept, framing)
