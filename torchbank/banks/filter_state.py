@@ -85,7 +85,9 @@ class FilterState(Bank):
         self._lookahead = lookahead(design)
         self._reach: int | None = None
         super()._build(anchor)
-        self._outlines = self._outline(inner=False), self._outline(inner=True)
+        made = self._host["taps"].numpy().tobytes() + self._host["middles"].numpy().tobytes()
+        digest = hashlib.sha256(made).hexdigest()[:32]
+        self._outlines = self._outline(digest, inner=False), self._outline(digest, inner=True)
 
     def _arrays(self) -> dict[str, np.ndarray]:
         design = self._design
@@ -180,12 +182,11 @@ class FilterState(Bank):
                 chosen.append((g, low - bands.start, high - low))
         return chosen
 
-    def _outline(self, inner: bool) -> Outline:
+    def _outline(self, key: str, inner: bool) -> Outline:
         shapes, chosen = group_taps(self._design), self._bands(inner)
         group, row, _ = chosen[0]
-        made = self._host["taps"].numpy().tobytes() + self._host["middles"].numpy().tobytes()
         return Outline(
-            key=hashlib.sha256(made).hexdigest()[:32],
+            key=key,
             groups=tuple((self._geometry.hops[g], count, shapes[g][1]) for g, _, count in chosen),
             first_band=sum(bands for bands, _ in shapes[:group]) + row,
             first_tap=sum(bands * taps for bands, taps in shapes[:group]) + row * shapes[group][1],
