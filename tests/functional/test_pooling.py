@@ -7,7 +7,7 @@ import torch
 
 from tests.support import snr
 from torchbank.functional.frames import Clock
-from torchbank.functional.pooling import frame_power, window_span
+from torchbank.functional.pooling import frame_power, power_of_blocks, window_span
 
 
 def written_out(y, clock, hop_length, win_length, n_frames):
@@ -29,4 +29,5 @@ def test_power_and_its_gradient(clock, hop_length, dtype, n_frames):
     expected, found = written_out(y, *framing), frame_power(y, *framing)
     assert snr(expected, found) > 120
     assert snr(*(torch.autograd.grad(p, y, grad.double()) for p in (expected, found))) > 120
-    assert snr(expected, frame_power(y.detach().clone(), *framing, scratch=True)) > 120
+    for blocks in (1, 8, 200):
+        assert snr(expected, power_of_blocks(y.detach().view(2, 3, blocks, -1), *framing)) > 120

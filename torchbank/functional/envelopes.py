@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .bands import Frame, Table, band_signals, slots_of, spectrum_of
+from . import fft
+from .bands import Table, band_signals, slots_of
 
 _PIECE = 1 << 18
 
@@ -18,8 +19,9 @@ class Runs(NamedTuple):
     """
 
     first: Tensor
-    """`(bands,)`: the first bin of each."""
+    """`(bands, 1)`: the first bin of each."""
     weight: Tensor
+    """`(bands, 1, 2 * size)`."""
 
 
 def as_runs(tables: Sequence[Table]) -> list[Table | Runs]:
@@ -31,42 +33,45 @@ def as_runs(tables: Sequence[Table]) -> list[Table | Runs]:
     for table in tables:
         size = table.weight.shape[1]
         index = table.index.view(-1, size)
-        first, last = torch.aminmax(index, dim=1)
-        kinds, counts = torch.unique_consecutive(last - first == size - 1, return_counts=True)
+        first, last = torch.aminmax(index, dim=1, keepdim=True)
+        unbroken = (last - first == size - 1).flatten()
+        kinds, counts = torch.unique_consecutive(unbroken, return_counts=True)
         cuts = [part.split(counts.tolist()) for part in (index, first, table.weight)]
         for whole, bins, start, weight in zip(kinds.tolist(), *cuts, strict=True):
             if whole:
                 pairs = torch.view_as_complex(weight)
-                ordered = torch.empty_like(pairs).scatter_(1, bins - start[:, None], pairs)
-                parts.append(Runs(start, torch.view_as_real(ordered)))
+                ordered = torch.empty_like(pairs).scatter_(1, bins - start, pairs)
+                parts.append(Runs(start, ordered.view(weight.dtype)[:, None]))
             else:
                 parts.append(Table(bins.flatten().clone(), weight.clone()))
     return parts
 
 
-def _read(spectrum: Tensor, part: Table | Runs) -> Tensor:
-    if isinstance(part, Table):
-        return slots_of(spectrum, part)
-    starts = torch.arange(0, spectrum.numel(), spectrum.shape[-1], device=spectrum.device)
-    windows = spectrum.view(-1).unfold(0, part.weight.shape[1], 1)
-    copies = windows.index_select(0, (starts[:, None] + part.first).view(-1))
-    return torch.view_as_real(copies).view(*spectrum.shape[:-1], *part.weight.shape)
-
-
-def in_pieces(x: Tensor, parts: Sequence[Table | Runs], frame: Frame) -> Iterator[Tensor]:
-    """Every step of the bands, a few neighbours at a time.
+def in_pieces(spectra: Tensor, part: Table | Runs) -> Iterator[Tensor]:
+    """`(rows, bands, blocks, size)` from `(rows, blocks, bins)`, a few neighbours at a time.
 
     On a CPU, pieces that fit the cache reuse the same memory, where whole groups meet page faults.
     """
-    spectrum = spectrum_of(x, frame).contiguous()
-    rows = max(x.shape[:-1].numel(), 1)
-    for part in parts:
-        places, weight = part
-        bands, size, _ = weight.shape
-        count = min(-(-rows * bands * size // _PIECE), bands) if x.is_cpu else 1
-        pieces = [part]
-        if count > 1:
-            cuts = places.view(bands, -1).tensor_split(count), weight.tensor_split(count)
-            pieces = [type(part)(p.view(-1), w) for p, w in zip(*cuts, strict=True)]
-        for piece in pieces:
-            yield band_signals(_read(spectrum, piece), piece.weight, size)
+    (rows, blocks, bins), bands = spectra.shape, len(part.weight)
+    size = part.weight.numel() // (2 * bands)
+    count = -(-rows * blocks * bands * size // _PIECE) if spectra.is_cpu else 1
+    most = -(-bands // count)
+    if isinstance(part, Table):
+        for index, weight in zip(
+            part.index.split(most * size), part.weight.split(most), strict=True
+        ):
+            yield band_signals(slots_of(spectra, Table(index, weight)), weight, size).transpose(
+                1, 2
+            )
+        return
+    spectra, total = spectra.contiguous(), rows * blocks * bins
+    windows = spectra.as_strided((total - size + 1, size), (1, 1))
+    starts = part.first + torch.arange(0, total, bins, device=spectra.device)
+    for band in range(0, bands, most):
+        weight = part.weight[band : band + most]
+        slots = windows.index_select(0, starts[band : band + most].view(-1))
+        slots.view(weight.dtype).view(-1, rows * blocks, 2 * size).mul_(weight)
+        y = fft.ifft(slots, norm="forward")
+        del slots
+        yield y.view(-1, rows, blocks, size).transpose(0, 1)
+        del y

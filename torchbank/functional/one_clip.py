@@ -16,6 +16,7 @@ from .frames import Clock
 from .modes import full_precision
 from .pooling import tiles_for
 
+MOST_SAMPLES = 1 << 17
 MOST_SLOTS = 1 << 18
 _MOST_SHARES = 1 << 18
 

@@ -60,6 +60,9 @@ def tiles_for(y: Tensor, clock: Clock, hop_length: int, win_length: int) -> Tile
     if frames > _MOST_TILE_FRAMES or steps > _MOST_TILE_STEPS:
         return None
     span, width = window_span(clock.hop, win_length), 2 if y.is_complex() else 1
+    if frames == 1 and span <= 3 * hop_length:
+        # MKL takes half as long over a matrix of four rows as over one of three.
+        steps, frames = 2 * steps, 2
     first = math.floor((-clock.first - span / 2) / clock.hop) + 1
     moved = Clock(clock.first + first * clock.hop, clock.samples, clock.steps)
     stop = math.ceil(((frames - 1) * hop_length + span / 2 - moved.first) / clock.hop)
@@ -91,24 +94,39 @@ def _windows(
     return index.clamp(min=0).clamp(max=last).flatten(), weight
 
 
-def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int, scratch: bool) -> Tensor:
+def _squares(numbers: Tensor, first: int, count: int) -> Tensor:
+    """Join `(..., blocks, step)`, zero outside, and square `count` of its numbers from `first`."""
+    *batch, blocks, step = numbers.shape
+    squares = numbers.new_empty(*batch, count)
+    low = min(max(-first, 0), count)
+    high = max(min(blocks * step - first, count), low)
+    for start, stop in (0, low), (high, count):
+        if start < stop:
+            squares.narrow(-1, start, stop - start).zero_()
+    source, origin, target = numbers.stride(), numbers.storage_offset(), squares.stride()[:-1]
+    while low < high:  # The end of a block, whole blocks, and the start of one.
+        block, place = divmod(first + low, step)
+        width = min(step - place, high - low)
+        whole = (high - low) // step if width == step else 1
+        shape = *batch, whole, width
+        part = numbers.as_strided(shape, source, origin + block * source[-2] + place * source[-1])
+        torch.mul(part, part, out=squares.as_strided(shape, (*target, step, 1), low))
+        low += whole * width
+    return squares
+
+
+def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tensor:
     matrix, first, size, frames, shifts = tiles
-    *batch, held = numbers.shape
-    runs = (n_frames + frames - 1) // frames
+    batch = numbers.shape[:-2]
+    rows, runs = batch.numel(), (n_frames + frames - 1) // frames
     count = runs + shifts - 1
-    used = count * size
-    if scratch and held % size == 0 and 0 <= first <= held - used <= held // 4 and all(batch):
-        # The rows are whole tiles, so they can be squared where they lie, margins and all.
-        count, rows = held // size, numbers.numel() // held
-        squares = numbers.mul_(numbers).view(-1).narrow(0, first, (rows - 1) * held + used)
-    else:
-        numbers = read_segment(numbers, first, used)
-        squares, rows = numbers * numbers, numbers.numel() // used
+    squares = _squares(numbers, first, count * size)
     # With the tiles along the columns, MKL is up to four times as fast as with them along the rows.
-    shares = torch.mm(matrix, squares.reshape(-1, size).t())
+    shares = torch.mm(matrix, squares.view(-1, size).t())
     columns = shares.shape[1]
     strides = columns + 1, shifts * columns, count, 1
-    power = shares.as_strided((shifts, frames, rows, runs), strides).sum(0)
+    shares = shares.as_strided((shifts, frames, rows, runs), strides)
+    power = torch.add(*shares.unbind()) if shifts == 2 else shares.sum(0)
     if frames == 1:
         return power.view(*batch, n_frames)
     return power.permute(1, 2, 0).reshape(*batch, runs * frames).narrow(-1, 0, n_frames)
@@ -127,16 +145,14 @@ def _traceable_tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tens
     return power.transpose(-1, -2).flatten(-2).narrow(-1, 0, n_frames)
 
 
-def _power(
-    y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int, scratch: bool = False
-) -> Tensor:
+def _power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int) -> Tensor:
     tiles = tiles_for(y, clock, hop_length, win_length)
     if tiles is None:
         index, weight = _windows(y, clock, hop_length, win_length, n_frames)
         return (take_steps(squared(y), index).unflatten(-1, weight.shape) * weight).sum(-1)
     with full_precision(y):
         if eager(y):
-            return _tiled_power(_numbers(y), tiles, n_frames, scratch)
+            return _tiled_power(_numbers(y).unsqueeze(-2), tiles, n_frames)
         return _traceable_tiled_power(_numbers(y), tiles, n_frames)
 
 
@@ -173,23 +189,25 @@ class _Power(torch.autograd.Function):
         return _gradient(grad, *ctx.saved_tensors, *ctx.framing), None, None, None, None
 
 
-def frame_power(
-    y: Tensor,
-    clock: Clock,
-    hop_length: int,
-    win_length: int,
-    n_frames: int,
-    *,
-    scratch: bool = False,
-) -> Tensor:
+def frame_power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int) -> Tensor:
     """The mean of `|y|^2` under a Hann window of unit sum, centred on each `t * hop_length`.
 
-    `y` is `(..., steps)`, zero outside, and the result is `(..., n_frames)`. With `scratch`, `y`
-    is contiguous and may be overwritten.
+    `y` is `(..., steps)`, zero outside, and the result is `(..., n_frames)`.
     """
     if eager(y) and recorded(y):
         return _Power.apply(y, clock, hop_length, win_length, n_frames)
-    return _power(y, clock, hop_length, win_length, n_frames, scratch)
+    return _power(y, clock, hop_length, win_length, n_frames)
+
+
+def power_of_blocks(
+    y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int
+) -> Tensor:
+    """The same without gradients, for ordinary `(..., blocks, steps)` that follow one another."""
+    tiles = tiles_for(y, clock, hop_length, win_length)
+    if tiles is None:
+        return _power(y.flatten(-2), clock, hop_length, win_length, n_frames)
+    with full_precision(y):
+        return _tiled_power(_numbers(y), tiles, n_frames)
 
 
 @operator("pool")

@@ -3,17 +3,16 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from . import opaque
 from .bands import Frame, Table, analyse
-from .envelopes import as_runs, in_pieces
+from .features import signal_power
 from .fft import fast_size, round_up
 from .frames import Clock
 from .modes import compiling, eager, exporting, operator, recorded
-from .one_clip import MOST_SLOTS, clip_power, plan_clip
-from .pooling import frame_power, pooled, window_span
+from .one_clip import MOST_SAMPLES, MOST_SLOTS, clip_power, plan_clip
+from .pooling import pooled, window_span
 from .segments import Job, Stride, blockwise
 from .taps import Outline, Taps
 from .transform import (
@@ -29,46 +28,23 @@ from .transform import (
 
 
 def _in_one_frame(
-    x: Tensor,
-    taps: Taps,
-    frame: Frame,
-    centre: int,
-    framing: tuple[int, int, int],
-    tables: Sequence[Table] | None = None,
+    x: Tensor, tables: Sequence[Table], frame: Frame, centre: int, framing: tuple[int, int, int]
 ) -> Tensor:
-    """The frames of power that one FFT holds, of which the first is centred at `centre` in it.
-
-    A block passes the `tables` through which its gradients must flow.
-    """
-    n_fft, outline = frame.n_fft, taps.outline
-    plain = not eager(x, taps.values) or recorded(x)
-    if plain or outline.learning or not x.is_cpu or not x.numel():
-        made = tables or taps.tables(n_fft, x)
-        if plain or recorded(*[table.weight for table in made]):
-            hops = [group[0] for group in outline.groups]
-            groups = analyse(x, made, frame, [n_fft // hop for hop in hops])
-            return pooled(groups, [Clock(-centre, hop) for hop in hops], *framing)
-        pieces = in_pieces(x, made, frame)
-    else:
-        runs = taps.cache.get(
-            ("runs", outline.text, n_fft), x, lambda: as_runs(taps.made(n_fft, x))
-        )
-        pieces = in_pieces(x, runs, frame)
-    parts = []
-    for y in pieces:
-        parts.append(frame_power(y, Clock(-centre, n_fft // y.shape[-1]), *framing, scratch=True))
-        del y
-    return torch.cat(parts, -2)
+    """The frames of power that one FFT holds, of which the first is centred at `centre` in it."""
+    steps = [table.weight.shape[1] for table in tables]
+    clocks = [Clock(-centre, frame.n_fft // count) for count in steps]
+    return pooled(analyse(x, tables, frame, steps), clocks, *framing)
 
 
 def _as_one_clip(
     x: Tensor, taps: Taps, frame: Frame, framing: tuple[int, int, int]
 ) -> Tensor | None:
-    """The same for one short row with fixed filters and no gradients, or else `None`."""
+    """The same without gradients for one short row with fixed filters, or else `None`."""
     outline, n_fft = taps.outline, frame.n_fft
-    if outline.learning or not eager(x) or recorded(x) or x.numel() != frame.length:
+    if outline.learning or x.numel() != frame.length:
         return None
-    if sum([bands * (n_fft // hop) for hop, bands, _ in outline.groups]) > MOST_SLOTS:
+    slots = sum([bands * (n_fft // hop) for hop, bands, _ in outline.groups])
+    if n_fft > MOST_SAMPLES or slots > MOST_SLOTS:
         return None
     sizes = n_fft, frame.lead, framing[0], framing[1]
     plan = taps.cache.get((outline.text, *sizes), x, lambda: plan_clip(taps.made(n_fft, x), *sizes))
@@ -91,8 +67,9 @@ def _blockwise_power(
     def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], block: int) -> list[Tensor]:
         shift = block * step % unit
         frame = Frame(size, shift, blocks[0].shape[-1], geometry.real)
-        tables = with_weights(made, weights)
-        power = _in_one_frame(blocks[0], taps, frame, context + shift, framing, tables)
+        power = _in_one_frame(
+            blocks[0], with_weights(made, weights), frame, context + shift, framing
+        )
         return [power.transpose(-2, -3)]
 
     stride = Stride(-context, step, size if regular else size - unit)
@@ -140,15 +117,16 @@ def band_power(
     half = math.ceil(window_span(max(hops), win_length) / 2)
     # Only what lies under a window is kept, so the rest of the margins may overlap in the FFT.
     kept = round_up(half, unit)
-    geometry = Geometry(hops, unit, kept, max(margin - kept, 0), context, guard, reach, False, real)
+    cut = Geometry(hops, unit, kept, max(margin - kept, 0), context, guard, reach, False, real)
     if compiling() or exporting():
         clocks = [Clock(-kept, hop) for hop in hops]
-        return pooled(opaque.analyse(x, taps, geometry), clocks, *framing)
+        return pooled(opaque.analyse(x, taps, cut), clocks, *framing)
+    n_fft = fft_size(length + max(margin, kept) + half + 1, geometry, count_rows(x.shape[:-1]))
+    frame = Frame(n_fft, kept, length, real)
+    if eager(x, taps.values) and not recorded(x, taps.values) and x.numel():
+        power = _as_one_clip(x, taps, frame, framing)
+        return signal_power(x, taps, geometry, hop_length, win_length) if power is None else power
     context = round_up(margin + half, unit)
     if in_blocks(length, context):
         return _blockwise_power(x, taps, geometry, context, hop_length, win_length)
-    n_fft = fft_size(length + max(margin, kept) + half + 1, geometry, count_rows(x.shape[:-1]))
-    frame = Frame(n_fft, kept, length, real)
-    if (power := _as_one_clip(x, taps, frame, framing)) is not None:
-        return power
-    return _in_one_frame(x, taps, frame, kept, framing)
+    return _in_one_frame(x, taps.tables(n_fft, x), frame, kept, framing)

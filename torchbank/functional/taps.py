@@ -49,6 +49,14 @@ class Outline:
         key, groups, first_band, first_tap, real, learning = json.loads(text)
         return Outline(key, tuple(map(tuple, groups)), first_band, first_tap, real, tuple(learning))
 
+    def part(self, first: int, stop: int) -> "Outline":
+        """The bands of just these groups."""
+        before = self.groups[:first]
+        first_band = self.first_band + sum(bands for _, bands, _ in before)
+        first_tap = self.first_tap + sum(bands * taps for _, bands, taps in before)
+        groups = self.groups[first:stop]
+        return Outline(self.key, groups, first_band, first_tap, self.real, self.learning)
+
 
 @dataclasses.dataclass(frozen=True)
 class Taps:
@@ -64,11 +72,17 @@ class Taps:
     outline: Outline
     cache: TableCache
 
+    def of(self, outline: Outline) -> "Taps":
+        """The filters of other bands of the same bank."""
+        return Taps(self.values, self.middles, outline, self.cache)
+
+    def middles_by_group(self) -> Sequence[Tensor]:
+        counts = [bands for _, bands, _ in self.outline.groups]
+        return self.middles.narrow(0, self.outline.first_band, sum(counts)).split(counts)
+
     def slots(self, n_fft: int) -> list[Slots]:
         """Where each group's bands lie in the spectrum."""
-        outline = self.outline
-        counts = [bands for _, bands, _ in outline.groups]
-        parts = self.middles.narrow(0, outline.first_band, sum(counts)).split(counts)
+        outline, parts = self.outline, self.middles_by_group()
         return [
             slots_around(part, n_fft // group[0], n_fft, real=outline.real)
             for part, group in zip(parts, outline.groups, strict=True)

@@ -77,8 +77,13 @@ def block_size(context: int) -> int:
     return power_of_two(max(min(12 * context, 1 << 20), 4 * context, 1 << 15))
 
 
+def longest_whole(context: int) -> int:
+    """The most samples to process at once, where a piece would lose `context` on each side."""
+    return max(LONG, 2 * block_size(context))
+
+
 def _is_long(count: int, context: int) -> bool:
-    return count > max(LONG, 2 * block_size(context))
+    return count > longest_whole(context)
 
 
 def in_blocks(count: int, context: int) -> bool:

@@ -1,0 +1,126 @@
+"""Power without gradients, in one FFT, in blocks, in tiers and in stretches."""
+
+import math
+
+import pytest
+import scipy.signal
+import torch
+
+import torchbank as tb
+from tests.contract.test_devices import Watch
+from tests.support import decibels, shaken, snr, tone
+from torchbank.functional import features, transform
+from torchbank.functional.frames import Clock
+from torchbank.functional.pooling import frame_power
+from torchbank.functional.tiers import plan_tiers
+
+Bank = tb.FilterBank
+# Each with the hop of its low tier's signal, if it has one.
+BANKS = {
+    "mel": (lambda: Bank.mel(16_000, 20, overlap=1), None),
+    "constant-Q": (lambda: Bank.cqt(22_050, f_min=220, n_bands=48), 8),
+    "octaves": (lambda: Bank.octave(48_000), 32),
+    "a narrow band on top": (lambda: Bank([100, 3000, 6000, 6020], 16_000), None),
+    "two-sided": (lambda: Bank([-5000, -20, 0, 20, 3000], 16_000, onesided=False), None),
+    "learned response": (lambda: shaken(Bank.octave(16_000, learnable=True)), 16),
+    "learned edges": (lambda: shaken(Bank.octave(16_000, f_min=60, learnable="edges")), None),
+}
+each_bank = pytest.mark.parametrize("name", BANKS)
+
+
+def noise(bank, *shape):
+    return torch.randn(shape, dtype=torch.complex128 if bank.edges[0] < 0 else torch.float64)
+
+
+def convolved(bank, x, hop_length, win_length):
+    """The power of bands that SciPy filters."""
+    rows, n_frames = [], 1 + x.shape[-1] // hop_length
+    for taps, hop in list(zip(bank.impulse_responses(), bank.hops, strict=True))[bank.inner]:
+        y, half = scipy.signal.fftconvolve(x.numpy(), taps.numpy()[None]), len(taps) // 2
+        steps, clock = torch.tensor(y[:, half % hop :: hop]), Clock(half % hop - half, hop)
+        rows.append(frame_power(steps, clock, hop_length, win_length, n_frames))
+    return torch.stack(rows, 1)
+
+
+def take_way(way, monkeypatch):
+    monkeypatch.setattr(features, "_EVEN_FFT", math.inf if way == "one FFT" else 1e-9)
+    monkeypatch.setattr(features, "_CHUNK", 1 << 17)
+    if way == "stretches":
+        monkeypatch.setattr(features, "longest_whole", lambda context: 2 * context + 12_345)
+
+
+@each_bank
+def test_tiers_hold_every_band_once(name):
+    make, hop = BANKS[name]
+    taps = make()._taps(torch.device("cpu"), inner=True)
+    tiers = plan_tiers(taps, torch.zeros(1))
+    assert (tiers.low and tiers.low.hop) == hop
+    assert (tiers.low.bands.groups if hop else ()) + tiers.bands.groups == taps.outline.groups
+
+
+@each_bank
+@pytest.mark.parametrize("way", ["one FFT", "blocks", "stretches"])
+@pytest.mark.parametrize(
+    ("length", "hop_length", "win_length"),
+    [(1, 160, 480), (70_001, 160, 480), (50_000, 441, 300), (40_000, 2000, 30_000)],
+)
+@torch.no_grad()
+def test_every_way_equals_convolution(name, way, length, hop_length, win_length, monkeypatch):
+    bank = BANKS[name][0]()
+    x, layer = noise(bank, length, 3).T, tb.BandSpectrogram(bank, hop_length, win_length=win_length)
+    whole = bank(x).power(hop_length, win_length=win_length)[:, bank.inner]
+    take_way(way, monkeypatch)
+    found = layer(x)
+    assert found.is_contiguous()
+    assert snr(convolved(bank, x, hop_length, win_length), found) > 80
+    assert snr(whole, found) > 100
+
+
+@pytest.mark.parametrize("name", ["mel", "constant-Q", "octaves"])
+@pytest.mark.parametrize("way", ["one FFT", "blocks"])
+def test_tones_leak_no_more_than_the_stopband(name, way, monkeypatch):
+    bank = BANKS[name][0]()
+    # The last ones would fold into the low tier if its lowpass let them through.
+    folding = bank.sample_rate / (BANKS[name][1] or 4) - bank.centers[1:4]
+    x = tone(torch.cat([bank.edges[1:-1:5], bank.centers[::5], folding]), bank.sample_rate, 40_000)
+    take_way(way, monkeypatch)
+    found = tb.BandSpectrogram(bank, 256)(x.float())
+    assert decibels((found.sqrt() - convolved(bank, x, 256, 768).sqrt()).abs().max()) < -80
+
+
+def test_one_end_never_reaches_the_other(monkeypatch):
+    """Over more than one FFT size, so that some lengths leave no room to spare."""
+    take_way("one FFT", monkeypatch)
+    bank = Bank.mel(16_000, 20, overlap=1)
+    layer = tb.BandSpectrogram(bank, 16)
+    for length in range(3400, 4100, 7):
+        x = torch.zeros(4, length, dtype=torch.float64)
+        x[0, 0] = x[1, -1] = 1
+        power = layer(x)
+        ends = torch.stack([power[0, :, -10:], power[1, :, :10]])
+        assert (ends.amax((0, 2)) / power.amax((0, 2))).max() < 1e-10
+
+
+@each_bank
+@torch.no_grad()
+def test_rows_in_blocks_do_not_touch(name, monkeypatch):
+    take_way("blocks", monkeypatch)
+    monkeypatch.setattr(features, "_CHUNK", 1 << 30)
+    bank = BANKS[name][0]()
+    tiers = plan_tiers(bank._taps(torch.device("cpu"), inner=True), torch.zeros(1))
+    x = noise(bank, 3, 2 * tiers.step - 2 * tiers.context)  # This fills the blocks exactly.
+    x[0], x[1], x[2] = math.nan, 0, math.inf
+    assert not tb.BandSpectrogram(bank, 160)(x)[1].any()
+
+
+def test_a_constant_q_batch_needs_no_long_fft():
+    layer, x = tb.BandSpectrogram(Bank.cqt(22_050), 512), torch.empty(2, 132_300).normal_()
+    with Watch() as watch:
+        layer(x)
+    assert max(t.shape[-1] for f, ts in watch.calls if "fft" in str(f) for t in ts) < 30_000
+
+
+def test_a_song_equals_the_pass_that_keeps_gradients():
+    layer = tb.BandSpectrogram(Bank.cqt(22_050, f_min=110, n_bands=48), 512)
+    x = torch.randn(2 * transform.LONG + 999)
+    assert snr(layer(x.clone().requires_grad_()), layer(x)) > 120

@@ -1,0 +1,79 @@
+"""Which bands to compute in short blocks, and at which rate to compute the rest.
+
+On a CPU a short FFT costs about half as much a sample as a long one, and has no plan to pay for.
+Bands with short filters therefore go in blocks. Those with long filters are, as a rule, the lowest:
+the same blocks give them a signal at a lower rate, whose one FFT is short too.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .fft import power_of_two, round_up
+from .taps import Outline, Taps
+
+_MOST_CONTEXT = 2048
+_LEAST_BLOCK = 4096
+_LEAST_HOP = 4
+_SIGMAS = 4.3
+"""Past this, `exp(-x^2)` and `erfc(x)` are under -160 dB."""
+
+
+class LowTier(NamedTuple):
+    """Bands that take the signal at every `hop`th sample."""
+
+    bands: Outline
+    hop: int
+    lowpass: Tensor
+    """`(bins, 2)`: the gains of a block's first bins, which give that signal."""
+
+
+class Tiers(NamedTuple):
+    """Bands in blocks of `size` that lose `context` on each side, and those below them."""
+
+    bands: Outline
+    unit: int
+    """The largest hop, which divides both sizes."""
+    size: int
+    context: int
+    low: LowTier | None = None
+
+    @property
+    def step(self) -> int:
+        return self.size - 2 * self.context
+
+
+def _in_blocks(bands: Outline) -> Tiers:
+    unit = max(hop for hop, _, _ in bands.groups)
+    context = round_up(max(hop * taps for hop, _, taps in bands.groups), unit)
+    return Tiers(bands, unit, max(power_of_two(8 * context), _LEAST_BLOCK), context)
+
+
+def _low_tier(taps: Taps, above: Tiers, like: Tensor) -> LowTier | None:
+    """The lowest rate that holds every bin of these bands, if it is low enough to pay."""
+    groups = zip(taps.middles_by_group(), taps.outline.groups, strict=True)
+    top = max(float(middles.abs().max()) + 0.5 / group[0] for middles, group in groups)
+    # The lowpass is an ideal one under a Gaussian window, which must end inside the context.
+    transition = 2 * _SIGMAS**2 / (math.pi * above.context)
+    hop = min(2 ** math.floor(-math.log2(2 * (top + transition))), above.unit)
+    if hop < _LEAST_HOP:
+        return None
+    bins = torch.arange(above.size // hop // 2 + 1, dtype=torch.float64, device="cpu")
+    position = (bins / above.size - top) / (0.5 / hop - top)
+    gain = torch.erfc(_SIGMAS * (2 * position - 1)) * (hop / above.size / 2)
+    return LowTier(taps.outline, hop, gain[:, None].repeat(1, 2).to(like.dtype))
+
+
+def plan_tiers(taps: Taps, like: Tensor) -> Tiers:
+    """The tiers for signals like `like`. This reads where the bands lie, so it is for a CPU."""
+    outline = taps.outline
+    halves = [hop * count for hop, _, count in outline.groups]
+    most = max(_MOST_CONTEXT, halves[-1])
+    cut = max([g + 1 for g, half in enumerate(halves) if half > most], default=0)
+    if cut and outline.real and "edges" not in outline.learning:
+        above = _in_blocks(outline.part(cut, len(halves)))
+        if low := _low_tier(taps.of(outline.part(0, cut)), above, like):
+            return above._replace(low=low)
+    return _in_blocks(outline)
