@@ -231,3 +231,9 @@ def test_frozen_banks_refuse_each_others_subbands():
     assert snr(x, bank.inverse(after(x))) > 115
     with pytest.raises(ValueError, match="another bank"):
         before.inverse(after(x))
+
+
+@pytest.mark.parametrize("push", PUSHES.values(), ids=PUSHES)
+def test_edges_learn_between_windows_of_very_different_lengths(push):
+    bank = FilterBank([100, 2000], 8000, transition=[1, 1000], learnable="edges")
+    assert condition(push(bank)) <= 100

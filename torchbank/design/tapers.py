@@ -19,6 +19,8 @@ _HEADROOM_DB = 20.0
 _CHEBYSHEV_HEADROOM_DB = 8.0
 _REFERENCE_HALF = 512
 _WIDEST_LOBE = 32.0
+# Only a window scaled down to a sample or two needs so many, and its series would never end.
+_MOST_TERMS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,11 +89,11 @@ def _chebyshev(n: np.ndarray, half: np.ndarray, side_lobes_db: float) -> np.ndar
     near, far = half - n, half + n
     term = 2 * half * a * (near > 0)
     total = term + (near == 0)
-    j = 1
-    while (term > 1e-17 * total).any():
+    for j in range(1, _MOST_TERMS):
+        if not (term > 1e-17 * total).any():
+            break
         term = term * (a * (near - j) * (far - j) / (j * (j + 1)))
         total += term
-        j += 1
     return total
 
 
