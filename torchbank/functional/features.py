@@ -50,6 +50,14 @@ class _Frames(NamedTuple):
         return round_up(self.centre - reach, hop), last - last % hop
 
 
+class _Blocks(NamedTuple):
+    """FFTs of `size` that, less `context` on each side, follow one another from time `first`."""
+
+    first: int
+    size: int
+    context: int = 0
+
+
 def _parts(taps: Taps, n_fft: int, like: Tensor) -> Sequence[Table | Runs]:
     if taps.outline.learning or not like.is_cpu:
         return taps.tables(n_fft, like)
@@ -57,30 +65,28 @@ def _parts(taps: Taps, n_fft: int, like: Tensor) -> Sequence[Table | Runs]:
     return taps.cache.get(key, like, lambda: as_runs(taps.made(n_fft, like)))
 
 
-def _pooled(
+def _pool(
+    out: Tensor,
     spectra: Tensor,
     parts: Sequence[Table | Runs],
-    size: int,
-    context: int,
-    first: int,
+    blocks: _Blocks,
     frames: _Frames,
-) -> list[Tensor]:
-    """From `(rows, blocks, bins)` of blocks that, less their context, follow on from `first`."""
-    powers = []
+) -> None:
+    """Fill `(rows, bands, frames)` from the blocks' spectra, `(rows, blocks, bins)`."""
+    (first, size, context), band = blocks, 0
     for part in parts:
         for y in in_pieces(spectra, part):
-            hop = size // y.shape[-1]
+            count, hop = y.shape[1], size // y.shape[-1]
             if context:
                 y = y.narrow(-1, context // hop, (size - 2 * context) // hop)
-            powers.append(power_of_blocks(y, Clock(first - frames.centre, hop), *frames[1:]))
+            clock = Clock(first - frames.centre, hop)
+            out.narrow(1, band, count).copy_(power_of_blocks(y, clock, *frames[1:]))
+            band += count
             del y
-    return powers
 
 
-def _whole_frame(
-    signal: _Signal, taps: Taps, geometry: Geometry, frames: _Frames
-) -> tuple[int, int]:
-    """Where one FFT for the whole signal begins, and its size at the full rate."""
+def _whole_frame(signal: _Signal, taps: Taps, geometry: Geometry, frames: _Frames) -> _Blocks:
+    """One FFT for the whole signal."""
     first, stop, count = signal.first, signal.stop, 0
     for hop, _, n_taps in taps.outline.groups:
         low, high = frames.steps(hop)
@@ -88,13 +94,14 @@ def _whole_frame(
         # One end of the signal may wrap around to anywhere but the steps that lie under a window.
         count = max(count, max(high - signal.first, signal.stop - 1 - low) + n_taps * hop)
     first -= first % geometry.unit
-    return first, fft_size(max(count, stop - first), geometry, len(signal.rows))
+    return _Blocks(first, fft_size(max(count, stop - first), geometry, len(signal.rows)))
 
 
-def _whole(signal: _Signal, taps: Taps, first: int, n_fft: int, frames: _Frames) -> list[Tensor]:
-    x, hop = signal.rows, signal.hop
-    frame = Frame(n_fft // hop, (signal.first - first) // hop, x.shape[1], taps.outline.real)
-    return _pooled(spectrum_of(x, frame)[:, None], _parts(taps, n_fft, x), n_fft, 0, first, frames)
+def _fill_whole(out: Tensor, signal: _Signal, taps: Taps, whole: _Blocks, frames: _Frames) -> None:
+    x, first, hop = signal
+    frame = Frame(whole.size // hop, (first - whole.first) // hop, x.shape[1], taps.outline.real)
+    parts = _parts(taps, whole.size, x)
+    _pool(out, spectrum_of(x, frame)[:, None], parts, whole, frames)
 
 
 def _block_spectra(x: Tensor, lead: int, count: int, tiers: Tiers) -> Tensor:
@@ -121,56 +128,51 @@ def _lowered(spectra: Tensor, tiers: Tiers, low: LowTier) -> Tensor:
     return blocks.narrow(-1, tiers.context // low.hop, tiers.step // low.hop).flatten(1)
 
 
-def _joined(parts: list[Tensor], dim: int) -> Tensor:
-    return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, dim)
-
-
-def _power(signal: _Signal, taps: Taps, geometry: Geometry, frames: _Frames) -> Tensor:
-    """`(rows, bands, frames)` from a signal at the full rate."""
+def _fill(out: Tensor, signal: _Signal, taps: Taps, geometry: Geometry, frames: _Frames) -> None:
+    """Fill `(rows, bands, frames)` from a signal at the full rate."""
     x, whole = signal.rows, _whole_frame(signal, taps, geometry, frames)
     if not x.is_cpu:
-        return _joined(_whole(signal, taps, *whole, frames), 1)
+        return _fill_whole(out, signal, taps, whole, frames)
     tiers = taps.cache.get(("tiers", taps.outline.text), x, lambda: plan_tiers(taps, x))
-    _, unit, size, context, low = tiers
+    high, unit, size, context, low = tiers
     # The blocks hold all that the filters spread past the signal's ends.
     first = (signal.first - context) // unit * unit
     span = signal.stop + context - first
     count = -(-span // tiers.step)
-    if count * size > whole[1] * (whole[1] / _EVEN_FFT) ** 0.25:
-        return _joined(_whole(signal, taps, *whole, frames), 1)
-    parts, powers, lowered = _parts(taps.of(tiers.bands), size, x), [], []
-    for rows in x.tensor_split(min(-(-len(x) * count * size // _CHUNK), len(x))):
+    if count * size > whole.size * (whole.size / _EVEN_FFT) ** 0.25:
+        return _fill_whole(out, signal, taps, whole, frames)
+    parts, n_low, lowered = _parts(taps.of(high), size, x), out.shape[1] - high.n_bands, []
+    chunks = min(-(-len(x) * count * size // _CHUNK), len(x))
+    for rows, room in zip(x.tensor_split(chunks), out[:, n_low:].tensor_split(chunks), strict=True):
         spectra = _block_spectra(rows, signal.first - first + context, count, tiers)
-        powers.append(torch.cat(_pooled(spectra, parts, size, context, first, frames), 1))
+        _pool(room, spectra, parts, _Blocks(first, size, context), frames)
         if low:
-            lowered.append(_lowered(spectra, tiers, low))
+            lowered.append(_lowered(spectra, tiers, low)[:, : -(-span // low.hop)])
         del spectra
-    if not low:
-        return _joined(powers, 0)
-    signal = _Signal(_joined(lowered, 0)[:, : -(-span // low.hop)], first, low.hop)
-    taps = taps.of(low.bands)
-    below = _whole(signal, taps, *_whole_frame(signal, taps, geometry, frames), frames)
-    return torch.cat([*below, _joined(powers, 0)], 1)
+    if low:
+        signal, taps = _Signal(torch.cat(lowered), first, low.hop), taps.of(low.bands)
+        _fill_whole(
+            out[:, :n_low], signal, taps, _whole_frame(signal, taps, geometry, frames), frames
+        )
 
 
 def signal_power(
     x: Tensor, taps: Taps, geometry: Geometry, hop_length: int, win_length: int
 ) -> Tensor:
     """`(..., bands, 1 + time // hop_length)` from an ordinary signal that is not empty."""
-    rows, length = x.reshape(-1, x.shape[-1]), x.shape[-1]
+    rows, length, n_bands = x.reshape(-1, x.shape[-1]), x.shape[-1], taps.outline.n_bands
     frames = _Frames(0, hop_length, win_length, 1 + length // hop_length)
+    power = x.new_empty(*x.shape[:-1], n_bands, frames.count, dtype=x.dtype.to_real())
     context = geometry.margin + math.ceil(window_span(geometry.unit, win_length) / 2)
     most = longest_whole(context)
     if length <= most:
-        power = _power(_Signal(rows, 0, 1), taps, geometry, frames)
-        return power.view(*x.shape[:-1], *power.shape[1:])
-    n_bands = sum(bands for _, bands, _ in taps.outline.groups)
-    power = x.new_empty(*x.shape[:-1], n_bands, frames.count, dtype=x.dtype.to_real())
+        _fill(power.view(-1, n_bands, frames.count), _Signal(rows, 0, 1), taps, geometry, frames)
+        return power
     run = max((most - 2 * context) // hop_length, 1)
-    for row, result in zip(rows.split(1), power.view(-1, frames.count).split(n_bands), strict=True):
+    for row, out in zip(rows.split(1), power.view(-1, frames.count).split(n_bands), strict=True):
         for t in range(0, frames.count, run):
             some = frames._replace(centre=t * hop_length, count=min(run, frames.count - t))
             first = max(some.centre - context, 0)
             stretch = row[:, first : some.centre + (some.count - 1) * hop_length + context + 1]
-            result[:, t : t + run] = _power(_Signal(stretch, first, 1), taps, geometry, some)[0]
+            _fill(out[:, t : t + run][None], _Signal(stretch, first, 1), taps, geometry, some)
     return power

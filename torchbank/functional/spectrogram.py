@@ -96,8 +96,7 @@ def _opaque_power(
 def _(
     x: Tensor, values: Tensor, middles: Tensor, text: str, sizes: list[int], hop_length: int, _: int
 ) -> Tensor:
-    n_bands = sum(count for _, count, _ in Outline.parsed(text).groups)
-    shape = (*x.shape[:-1], n_bands, 1 + x.shape[-1] // hop_length)
+    shape = (*x.shape[:-1], Outline.parsed(text).n_bands, 1 + x.shape[-1] // hop_length)
     return x.new_empty(shape, dtype=x.dtype.to_real())
 
 

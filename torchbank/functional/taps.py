@@ -49,6 +49,10 @@ class Outline:
         key, groups, first_band, first_tap, real, learning = json.loads(text)
         return Outline(key, tuple(map(tuple, groups)), first_band, first_tap, real, tuple(learning))
 
+    @property
+    def n_bands(self) -> int:
+        return sum([bands for _, bands, _ in self.groups])
+
     def part(self, first: int, stop: int) -> "Outline":
         """The bands of just these groups."""
         before = self.groups[:first]
