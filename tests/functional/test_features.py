@@ -108,7 +108,7 @@ def test_rows_in_blocks_do_not_touch(name, monkeypatch):
     monkeypatch.setattr(features, "_CHUNK", 1 << 30)
     bank = BANKS[name][0]()
     tiers = plan_tiers(bank._taps(torch.device("cpu"), inner=True), torch.zeros(1))
-    x = noise(bank, 3, 2 * tiers.step - 2 * tiers.context)  # This fills the blocks exactly.
+    x = noise(bank, 3, 2 * tiers.size - 6 * tiers.context)  # This fills the blocks exactly.
     x[0], x[1], x[2] = math.nan, 0, math.inf
     assert not tb.BandSpectrogram(bank, 160)(x)[1].any()
 

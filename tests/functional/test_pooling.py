@@ -8,6 +8,7 @@ import torch
 from tests.support import snr
 from torchbank.functional.frames import Clock
 from torchbank.functional.pooling import frame_power, power_of_blocks, window_span
+from torchbank.functional.scratch import Scratch
 
 
 def written_out(y, clock, hop_length, win_length, n_frames):
@@ -30,4 +31,5 @@ def test_power_and_its_gradient(clock, hop_length, dtype, n_frames):
     assert snr(expected, found) > 120
     assert snr(*(torch.autograd.grad(p, y, grad.double()) for p in (expected, found))) > 120
     for blocks in (1, 8, 200):
-        assert snr(expected, power_of_blocks(y.detach().view(2, 3, blocks, -1), *framing)) > 120
+        cut = y.detach().view(2, 3, blocks, -1)
+        assert snr(expected, power_of_blocks(cut, *framing, Scratch())) > 120

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from . import fft
 from .bands import Table, band_signals, slots_of
+from .scratch import Scratch
 
 _PIECE = 1 << 18
 
@@ -47,7 +48,7 @@ def as_runs(tables: Sequence[Table]) -> list[Table | Runs]:
     return parts
 
 
-def in_pieces(spectra: Tensor, part: Table | Runs) -> Iterator[Tensor]:
+def in_pieces(spectra: Tensor, part: Table | Runs, scratch: Scratch) -> Iterator[Tensor]:
     """`(rows, bands, blocks, size)` from `(rows, blocks, bins)`, a few neighbours at a time.
 
     On a CPU, pieces that fit the cache reuse the same memory, where whole groups meet page faults.
@@ -69,9 +70,7 @@ def in_pieces(spectra: Tensor, part: Table | Runs) -> Iterator[Tensor]:
     starts = part.first + torch.arange(0, total, bins, device=spectra.device)
     for band in range(0, bands, most):
         weight = part.weight[band : band + most]
-        slots = windows.index_select(0, starts[band : band + most].view(-1))
+        (slots,) = scratch.take(spectra, (weight.shape[0] * rows * blocks, size))
+        torch.index_select(windows, 0, starts[band : band + most].view(-1), out=slots)
         slots.view(weight.dtype).view(-1, rows * blocks, 2 * size).mul_(weight)
-        y = fft.ifft(slots, norm="forward")
-        del slots
-        yield y.view(-1, rows, blocks, size).transpose(0, 1)
-        del y
+        yield fft.ifft(slots, norm="forward").view(-1, rows, blocks, size).transpose(0, 1)

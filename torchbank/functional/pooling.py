@@ -12,6 +12,7 @@ from .cache import TableCache
 from .frames import Clock, take_steps
 from .magnitude import squared
 from .modes import compiling, eager, full_precision, operator, recorded
+from .scratch import Scratch
 from .segments import read_segment
 
 _MATRICES = TableCache(8 << 20)
@@ -94,10 +95,9 @@ def _windows(
     return index.clamp(min=0).clamp(max=last).flatten(), weight
 
 
-def _squares(numbers: Tensor, first: int, count: int) -> Tensor:
-    """Join `(..., blocks, step)`, zero outside, and square `count` of its numbers from `first`."""
-    *batch, blocks, step = numbers.shape
-    squares = numbers.new_empty(*batch, count)
+def _square(numbers: Tensor, first: int, squares: Tensor) -> None:
+    """Fill `squares` from `first` on in `(..., blocks, step)`, joined, and zero outside."""
+    (*batch, blocks, step), count = numbers.shape, squares.shape[-1]
     low = min(max(-first, 0), count)
     high = max(min(blocks * step - first, count), low)
     for start, stop in (0, low), (high, count):
@@ -110,20 +110,24 @@ def _squares(numbers: Tensor, first: int, count: int) -> Tensor:
         whole = (high - low) // step if width == step else 1
         shape = *batch, whole, width
         part = numbers.as_strided(shape, source, origin + block * source[-2] + place * source[-1])
-        torch.mul(part, part, out=squares.as_strided(shape, (*target, step, 1), low))
+        torch.mul(
+            part,
+            part,
+            out=squares.as_strided(shape, (*target, step, 1), squares.storage_offset() + low),
+        )
         low += whole * width
-    return squares
 
 
-def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tensor:
+def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int, scratch: Scratch) -> Tensor:
     matrix, first, size, frames, shifts = tiles
     batch = numbers.shape[:-2]
     rows, runs = batch.numel(), (n_frames + frames - 1) // frames
     count = runs + shifts - 1
-    squares = _squares(numbers, first, count * size)
+    columns = rows * count
+    shares, squares = scratch.take(numbers, (frames * shifts, columns), (*batch, count * size))
+    _square(numbers, first, squares)
     # With the tiles along the columns, MKL is up to four times as fast as with them along the rows.
-    shares = torch.mm(matrix, squares.view(-1, size).t())
-    columns = shares.shape[1]
+    torch.mm(matrix, squares.view(columns, size).t(), out=shares)
     strides = columns + 1, shifts * columns, count, 1
     shares = shares.as_strided((shifts, frames, rows, runs), strides)
     power = torch.add(*shares.unbind()) if shifts == 2 else shares.sum(0)
@@ -152,7 +156,7 @@ def _power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: 
         return (take_steps(squared(y), index).unflatten(-1, weight.shape) * weight).sum(-1)
     with full_precision(y):
         if eager(y):
-            return _tiled_power(_numbers(y).unsqueeze(-2), tiles, n_frames)
+            return _tiled_power(_numbers(y).unsqueeze(-2), tiles, n_frames, Scratch())
         return _traceable_tiled_power(_numbers(y), tiles, n_frames)
 
 
@@ -200,14 +204,14 @@ def frame_power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_fra
 
 
 def power_of_blocks(
-    y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int
+    y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int, scratch: Scratch
 ) -> Tensor:
     """The same without gradients, for ordinary `(..., blocks, steps)` that follow one another."""
     tiles = tiles_for(y, clock, hop_length, win_length)
     if tiles is None:
         return _power(y.flatten(-2), clock, hop_length, win_length, n_frames)
     with full_precision(y):
-        return _tiled_power(_numbers(y), tiles, n_frames)
+        return _tiled_power(_numbers(y), tiles, n_frames, scratch)
 
 
 @operator("pool")

@@ -40,10 +40,6 @@ class Tiers(NamedTuple):
     context: int
     low: LowTier | None = None
 
-    @property
-    def step(self) -> int:
-        return self.size - 2 * self.context
-
 
 def _in_blocks(bands: Outline) -> Tiers:
     unit = max(hop for hop, _, _ in bands.groups)
