@@ -35,7 +35,7 @@ class TableCache:
         """Return `build()`, a tensor or nested tuples of them, for `like`'s device and dtype."""
         if not eager(like):
             return build()
-        key = (key, like.device, like.real.dtype if like.is_complex() else like.dtype)
+        key = (key, like.device, like.dtype.to_real())
         entry = self._entries.get(key)
         if entry is None:
             with torch.inference_mode(False), torch.no_grad():

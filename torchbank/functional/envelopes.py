@@ -48,29 +48,34 @@ def as_runs(tables: Sequence[Table]) -> list[Table | Runs]:
     return parts
 
 
-def in_pieces(spectra: Tensor, part: Table | Runs, scratch: Scratch) -> Iterator[Tensor]:
-    """`(rows, bands, blocks, size)` from `(rows, blocks, bins)`, a few neighbours at a time.
+def _cut(part: Table | Runs, rows: int) -> list[Table | Runs]:
+    """A few neighbours at a time: pieces that fit the cache reuse the same memory."""
+    places, weight = part
+    bands = weight.shape[0]
+    count = min(-(-rows * weight.numel() // (2 * _PIECE)), bands)
+    if count == 1 or not weight.is_cpu:
+        return [part]
+    sizes = [(bands + piece) // count for piece in range(count)]
+    each = places.shape[0] // bands
+    cuts = places.split_with_sizes([n * each for n in sizes]), weight.split_with_sizes(sizes)
+    return [type(part)(*pair) for pair in zip(*cuts, strict=True)]
 
-    On a CPU, pieces that fit the cache reuse the same memory, where whole groups meet page faults.
-    """
-    (rows, blocks, bins), bands = spectra.shape, len(part.weight)
-    size = part.weight.numel() // (2 * bands)
-    count = -(-rows * blocks * bands * size // _PIECE) if spectra.is_cpu else 1
-    most = -(-bands // count)
-    if isinstance(part, Table):
-        for index, weight in zip(
-            part.index.split(most * size), part.weight.split(most), strict=True
-        ):
-            yield band_signals(slots_of(spectra, Table(index, weight)), weight, size).transpose(
-                1, 2
-            )
-        return
-    spectra, total = spectra.contiguous(), rows * blocks * bins
-    windows = spectra.as_strided((total - size + 1, size), (1, 1))
-    starts = part.first + torch.arange(0, total, bins, device=spectra.device)
-    for band in range(0, bands, most):
-        weight = part.weight[band : band + most]
-        (slots,) = scratch.take(spectra, (weight.shape[0] * rows * blocks, size))
-        torch.index_select(windows, 0, starts[band : band + most].view(-1), out=slots)
-        slots.view(weight.dtype).view(-1, rows * blocks, 2 * size).mul_(weight)
-        yield fft.ifft(slots, norm="forward").view(-1, rows, blocks, size).transpose(0, 1)
+
+def in_pieces(spectra: Tensor, parts: Sequence[Table | Runs], scratch: Scratch) -> Iterator[Tensor]:
+    """Every step of the bands, `(rows, bands, blocks, size)`, from `(rows, blocks, bins)`."""
+    spectra, (rows, blocks, bins) = spectra.contiguous(), spectra.shape
+    count, total = rows * blocks, rows * blocks * bins
+    starts = torch.arange(0, total, bins, device=spectra.device)
+    for piece in [piece for part in parts for piece in _cut(part, count)]:
+        weight = piece.weight
+        if isinstance(piece, Table):
+            yield band_signals(slots_of(spectra, piece), weight, weight.shape[1]).transpose(1, 2)
+            continue
+        bands, size = weight.shape[0], weight.shape[2] // 2
+        numbers = scratch.take(weight, 2 * bands * count * size)
+        numbers = numbers.as_strided((bands, count, 2 * size), (2 * count * size, 2 * size, 1))
+        slots = numbers.view(spectra.dtype).view(-1, size)
+        windows = spectra.as_strided((total - size + 1, size), (1, 1))
+        torch.index_select(windows, 0, (piece.first + starts).view(-1), out=slots)
+        numbers.mul_(weight)
+        yield fft.ifft(slots, norm="forward").view(bands, rows, blocks, size).transpose(0, 1)

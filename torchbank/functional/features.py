@@ -86,9 +86,9 @@ def _spectra(signal: _Signal, blocks: _Blocks, scratch: Scratch) -> Tensor:
     size, step, total = blocks.size // hop, blocks.step // hop, rows * blocks.n_blocks
     if total == 1:
         return spectrum_of(x, Frame(size, lead, length, not x.is_complex()))[:, None]
-    (flat,) = scratch.take(x, (lead + total * step,))
+    flat = scratch.take(x, lead + total * step)
     flat[:lead].zero_()
-    body = flat[lead:].view(rows, -1)
+    body = flat.narrow(0, lead, total * step).view(rows, -1)
     body[:, :length].copy_(x)
     body[:, length:].zero_()
     transform = fft.fft if x.is_complex() else fft.rfft
@@ -107,15 +107,14 @@ def _pool(
 ) -> None:
     """Fill `(rows, bands, frames)` from the blocks' spectra."""
     band, framing = 0, (call.hop_length, call.win_length, call.n_frames)
-    for part in parts:
-        for y in in_pieces(spectra, part, call.scratch):
-            count, hop = y.shape[1], blocks.size // y.shape[-1]
-            if blocks.context:
-                y = y.narrow(-1, blocks.context // hop, blocks.step // hop)
-            clock = Clock(blocks.first - call.centre, hop)
-            out.narrow(1, band, count).copy_(power_of_blocks(y, clock, *framing, call.scratch))
-            band += count
-            del y
+    for y in in_pieces(spectra, parts, call.scratch):
+        count, hop = y.shape[1], blocks.size // y.shape[-1]
+        if blocks.context:
+            y = y.narrow(-1, blocks.context // hop, blocks.step // hop)
+        clock = Clock(blocks.first - call.centre, hop)
+        out.narrow(1, band, count).copy_(power_of_blocks(y, clock, *framing, call.scratch))
+        band += count
+        del y
 
 
 def _fill_at_once(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:

@@ -124,10 +124,11 @@ def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int, scratch: Scratch)
     rows, runs = batch.numel(), (n_frames + frames - 1) // frames
     count = runs + shifts - 1
     columns = rows * count
-    shares, squares = scratch.take(numbers, (frames * shifts, columns), (*batch, count * size))
-    _square(numbers, first, squares)
+    room = scratch.take(numbers, (size + frames * shifts) * columns)
+    _square(numbers, first, room[: columns * size].view(*batch, count * size))
     # With the tiles along the columns, MKL is up to four times as fast as with them along the rows.
-    torch.mm(matrix, squares.view(columns, size).t(), out=shares)
+    shares = room.as_strided((frames * shifts, columns), (columns, 1), columns * size)
+    torch.mm(matrix, room.as_strided((size, columns), (1, size)), out=shares)
     strides = columns + 1, shifts * columns, count, 1
     shares = shares.as_strided((shifts, frames, rows, runs), strides)
     power = torch.add(*shares.unbind()) if shifts == 2 else shares.sum(0)
