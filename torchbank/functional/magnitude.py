@@ -1,15 +1,32 @@
 """Magnitude and power of band signals, with gradients that stay finite near zero."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .modes import exporting
+from .modes import eager, exporting, recorded
+
+
+class _Squared(torch.autograd.Function):
+    """Autograd takes eight passes for this one product."""
+
+    @staticmethod
+    def forward(ctx: Any, y: Tensor) -> Tensor:
+        ctx.save_for_backward(y)
+        return squared(y)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] * (grad + grad)
 
 
 def squared(y: Tensor) -> Tensor:
     """`|y|^2`, without the square root that `abs` would take."""
     if not y.is_complex():
         return y * y
+    if eager(y) and recorded(y):
+        return _Squared.apply(y)
     re, im = torch.view_as_real(y.resolve_conj()).unbind(-1)
     return torch.addcmul(re * re, im, im)
 
