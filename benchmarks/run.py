@@ -63,18 +63,18 @@ def features(noise: Noise, seconds: float) -> None:
 
 
 def constant_q(noise: Noise, seconds: float) -> None:
-    x, rate = noise(8, 132_300), 22_050
+    rate = 22_050
     makers = {
         "BandSpectrogram": lambda x: peers.Transform(
             tb.BandSpectrogram(Bank.cqt(rate), 512).to(x.device)
         ),
+        "librosa": partial(peers.librosa_cqt, rate),
+        "nnAudio CQT1992v2": partial(peers.nnaudio, "CQT1992v2", rate),
         "nnAudio CQT2010v2": partial(peers.nnaudio, "CQT2010v2", rate),
     }
-    slow = {
-        "nnAudio CQT1992v2": partial(peers.nnaudio, "CQT1992v2", rate),
-        "librosa": partial(peers.librosa_cqt, rate),
-    }
-    compare("Constant-Q features: 8 x 6 s at 22.05 kHz, 84 bands", x, makers, seconds, slow=slow)
+    for rows, length in [(8, 6), (1, 6), (1, 120)]:
+        title = f"Constant-Q features: {rows} x {length} s at 22.05 kHz, 84 bands"
+        compare(title, noise(rows, length * rate), makers, seconds)
 
 
 def invertible_constant_q(noise: Noise, seconds: float) -> None:
@@ -104,6 +104,8 @@ def learning(noise: Noise, seconds: float) -> None:
             makers[name] = partial(peers.ours, bank)
             makers[f"{name}, to parameters only"] = partial(peers.ours, bank, to_signal=False)
             makers[f"{name}, frozen"] = partial(peers.ours, bank.frozen())
+        nudged = make(learnable="edges", max_stretch=1.25)
+        makers["edges by 1.25, to parameters only"] = partial(peers.ours, nudged, to_signal=False)
         compare(f"Learning: {title}", x, makers, seconds)
 
 
