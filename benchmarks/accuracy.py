@@ -93,9 +93,13 @@ def on_speech(folder: Path) -> None:
     batch = pad_sequence(clips, batch_first=True, padding_value=torch.nan)
     for compression in (None, "db", "pcen"):
         layer = tb.BandSpectrogram.mel(16_000, 80, hop_length=160, compression=compression)
-        pairs = zip(map(layer, clips), layer(batch, [len(x) for x in clips]), strict=True)
-        worst = min(decibels(a.flatten(), b[:, : a.shape[-1]].flatten()) for a, b in pairs)
+        both = zip(map(layer, clips), layer(batch, [len(x) for x in clips]), strict=True)
+        pairs = [(a.flatten(), b[:, : a.shape[-1]].flatten()) for a, b in both]
+        worst = min(decibels(a, b) for a, b in pairs)
         rows.append([f"padded against alone, {compression=}, dB", f"{worst:.0f}"])
+        if compression == "db":
+            largest = max((a - b).abs().max() for a, b in pairs)
+            rows.append(["its largest difference, dB", f"{largest:.3f}"])
     print_table([f"The worst of {len(clips)} recordings", ""], rows)
 
 

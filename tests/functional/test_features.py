@@ -29,7 +29,7 @@ each_bank = pytest.mark.parametrize("name", BANKS)
 
 
 def noise(bank, *shape):
-    return torch.randn(shape, dtype=torch.complex128 if bank.edges[0] < 0 else torch.float64)
+    return torch.randn(shape, dtype=torch.complex64 if bank.edges[0] < 0 else torch.float32)
 
 
 def convolved(bank, x, hop_length, win_length):
@@ -43,8 +43,9 @@ def convolved(bank, x, hop_length, win_length):
 
 
 def take_way(way, monkeypatch):
-    monkeypatch.setattr(features, "_EVEN_FFT", math.inf if way == "one FFT" else 1e-9)
-    monkeypatch.setattr(features, "_CHUNK", 1 << 17)
+    monkeypatch.setattr(features, "_BREAK_EVEN", math.inf if way == "one FFT" else 1e-9)
+    monkeypatch.setattr(features, "_BLOCKS_CHUNK", 1 << 17)
+    monkeypatch.setattr(features, "_WHOLE_CHUNK", 1 << 17)
     if way == "stretches":
         monkeypatch.setattr(features, "longest_whole", lambda context: 2 * context + 12_345)
 
@@ -55,7 +56,7 @@ def test_tiers_hold_every_band_once(name):
     taps = make()._taps(torch.device("cpu"), inner=True)
     tiers = plan_tiers(taps, torch.zeros(1))
     assert (tiers.low and tiers.low.hop) == hop
-    assert (tiers.low.bands.groups if hop else ()) + tiers.bands.groups == taps.outline.groups
+    assert (tiers.low.bands.groups if hop else ()) + tiers.high.groups == taps.outline.groups
 
 
 @each_bank
@@ -105,7 +106,7 @@ def test_one_end_never_reaches_the_other(monkeypatch):
 @torch.no_grad()
 def test_rows_in_blocks_do_not_touch(name, monkeypatch):
     take_way("blocks", monkeypatch)
-    monkeypatch.setattr(features, "_CHUNK", 1 << 30)
+    monkeypatch.setattr(features, "_BLOCKS_CHUNK", 1 << 30)
     bank = BANKS[name][0]()
     tiers = plan_tiers(bank._taps(torch.device("cpu"), inner=True), torch.zeros(1))
     x = noise(bank, 3, 2 * tiers.size - 6 * tiers.context)  # This fills the blocks exactly.
@@ -118,6 +119,22 @@ def test_a_constant_q_batch_needs_no_long_fft():
     with Watch() as watch:
         layer(x)
     assert max(t.shape[-1] for f, ts in watch.calls if "fft" in str(f) for t in ts) < 30_000
+
+
+@pytest.mark.parametrize(
+    ("stopband_db", "dtype", "least"), [(40, torch.float32, 125), (80, torch.float64, 280)]
+)
+def test_blocks_are_not_used_where_they_would_show(stopband_db, dtype, least):
+    layer = tb.BandSpectrogram.mel(16_000, 40, hop_length=160, stopband_db=stopband_db)
+    x = torch.randn(4, 90_000, dtype=dtype)
+    assert snr(layer(x.clone().requires_grad_()), layer(x)) > least
+
+
+def test_the_largest_fft_does_not_grow_with_the_batch():
+    layer, x = tb.BandSpectrogram.mel(16_000, 8, hop_length=160), torch.zeros(1000, 8000)
+    with Watch() as watch:
+        layer(x)
+    assert max(t.numel() for f, ts in watch.calls if "fft" in str(f) for t in ts) < x.numel() / 3
 
 
 def test_a_song_equals_the_pass_that_keeps_gradients():

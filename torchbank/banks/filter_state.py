@@ -191,6 +191,7 @@ class FilterState(Bank):
             first_band=sum(bands for bands, _ in shapes[:group]) + row,
             first_tap=sum(bands * taps for bands, taps in shapes[:group]) + row * shapes[group][1],
             real=self._geometry.real,
+            stopband_db=self._design.stopband_db,
             learning=self._names,
         )
 

@@ -1,7 +1,7 @@
 """The bands' power without gradients: piece by piece, so that each pass finds its data in cache."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,9 +18,10 @@ from .taps import Taps
 from .tiers import LowTier, plan_tiers
 from .transform import Geometry, fft_size, longest_whole
 
-_CHUNK = 3 << 18
-"""The samples of blocks to transform at once."""
-_EVEN_FFT = 1 << 15
+# The samples to transform at once. Whole rows take more, since each call plans their long FFT anew.
+_BLOCKS_CHUNK = 3 << 18
+_WHOLE_CHUNK = 1 << 21
+_BREAK_EVEN = 1 << 15
 """One FFT of this size costs as much a sample as blocks. That grows as the size's fourth root."""
 
 
@@ -78,8 +79,9 @@ def _one_block(signal: _Signal, taps: Taps, call: _Call) -> _Blocks:
 def _spectra(signal: _Signal, blocks: _Blocks, scratch: Scratch) -> Tensor:
     """`(rows, blocks, bins)`.
 
-    The rows follow one another, so that one stride reaches all blocks and the FFT needs no copy. A
-    row's last block ends in the silence that leads the next row.
+    The rows follow one another, so that one stride reaches all blocks and the FFT needs no copy.
+    The silence after one row is thus also the silence before the next. It keeps them apart, given
+    blocks that reach at least their context past each end of the signal.
     """
     (x, first, hop), (rows, length) = signal, signal.rows.shape
     lead = (first - blocks.first + blocks.context) // hop
@@ -114,13 +116,21 @@ def _pool(
         clock = Clock(blocks.first - call.centre, hop)
         out.narrow(1, band, count).copy_(power_of_blocks(y, clock, *framing, call.scratch))
         band += count
-        del y
+        del y  # The next piece takes its place.
 
 
-def _fill_at_once(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
+def _chunks(x: Tensor, out: Tensor, samples: int, most: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """The rows and their results, on a CPU so many at a time that their FFTs have about `most`."""
+    count = min(-(-len(x) * samples // most), len(x)) if x.is_cpu else 1
+    return zip(x.tensor_split(count), out.tensor_split(count), strict=True)
+
+
+def _fill_whole(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
+    """Fill `(rows, bands, frames)` with one FFT for each row."""
     whole = _one_block(signal, taps, call)
     parts = _parts(taps, whole.size, signal.rows)
-    _pool(out, _spectra(signal, whole, call.scratch), parts, whole, call)
+    for rows, room in _chunks(signal.rows, out, whole.size // signal.hop, _WHOLE_CHUNK):
+        _pool(room, _spectra(signal._replace(rows=rows), whole, call.scratch), parts, whole, call)
 
 
 def _lowered(spectra: Tensor, blocks: _Blocks, low: LowTier) -> Tensor:
@@ -133,29 +143,29 @@ def _lowered(spectra: Tensor, blocks: _Blocks, low: LowTier) -> Tensor:
 def _fill(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
     """Fill `(rows, bands, frames)` from a signal at the full rate, in blocks if they pay."""
     x = signal.rows
-    if not x.is_cpu:
-        return _fill_at_once(out, signal, taps, call)
-    key = "tiers", taps.outline.text
-    high, unit, size, context, low = taps.cache.get(key, x, lambda: plan_tiers(taps, x))
+    tiers = taps.cache.get(("tiers", taps.outline.text), x, lambda: plan_tiers(taps, x))
+    if tiers is None:
+        return _fill_whole(out, signal, taps, call)
+    high, unit, size, context, low = tiers
     # The blocks hold all that the filters spread past the signal's ends.
     first = (signal.first - context) // unit * unit
     span = signal.stop + context - first
     blocks = _Blocks(first, size, context, -(-span // (size - 2 * context)))
     samples, n_fft = blocks.n_blocks * size, _one_block(signal, taps, call).size
-    if samples > n_fft * (n_fft / _EVEN_FFT) ** 0.25:
-        return _fill_at_once(out, signal, taps, call)
+    cost_of_one_fft = n_fft * (n_fft / _BREAK_EVEN) ** 0.25
+    if samples > cost_of_one_fft:
+        return _fill_whole(out, signal, taps, call)
 
     parts, n_low, lowered = _parts(taps.of(high), size, x), out.shape[1] - high.n_bands, []
-    chunks = min(-(-len(x) * samples // _CHUNK), len(x))
-    for rows, room in zip(x.tensor_split(chunks), out[:, n_low:].tensor_split(chunks), strict=True):
-        spectra = _spectra(_Signal(rows, signal.first), blocks, call.scratch)
+    for rows, room in _chunks(x, out[:, n_low:], samples, _BLOCKS_CHUNK):
+        spectra = _spectra(signal._replace(rows=rows), blocks, call.scratch)
         _pool(room, spectra, parts, blocks, call)
         if low:
             lowered.append(_lowered(spectra, blocks, low)[:, : -(-span // low.hop)])
-        del spectra
+        del spectra  # The next chunk's take their place.
     if low:
         below = _Signal(torch.cat(lowered), first, low.hop)
-        _fill_at_once(out[:, :n_low], below, taps.of(low.bands), call)
+        _fill_whole(out[:, :n_low], below, taps.of(low.bands), call)
 
 
 def signal_power(

@@ -8,13 +8,18 @@ from torch import Tensor
 from .modes import eager, exporting, recorded
 
 
+def _sum_of_squares(y: Tensor) -> Tensor:
+    re, im = torch.view_as_real(y.resolve_conj()).unbind(-1)
+    return torch.addcmul(re * re, im, im)
+
+
 class _Squared(torch.autograd.Function):
-    """Autograd takes eight passes for this one product."""
+    """The backward pass is one product, where autograd would make eight passes."""
 
     @staticmethod
     def forward(ctx: Any, y: Tensor) -> Tensor:
         ctx.save_for_backward(y)
-        return squared(y)
+        return _sum_of_squares(y)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
@@ -25,10 +30,7 @@ def squared(y: Tensor) -> Tensor:
     """`|y|^2`, without the square root that `abs` would take."""
     if not y.is_complex():
         return y * y
-    if eager(y) and recorded(y):
-        return _Squared.apply(y)
-    re, im = torch.view_as_real(y.resolve_conj()).unbind(-1)
-    return torch.addcmul(re * re, im, im)
+    return _Squared.apply(y) if eager(y) and recorded(y) else _sum_of_squares(y)
 
 
 def magnitude(y: Tensor) -> Tensor:

@@ -95,7 +95,7 @@ def _windows(
     return index.clamp(min=0).clamp(max=last).flatten(), weight
 
 
-def _square(numbers: Tensor, first: int, squares: Tensor) -> None:
+def _fill_squares(numbers: Tensor, first: int, squares: Tensor) -> None:
     """Fill `squares` from `first` on in `(..., blocks, step)`, joined, and zero outside."""
     (*batch, blocks, step), count = numbers.shape, squares.shape[-1]
     low = min(max(-first, 0), count)
@@ -110,11 +110,8 @@ def _square(numbers: Tensor, first: int, squares: Tensor) -> None:
         whole = (high - low) // step if width == step else 1
         shape = *batch, whole, width
         part = numbers.as_strided(shape, source, origin + block * source[-2] + place * source[-1])
-        torch.mul(
-            part,
-            part,
-            out=squares.as_strided(shape, (*target, step, 1), squares.storage_offset() + low),
-        )
+        out = squares.as_strided(shape, (*target, step, 1), squares.storage_offset() + low)
+        torch.mul(part, part, out=out)
         low += whole * width
 
 
@@ -125,9 +122,9 @@ def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int, scratch: Scratch)
     count = runs + shifts - 1
     columns = rows * count
     room = scratch.take(numbers, (size + frames * shifts) * columns)
-    _square(numbers, first, room[: columns * size].view(*batch, count * size))
-    # With the tiles along the columns, MKL is up to four times as fast as with them along the rows.
+    _fill_squares(numbers, first, room[: columns * size].view(*batch, count * size))
     shares = room.as_strided((frames * shifts, columns), (columns, 1), columns * size)
+    # With the tiles along the columns, MKL is up to four times as fast as with them along the rows.
     torch.mm(matrix, room.as_strided((size, columns), (1, size)), out=shares)
     strides = columns + 1, shifts * columns, count, 1
     shares = shares.as_strided((shifts, frames, rows, runs), strides)

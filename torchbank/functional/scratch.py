@@ -14,9 +14,10 @@ class Scratch:
         self._numbers: Tensor | None = None
 
     def take(self, like: Tensor, count: int) -> Tensor:
-        """At least `count` numbers of `like`'s kind, from the start of their storage.
+        """The whole memory, flat, as at least `count` numbers of `like`'s kind.
 
-        They overwrite those of the call before.
+        Whatever was taken before must be out of use by now. As a rule it has gone into an FFT,
+        whose result is always new memory.
         """
         count *= 2 if like.is_complex() else 1
         if self._numbers is None or self._numbers.shape[0] < count:

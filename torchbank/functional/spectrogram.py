@@ -116,8 +116,8 @@ def band_power(
     half = math.ceil(window_span(max(hops), win_length) / 2)
     # Only what lies under a window is kept, so the rest of the margins may overlap in the FFT.
     kept = round_up(half, unit)
-    cut = Geometry(hops, unit, kept, max(margin - kept, 0), context, guard, reach, False, real)
     if compiling() or exporting():
+        cut = Geometry(hops, unit, kept, max(margin - kept, 0), context, guard, reach, False, real)
         clocks = [Clock(-kept, hop) for hop in hops]
         return pooled(opaque.analyse(x, taps, cut), clocks, *framing)
     n_fft = fft_size(length + max(margin, kept) + half + 1, geometry, count_rows(x.shape[:-1]))

@@ -28,6 +28,7 @@ class Outline:
         first_band: Where these bands begin among the bank's.
         first_tap: Where their taps do.
         real: Whether signals are real.
+        stopband_db: How far down a band is where its slots end.
         learning: What changes between calls: `"response"`, `"edges"`, both or neither.
         text: The fields above as one string, which an operator can take and `parsed` reads.
     """
@@ -37,6 +38,7 @@ class Outline:
     first_band: int
     first_tap: int
     real: bool
+    stopband_db: float
     learning: tuple[str, ...]
     text: str = dataclasses.field(init=False)
 
@@ -46,8 +48,9 @@ class Outline:
     @staticmethod
     @functools.lru_cache(maxsize=256)
     def parsed(text: str) -> "Outline":
-        key, groups, first_band, first_tap, real, learning = json.loads(text)
-        return Outline(key, tuple(map(tuple, groups)), first_band, first_tap, real, tuple(learning))
+        key, groups, band, tap, real, stopband_db, learning = json.loads(text)
+        groups = tuple(map(tuple, groups))
+        return Outline(key, groups, band, tap, real, stopband_db, tuple(learning))
 
     @property
     def n_bands(self) -> int:
@@ -59,7 +62,7 @@ class Outline:
         first_band = self.first_band + sum(bands for _, bands, _ in before)
         first_tap = self.first_tap + sum(bands * taps for _, bands, taps in before)
         groups = self.groups[first:stop]
-        return Outline(self.key, groups, first_band, first_tap, self.real, self.learning)
+        return dataclasses.replace(self, groups=groups, first_band=first_band, first_tap=first_tap)
 
 
 @dataclasses.dataclass(frozen=True)

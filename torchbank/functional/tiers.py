@@ -17,6 +17,7 @@ from .taps import Outline, Taps
 _MOST_CONTEXT = 2048
 _LEAST_BLOCK = 4096
 _LEAST_HOP = 4
+_LEAST_STOPBAND_DB = 80
 _SIGMAS = 4.3
 """Past this, `exp(-x^2)` and `erfc(x)` are under -160 dB."""
 
@@ -31,11 +32,11 @@ class LowTier(NamedTuple):
 
 
 class Tiers(NamedTuple):
-    """Bands in blocks of `size` that lose `context` on each side, and those below them."""
+    """The `high` bands, in blocks of `size` that lose `context` on each side, and those below."""
 
-    bands: Outline
+    high: Outline
     unit: int
-    """The largest hop, which divides both sizes."""
+    """The largest hop of the high bands, which divides both sizes."""
     size: int
     context: int
     low: LowTier | None = None
@@ -58,16 +59,27 @@ def _low_tier(taps: Taps, above: Tiers, like: Tensor) -> LowTier | None:
         return None
     bins = torch.arange(above.size // hop // 2 + 1, dtype=torch.float64, device="cpu")
     position = (bins / above.size - top) / (0.5 / hop - top)
-    gain = torch.erfc(_SIGMAS * (2 * position - 1)) * (hop / above.size / 2)
+    response = torch.erfc(_SIGMAS * (2 * position - 1)) / 2
+    # The inverse FFT is not scaled, and one sample stands for `hop` in the bands' tables.
+    gain = response * (hop / above.size)
     return LowTier(taps.outline, hop, gain[:, None].repeat(1, 2).to(like.dtype))
 
 
-def plan_tiers(taps: Taps, like: Tensor) -> Tiers:
-    """The tiers for signals like `like`. This reads where the bands lie, so it is for a CPU."""
+def plan_tiers(taps: Taps, like: Tensor) -> Tiers | None:
+    """The tiers for signals like `like`, or `None` if blocks do not suit them.
+
+    Cut off at its slots, a filter has a faint tail past its taps, which blocks drop. Only in
+    float32 and under a deep stopband is that too small to matter.
+    """
     outline = taps.outline
+    if not like.is_cpu or like.dtype.to_real() != torch.float32:
+        return None
+    if outline.stopband_db < _LEAST_STOPBAND_DB:
+        return None
     halves = [hop * count for hop, _, count in outline.groups]
-    most = max(_MOST_CONTEXT, halves[-1])
+    most = max(_MOST_CONTEXT, halves[-1])  # The highest group is in blocks, whatever its length.
     cut = max([g + 1 for g, half in enumerate(halves) if half > most], default=0)
+    # Learned edges move the low bands, and a complex signal's first bands are not near 0 Hz.
     if cut and outline.real and "edges" not in outline.learning:
         above = _in_blocks(outline.part(cut, len(halves)))
         if low := _low_tier(taps.of(outline.part(0, cut)), above, like):
