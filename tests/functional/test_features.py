@@ -12,7 +12,7 @@ from tests.support import decibels, shaken, snr, tone
 from torchbank.functional import features, transform
 from torchbank.functional.frames import Clock
 from torchbank.functional.pooling import frame_power
-from torchbank.functional.tiers import plan_tiers
+from torchbank.functional.tiers import most_context, plan_tiers
 
 Bank = tb.FilterBank
 # Each with the hop of its low tier's signal, if it has one.
@@ -54,7 +54,7 @@ def take_way(way, monkeypatch):
 def test_tiers_hold_every_band_once(name):
     make, hop = BANKS[name]
     taps = make()._taps(torch.device("cpu"), inner=True)
-    tiers = plan_tiers(taps, torch.zeros(1))
+    tiers = plan_tiers(taps, torch.zeros(1), most_context(1))
     assert (tiers.low and tiers.low.hop) == hop
     assert (tiers.low.bands.groups if hop else ()) + tiers.high.groups == taps.outline.groups
 
@@ -108,7 +108,7 @@ def test_rows_in_blocks_do_not_touch(name, monkeypatch):
     take_way("blocks", monkeypatch)
     monkeypatch.setattr(features, "_BLOCKS_CHUNK", 1 << 30)
     bank = BANKS[name][0]()
-    tiers = plan_tiers(bank._taps(torch.device("cpu"), inner=True), torch.zeros(1))
+    tiers = plan_tiers(bank._taps(torch.device("cpu"), inner=True), torch.zeros(1), most_context(1))
     x = noise(bank, 3, 2 * tiers.size - 6 * tiers.context)  # This fills the blocks exactly.
     x[0], x[1], x[2] = math.nan, 0, math.inf
     assert not tb.BandSpectrogram(bank, 160)(x)[1].any()

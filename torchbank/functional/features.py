@@ -15,7 +15,7 @@ from .frames import Clock
 from .pooling import power_of_blocks, window_span
 from .scratch import Scratch
 from .taps import Taps
-from .tiers import LowTier, plan_tiers
+from .tiers import LowTier, most_context, plan_tiers
 from .transform import Geometry, fft_size, longest_whole
 
 # The samples to transform at once. Whole rows take more, since each call plans their long FFT anew.
@@ -142,8 +142,8 @@ def _lowered(spectra: Tensor, blocks: _Blocks, low: LowTier) -> Tensor:
 
 def _fill(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
     """Fill `(rows, bands, frames)` from a signal at the full rate, in blocks if they pay."""
-    x = signal.rows
-    tiers = taps.cache.get(("tiers", taps.outline.text), x, lambda: plan_tiers(taps, x))
+    x, most = signal.rows, most_context(signal.rows.shape[1])
+    tiers = taps.cache.get(("tiers", taps.outline.text, most), x, lambda: plan_tiers(taps, x, most))
     if tiers is None:
         return _fill_whole(out, signal, taps, call)
     high, unit, size, context, low = tiers

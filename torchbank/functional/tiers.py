@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .fft import power_of_two, round_up
 from .taps import Outline, Taps
+from .transform import LONG
 
-_MOST_CONTEXT = 2048
 _LEAST_BLOCK = 4096
 _LEAST_HOP = 4
 _LEAST_STOPBAND_DB = 80
@@ -65,7 +65,15 @@ def _low_tier(taps: Taps, above: Tiers, like: Tensor) -> LowTier | None:
     return LowTier(taps.outline, hop, gain[:, None].repeat(1, 2).to(like.dtype))
 
 
-def plan_tiers(taps: Taps, like: Tensor) -> Tiers | None:
+def most_context(length: int) -> int:
+    """The longest half of a filter that goes in blocks.
+
+    For a long signal, larger blocks pay by shortening the low tier's FFT.
+    """
+    return 4096 if length > LONG else 2048
+
+
+def plan_tiers(taps: Taps, like: Tensor, most: int) -> Tiers | None:
     """The tiers for signals like `like`, or `None` if blocks do not suit them.
 
     Cut off at its slots, a filter has a faint tail past its taps, which blocks drop. Only in
@@ -77,7 +85,7 @@ def plan_tiers(taps: Taps, like: Tensor) -> Tiers | None:
     if outline.stopband_db < _LEAST_STOPBAND_DB:
         return None
     halves = [hop * count for hop, _, count in outline.groups]
-    most = max(_MOST_CONTEXT, halves[-1])  # The highest group is in blocks, whatever its length.
+    most = max(most, halves[-1])  # The highest group is in blocks, whatever its length.
     cut = max([g + 1 for g, half in enumerate(halves) if half > most], default=0)
     # Learned edges move the low bands, and a complex signal's first bands are not near 0 Hz.
     if cut and outline.real and "edges" not in outline.learning:
