@@ -20,6 +20,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
+
+# Imported later, as the optimiser would, this keeps the process group alive in its default
+# arguments. The group's threads then outlive Python, and now and then abort the exit.
+import torch.distributed.nn
 from denoising.bank_models import BankConv, BankEncoder, BankMask, BankModel
 from denoising.data import Split, read_splits, synthesize_splits
 from denoising.stft_models import StftConv, StftMask, StftMel, StftModel, StftSlices

@@ -47,6 +47,12 @@ def shaken(module, deviation=1.0):
     return module
 
 
+def gloo_threads():
+    """The names of this process's threads that serve a process group; none outside Linux."""
+    names = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
+    return [name for name in names if "gloo" in name]
+
+
 def recording(name, seconds=None):
     """A mono float32 recording from the data folder, and its sample rate."""
     import soundfile

@@ -3,9 +3,11 @@
 import sys
 
 import torch
+import torch.distributed.nn  # Before the group exists, or it would keep its threads alive at exit.
 from torch import distributed, nn
 
 import torchbank as tb
+from tests.support import gloo_threads
 
 
 class Model(nn.Module):
@@ -41,5 +43,7 @@ if __name__ == "__main__":
         wrapped = nn.parallel.DistributedDataParallel(model, find_unused_parameters=find_unused)
         train(wrapped, [distributed.get_rank()])
         results.append(dict(model.named_parameters()))
+        del wrapped
     torch.save(results, f"{sys.argv[1]}/{distributed.get_rank()}.pt")
     distributed.destroy_process_group()
+    assert not gloo_threads()

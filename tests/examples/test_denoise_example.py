@@ -47,9 +47,15 @@ def test_two_processes_under_torchrun_match_one(load, tmp_path):
         port = probe.getsockname()[1]
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=1", "--nproc-per-node=2"]
     torchrun += ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"]
+    # Threads that outlive the example can abort Python's exit.
+    script = tmp_path / "run.py"
+    script.write_text(
+        "import denoise\nfrom tests.support import gloo_threads\n"
+        "denoise.main()\nassert not gloo_threads()\n"
+    )
     done = subprocess.run(
-        [*torchrun, EXAMPLES / "denoise.py", *arguments, "--out", tmp_path / "two"],
-        env={**os.environ, "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT)},
+        [*torchrun, script, *arguments, "--out", tmp_path / "two"],
+        env={**os.environ, "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": f"{ROOT}:{EXAMPLES}"},
         capture_output=True,
         text=True,
         timeout=600,
