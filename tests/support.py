@@ -1,6 +1,8 @@
 """Measures and data that many tests share."""
 
+import contextlib
 import math
+import time
 from pathlib import Path
 
 import pytest
@@ -48,9 +50,19 @@ def shaken(module, deviation=1.0):
 
 
 def gloo_threads():
-    """The names of this process's threads that serve a process group; none outside Linux."""
-    names = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
-    return [name for name in names if "gloo" in name]
+    """The names of this process's threads that serve a process group; none outside Linux.
+
+    Linux lists a joined thread for a moment longer, so they are given time to go.
+    """
+    for _ in range(100):
+        names = []
+        for path in Path("/proc/self/task").glob("*/comm"):
+            with contextlib.suppress(OSError):
+                names.append(path.read_text())
+        if not (left := [name for name in names if "gloo" in name]):
+            break
+        time.sleep(0.05)
+    return left
 
 
 def recording(name, seconds=None):

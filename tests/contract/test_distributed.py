@@ -6,7 +6,7 @@ import sys
 import torch
 
 from tests.contract import distributed_training
-from tests.support import snr
+from tests.support import ROOT, snr
 
 
 def test_two_ranks_with_different_lengths_train_like_one_process(tmp_path):
@@ -20,7 +20,7 @@ def test_two_ranks_with_different_lengths_train_like_one_process(tmp_path):
         [*command, distributed_training.__file__, tmp_path],
         check=True,
         timeout=600,
-        env=os.environ | loopback,
+        env=os.environ | loopback | {"PYTHONPATH": str(ROOT)},
     )
     model = distributed_training.Model().double()
     distributed_training.train(model, [0, 1])
