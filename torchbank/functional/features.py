@@ -16,7 +16,7 @@ from .pooling import power_of_blocks, window_span
 from .scratch import Scratch
 from .taps import Taps
 from .tiers import LowTier, most_context, plan_tiers
-from .transform import Geometry, fft_size, longest_whole
+from .transform import Geometry, count_blocks, fft_size, longest_whole
 
 # The samples to transform at once. Whole rows take more, since each call plans their long FFT anew.
 _BLOCKS_CHUNK = 3 << 18
@@ -150,7 +150,7 @@ def _fill(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
     # The blocks hold all that the filters spread past the signal's ends.
     first = (signal.first - context) // unit * unit
     span = signal.stop + context - first
-    blocks = _Blocks(first, size, context, -(-span // (size - 2 * context)))
+    blocks = _Blocks(first, size, context, count_blocks(span, size - 2 * context))
     samples, n_fft = blocks.n_blocks * size, _one_block(signal, taps, call).size
     cost_of_one_fft = n_fft * (n_fft / _BREAK_EVEN) ** 0.25
     if samples > cost_of_one_fft:
