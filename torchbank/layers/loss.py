@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from .._arguments import number, one_of
 from ..banks.base import require_bank
 from ..banks.filterbank import FilterBank
+from ..functional.distances import distances
 from ..functional.lengths import zero_past
-from ..functional.magnitude import squared
 from ..functional.signals import as_signal
 from ..subbands import Subbands
 from .padded import Lengths, lengths_for
@@ -121,11 +121,8 @@ class SubbandLoss(nn.Module):
         """One bank's weighted terms, `(...)`."""
         # The margins fade into the stopband, where a logarithm would magnify mere leakage.
         ours, theirs = bank(estimate).crop(), bank(target).crop()
-        first, second = squared(ours.pack()), squared(theirs.pack())
-        weights = _mean_weights(ours, counts, first)
-        a, b = (first + self.floor).sqrt(), (second + self.floor).sqrt()
-        terms = first + second, (a - b).square(), (a / b).log().abs()
-        power, error, log = [(term * weights).sum(-1) for term in terms]
+        weights = _mean_weights(ours, counts)
+        power, error, log = distances(ours.pack(), theirs.pack(), weights, self.floor).unbind()
         ratio = error / (power / 2 + self.floor)
         equal = ratio == 0
         linear = ratio.masked_fill(equal, 1).sqrt().masked_fill(equal, 0)
@@ -138,11 +135,11 @@ class SubbandLoss(nn.Module):
         )
 
 
-def _mean_weights(sub: Subbands, counts: Tensor | None, like: Tensor) -> Tensor:
+def _mean_weights(sub: Subbands, counts: Tensor | None) -> Tensor:
     """The weights with which `sub.pack()` sums to a mean over each item's time, then the bands."""
     parts = []
     for group, (hop, _) in zip(sub.groups, sub._layout.hops, strict=True):
-        ones = like.new_ones(group.shape[-2:])
+        ones = torch.ones(group.shape[-2:], dtype=group.dtype.to_real(), device=group.device)
         if counts is None:
             parts.append(ones / group.shape[-1])
         else:
