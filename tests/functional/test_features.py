@@ -12,6 +12,7 @@ from tests.support import decibels, shaken, snr, tone
 from torchbank.functional import features, transform
 from torchbank.functional.frames import Clock
 from torchbank.functional.pooling import frame_power
+from torchbank.functional.taps import Taps
 from torchbank.functional.tiers import most_context, plan_tiers
 
 Bank = tb.FilterBank
@@ -77,6 +78,33 @@ def test_every_way_equals_convolution(name, way, length, hop_length, win_length,
     assert snr(whole, found) > 100
 
 
+@each_bank
+@pytest.mark.parametrize("length", [30_001, 132_300, 400_000])
+@torch.no_grad()
+def test_one_clip_equals_convolution(name, length):
+    bank = BANKS[name][0]()
+    x = noise(bank, 1, 2 * length)[:, ::2]
+    found = tb.BandSpectrogram(bank, 512)(x)
+    assert snr(convolved(bank, x, 512, 1536), found) > 80
+    assert snr(bank(x).power(512)[:, bank.inner], found) > 100
+
+
+@pytest.mark.parametrize(
+    ("make", "hop_length"),
+    [(lambda: Bank.cqt(22_050), 512), (lambda: Bank.mel(16_000, 80, overlap=1), 160)],
+    ids=["constant-Q", "mel"],
+)
+def test_clips_of_up_to_twenty_seconds_build_their_tables_once(make, hop_length, monkeypatch):
+    layer = tb.BandSpectrogram(make(), hop_length)
+    lengths = torch.logspace(-1, math.log10(20), 80) * layer.bank.sample_rate
+    clips = [torch.zeros(int(length)) for length in lengths]
+    for clip in clips:
+        layer(clip)
+    monkeypatch.setattr(Taps, "made", lambda *args: pytest.fail("a table was built again"))
+    for clip in clips:
+        layer(clip)
+
+
 @pytest.mark.parametrize("name", ["mel", "constant-Q", "octaves"])
 @pytest.mark.parametrize("way", ["one FFT", "blocks"])
 def test_tones_leak_no_more_than_the_stopband(name, way, monkeypatch):
@@ -114,11 +142,14 @@ def test_rows_in_blocks_do_not_touch(name, monkeypatch):
     assert not tb.BandSpectrogram(bank, 160)(x)[1].any()
 
 
-def test_a_constant_q_batch_needs_no_long_fft():
-    layer, x = tb.BandSpectrogram(Bank.cqt(22_050), 512), torch.empty(2, 132_300).normal_()
+@pytest.mark.parametrize(
+    ("rows", "seconds", "longest"), [(2, 6, 30_000), (1, 6, 8000), (1, 60, 1 << 15)]
+)
+def test_constant_q_needs_no_long_fft(rows, seconds, longest):
+    layer, x = tb.BandSpectrogram(Bank.cqt(22_050), 512), torch.randn(rows, seconds * 22_050)
     with Watch() as watch:
         layer(x)
-    assert max(t.shape[-1] for f, ts in watch.calls if "fft" in str(f) for t in ts) < 30_000
+    assert max(t.shape[-1] for f, ts in watch.calls if "fft" in str(f) for t in ts) <= longest
 
 
 @pytest.mark.parametrize(

@@ -91,15 +91,19 @@ def _padded(x: Tensor, before: int, after: int) -> Tensor:
     return torch.cat([ends[0], x, ends[1]] if before else [x, ends[1]], -1)
 
 
+def framed(x: Tensor, frame: Frame) -> Tensor:
+    """`(..., n_fft)`: the signal with its frame's zeros around it."""
+    after = frame.n_fft - frame.lead - frame.length
+    if not eager(x):
+        return pad(x, (frame.lead, after))
+    return x if frame.length == frame.n_fft else _padded(x, frame.lead, after)
+
+
 def spectrum_of(x: Tensor, frame: Frame) -> Tensor:
     """The frame's spectrum; of a real frame, at least its first half."""
-    after = frame.n_fft - frame.lead - frame.length
+    x = framed(x, frame)
     if frame.real and _planning_dominates(x, x.shape[:-1], frame):
-        return fft.fft(pad(x, (frame.lead, after)).to(x.dtype.to_complex()))
-    if not eager(x):
-        x = pad(x, (frame.lead, after))
-    elif frame.length != frame.n_fft:
-        x = _padded(x, frame.lead, after)
+        x = x.to(x.dtype.to_complex())
     return fft.fft(x) if x.is_complex() else fft.rfft(x)
 
 

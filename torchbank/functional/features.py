@@ -14,6 +14,7 @@ from .fft import round_up
 from .frames import Clock
 from .pooling import power_of_blocks, window_span
 from .scratch import Scratch
+from .stages import row_spectrum, staged
 from .taps import Taps
 from .tiers import LowTier, most_context, plan_tiers
 from .transform import Geometry, count_blocks, fft_size, longest_whole
@@ -125,6 +126,18 @@ def _chunks(x: Tensor, out: Tensor, samples: int, most: int) -> Iterator[tuple[T
     return zip(x.tensor_split(count), out.tensor_split(count), strict=True)
 
 
+def _fill_in_stages(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
+    """Fill `(1, bands, frames)` from one real row, with filters that do not learn."""
+    whole, (row,) = _one_block(signal, taps, call), signal.rows
+    size = whole.size // signal.hop
+    key = "staged", taps.outline.text, whole.size, size
+    tables, twiddles = taps.cache.get(
+        key, row, lambda: staged(taps.made(whole.size, row), size, row)
+    )
+    frame = Frame(size, (signal.first - whole.first) // signal.hop, len(row), True)
+    _pool(out, row_spectrum(row, frame, twiddles)[None, None], tables, whole, call)
+
+
 def _fill_whole(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
     """Fill `(rows, bands, frames)` with one FFT for each row."""
     whole = _one_block(signal, taps, call)
@@ -165,7 +178,8 @@ def _fill(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
         del spectra  # The next chunk's take their place.
     if low:
         below = _Signal(torch.cat(lowered), first, low.hop)
-        _fill_whole(out[:, :n_low], below, taps.of(low.bands), call)
+        fill = _fill_whole if len(x) > 1 or taps.outline.learning else _fill_in_stages
+        fill(out[:, :n_low], below, taps.of(low.bands), call)
 
 
 def signal_power(

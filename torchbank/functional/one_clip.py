@@ -5,20 +5,21 @@ once: every group shares one gather and one product before its FFT, and one gath
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .bands import Frame, Table, spectrum_of
+from .bands import Frame
 from .frames import Clock
 from .modes import full_precision
 from .pooling import tiles_for
+from .stages import Staged, row_spectrum
 
-MOST_SAMPLES = 1 << 17
+# Past these sizes blocks are as quick, and the plans for all lengths would not fit in the cache.
+MOST_SAMPLES = 3 << 17
 MOST_SLOTS = 1 << 18
-_MOST_SHARES = 1 << 18
+_MOST_SHARES = 1 << 19
 
 View = tuple[tuple[int, int], tuple[int, int], int]
 """The shape, strides and offset of a view."""
@@ -37,6 +38,7 @@ class _Group(NamedTuple):
 class ClipPlan(NamedTuple):
     """How to make the frames of one FFT."""
 
+    twiddles: Tensor | None
     index: Tensor  # type: ignore[assignment]
     weight: Tensor
     groups: list[_Group]
@@ -48,9 +50,10 @@ class ClipPlan(NamedTuple):
 
 
 def plan_clip(
-    tables: Sequence[Table], n_fft: int, centre: int, hop_length: int, win_length: int
+    staged: Staged, n_fft: int, centre: int, hop_length: int, win_length: int
 ) -> ClipPlan | None:
     """The plan for frames from `centre` on, or `None` if they do not come in small tiles."""
+    tables, twiddles = staged
     like = torch.view_as_complex(tables[0].weight)
     shaped = []
     for table in tables:
@@ -66,7 +69,7 @@ def plan_clip(
         return None
 
     def places(count: int) -> Tensor:
-        return torch.arange(count, device=like.device)
+        return torch.arange(count, dtype=torch.int32, device=like.device)
 
     frame, shift = places(most), places(shifts)[:, None, None]
     groups, shares, slots, held = [], [], 0, 1
@@ -84,15 +87,14 @@ def plan_clip(
         shares.append((held + row * (bands * count) + column) * (shift < tiles.shifts))
         slots, held = slots + bands * size, held + len(tiles.matrix) * bands * count
     index, weight = (torch.cat([t.flatten() for t in part]) for part in zip(*tables, strict=True))
-    return ClipPlan(
-        index, weight, groups, torch.cat(shares, 1).flatten(), weight.new_zeros(1), shape
-    )
+    found = torch.cat(shares, 1).flatten()
+    return ClipPlan(twiddles, index, weight, groups, found, weight.new_zeros(1), shape)
 
 
 def clip_power(x: Tensor, plan: ClipPlan, frame: Frame, n_frames: int) -> Tensor:
     """`(..., bands, n_frames)` from an ordinary signal of one row, without gradients."""
     real = plan.weight.dtype
-    slots = spectrum_of(x.reshape(-1), frame).gather(0, plan.index)
+    slots = row_spectrum(x.reshape(-1), frame, plan.twiddles).gather(0, plan.index)
     slots.view(real).mul_(plan.weight)
     shares = [plan.zero]
     with full_precision(x):

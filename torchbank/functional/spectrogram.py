@@ -14,6 +14,7 @@ from .modes import compiling, eager, exporting, operator, recorded
 from .one_clip import MOST_SAMPLES, MOST_SLOTS, clip_power, plan_clip
 from .pooling import pooled, window_span
 from .segments import Job, Stride, blockwise
+from .stages import staged
 from .taps import Outline, Taps
 from .transform import (
     Geometry,
@@ -47,7 +48,9 @@ def _as_one_clip(
     if n_fft > MOST_SAMPLES or slots > MOST_SLOTS:
         return None
     sizes = n_fft, frame.lead, framing[0], framing[1]
-    plan = taps.cache.get((outline.text, *sizes), x, lambda: plan_clip(taps.made(n_fft, x), *sizes))
+    plan = taps.cache.get(
+        (outline.text, *sizes), x, lambda: plan_clip(staged(taps.made(n_fft, x), n_fft, x), *sizes)
+    )
     return clip_power(x, plan, frame, framing[2]) if plan and framing[2] <= plan.shape[2] else None
 
 
