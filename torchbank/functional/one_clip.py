@@ -50,9 +50,9 @@ class ClipPlan(NamedTuple):
 
 
 def plan_clip(
-    staged: Staged, n_fft: int, centre: int, hop_length: int, win_length: int
+    staged: Staged, n_fft: int, centre: int, hop_length: int, win_length: int, n_frames: int
 ) -> ClipPlan | None:
-    """The plan for frames from `centre` on, or `None` if they do not come in small tiles."""
+    """The plan for up to `n_frames` from `centre` on, or `None` if they come in no small tiles."""
     tables, twiddles = staged
     like = torch.view_as_complex(tables[0].weight)
     shaped = []
@@ -61,8 +61,9 @@ def plan_clip(
         tiles = tiles_for(like, Clock(-centre, n_fft // size), hop_length, win_length)
         if tiles is None or tiles.first < 0:
             return None
-        shaped.append((bands, size, tiles, (2 * size - tiles.first) // tiles.size))
-    most = min((count - tiles.shifts + 1) * tiles.frames for _, _, tiles, count in shaped)
+        needed = -(-n_frames // tiles.frames) + tiles.shifts - 1
+        shaped.append((bands, size, tiles, min(needed, (2 * size - tiles.first) // tiles.size)))
+    most = min(n_frames, *[(n - tiles.shifts + 1) * tiles.frames for _, _, tiles, n in shaped])
     shifts = max(tiles.shifts for _, _, tiles, _ in shaped)
     shape = shifts, sum(bands for bands, *_ in shaped), most
     if not 0 < math.prod(shape) <= _MOST_SHARES:

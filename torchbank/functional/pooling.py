@@ -18,6 +18,7 @@ from .segments import read_segment
 _MATRICES = TableCache(8 << 20)
 _MOST_TILE_FRAMES = 32
 _MOST_TILE_STEPS = 8192
+_MOST_JOINED_STEPS = 8
 
 
 def window_span(hop: float, win_length: int) -> float:
@@ -64,6 +65,9 @@ def tiles_for(y: Tensor, clock: Clock, hop_length: int, win_length: int) -> Tile
     if frames == 1 and span <= 3 * hop_length:
         # MKL takes half as long over a matrix of four rows as over one of three.
         steps, frames = 2 * steps, 2
+    # Tiles of a step or two are joined up to a window's span, which leaves a frame two shares.
+    joined = max(min(math.ceil(span / (steps * clock.hop)), _MOST_JOINED_STEPS // steps), 1)
+    steps, frames = joined * steps, joined * frames
     first = math.floor((-clock.first - span / 2) / clock.hop) + 1
     moved = Clock(clock.first + first * clock.hop, clock.samples, clock.steps)
     stop = math.ceil(((frames - 1) * hop_length + span / 2 - moved.first) / clock.hop)

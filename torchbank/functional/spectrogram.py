@@ -38,16 +38,19 @@ def _in_one_frame(
 
 
 def _as_one_clip(
-    x: Tensor, taps: Taps, frame: Frame, framing: tuple[int, int, int]
+    x: Tensor, taps: Taps, frame: Frame, silence: int, framing: tuple[int, int, int]
 ) -> Tensor | None:
-    """The same without gradients for one short row with fixed filters, or else `None`."""
+    """The same without gradients for one short row with fixed filters, or else `None`.
+
+    Every clip leaves at least `silence` samples of its frame free.
+    """
     outline, n_fft = taps.outline, frame.n_fft
     if outline.learning or x.numel() != frame.length:
         return None
     slots = sum([bands * (n_fft // hop) for hop, bands, _ in outline.groups])
     if n_fft > MOST_SAMPLES or slots > MOST_SLOTS:
         return None
-    sizes = n_fft, frame.lead, framing[0], framing[1]
+    sizes = n_fft, frame.lead, framing[0], framing[1], 1 + (n_fft - silence) // framing[0]
     plan = taps.cache.get(
         (outline.text, *sizes), x, lambda: plan_clip(staged(taps.made(n_fft, x), n_fft, x), *sizes)
     )
@@ -123,10 +126,11 @@ def band_power(
         cut = Geometry(hops, unit, kept, max(margin - kept, 0), context, guard, reach, False, real)
         clocks = [Clock(-kept, hop) for hop in hops]
         return pooled(opaque.analyse(x, taps, cut), clocks, *framing)
-    n_fft = fft_size(length + max(margin, kept) + half + 1, geometry, count_rows(x.shape[:-1]))
+    silence = max(margin, kept) + half + 1
+    n_fft = fft_size(length + silence, geometry, count_rows(x.shape[:-1]))
     frame = Frame(n_fft, kept, length, real)
     if eager(x, taps.values) and not recorded(x, taps.values) and x.numel():
-        power = _as_one_clip(x, taps, frame, framing)
+        power = _as_one_clip(x, taps, frame, silence, framing)
         return signal_power(x, taps, geometry, hop_length, win_length) if power is None else power
     context = round_up(margin + half, unit)
     if in_blocks(length, context):
