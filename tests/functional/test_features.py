@@ -13,13 +13,14 @@ from torchbank.functional import features, transform
 from torchbank.functional.frames import Clock
 from torchbank.functional.pooling import frame_power
 from torchbank.functional.taps import Taps
-from torchbank.functional.tiers import most_context, plan_tiers
+from torchbank.functional.tiers import plan_tiers
 
 Bank = tb.FilterBank
 # Each with the hop of its low tier's signal, if it has one.
 BANKS = {
     "mel": (lambda: Bank.mel(16_000, 20, overlap=1), None),
     "constant-Q": (lambda: Bank.cqt(22_050, f_min=220, n_bands=48), 8),
+    "fine constant-Q": (lambda: Bank.cqt(22_050, f_min=1000, n_bands=96, bins_per_octave=48), 4),
     "octaves": (lambda: Bank.octave(48_000), 32),
     "a narrow band on top": (lambda: Bank([100, 3000, 6000, 6020], 16_000), None),
     "two-sided": (lambda: Bank([-5000, -20, 0, 20, 3000], 16_000, onesided=False), None),
@@ -55,7 +56,7 @@ def take_way(way, monkeypatch):
 def test_tiers_hold_every_band_once(name):
     make, hop = BANKS[name]
     taps = make()._taps(torch.device("cpu"), inner=True)
-    tiers = plan_tiers(taps, torch.zeros(1), most_context(1))
+    tiers = plan_tiers(taps, torch.zeros(1), long=False)
     assert (tiers.low and tiers.low.hop) == hop
     assert (tiers.low.bands.groups if hop else ()) + tiers.high.groups == taps.outline.groups
 
@@ -136,7 +137,7 @@ def test_rows_in_blocks_do_not_touch(name, monkeypatch):
     take_way("blocks", monkeypatch)
     monkeypatch.setattr(features, "_BLOCKS_CHUNK", 1 << 30)
     bank = BANKS[name][0]()
-    tiers = plan_tiers(bank._taps(torch.device("cpu"), inner=True), torch.zeros(1), most_context(1))
+    tiers = plan_tiers(bank._taps(torch.device("cpu"), inner=True), torch.zeros(1), long=False)
     x = noise(bank, 3, 2 * tiers.size - 6 * tiers.context)  # This fills the blocks exactly.
     x[0], x[1], x[2] = math.nan, 0, math.inf
     assert not tb.BandSpectrogram(bank, 160)(x)[1].any()

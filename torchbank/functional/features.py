@@ -16,8 +16,8 @@ from .pooling import power_of_blocks, window_span
 from .scratch import Scratch
 from .stages import row_spectrum, staged
 from .taps import Taps
-from .tiers import LowTier, most_context, plan_tiers
-from .transform import Geometry, count_blocks, fft_size, longest_whole
+from .tiers import LowTier, plan_tiers
+from .transform import LONG, Geometry, count_blocks, fft_size, longest_whole
 
 # The samples to transform at once. Whole rows take more, since each call plans their long FFT anew.
 _BLOCKS_CHUNK = 3 << 18
@@ -155,8 +155,8 @@ def _lowered(spectra: Tensor, blocks: _Blocks, low: LowTier) -> Tensor:
 
 def _fill(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
     """Fill `(rows, bands, frames)` from a signal at the full rate, in blocks if they pay."""
-    x, most = signal.rows, most_context(signal.rows.shape[1])
-    tiers = taps.cache.get(("tiers", taps.outline.text, most), x, lambda: plan_tiers(taps, x, most))
+    x, long = signal.rows, signal.rows.shape[1] > LONG
+    tiers = taps.cache.get(("tiers", taps.outline.text, long), x, lambda: plan_tiers(taps, x, long))
     if tiers is None:
         return _fill_whole(out, signal, taps, call)
     high, unit, size, context, low = tiers

@@ -13,9 +13,12 @@ from torch import Tensor
 
 from .fft import power_of_two, round_up
 from .taps import Outline, Taps
-from .transform import LONG
 
 _LEAST_BLOCK = 4096
+_LEAST_LONG_BLOCK = 1 << 15
+"""Above a low tier, whose filters set the context, a long signal gains from losing less of it."""
+_MOST_CONTEXTS = 2048, 4096
+"""The longest half of a filter that goes in blocks: the first of these that gives a low tier."""
 _LEAST_HOP = 4
 _LEAST_STOPBAND_DB = 80
 _SIGMAS = 4.3
@@ -42,10 +45,10 @@ class Tiers(NamedTuple):
     low: LowTier | None = None
 
 
-def _in_blocks(bands: Outline) -> Tiers:
+def _in_blocks(bands: Outline, least: int = _LEAST_BLOCK) -> Tiers:
     unit = max(hop for hop, _, _ in bands.groups)
     context = round_up(max(hop * taps for hop, _, taps in bands.groups), unit)
-    return Tiers(bands, unit, max(power_of_two(8 * context), _LEAST_BLOCK), context)
+    return Tiers(bands, unit, max(power_of_two(8 * context), least), context)
 
 
 def _low_tier(taps: Taps, above: Tiers, like: Tensor) -> LowTier | None:
@@ -65,15 +68,7 @@ def _low_tier(taps: Taps, above: Tiers, like: Tensor) -> LowTier | None:
     return LowTier(taps.outline, hop, gain[:, None].repeat(1, 2).to(like.dtype))
 
 
-def most_context(length: int) -> int:
-    """The longest half of a filter that goes in blocks.
-
-    For a long signal, larger blocks pay by shortening the low tier's FFT.
-    """
-    return 4096 if length > LONG else 2048
-
-
-def plan_tiers(taps: Taps, like: Tensor, most: int) -> Tiers | None:
+def plan_tiers(taps: Taps, like: Tensor, long: bool) -> Tiers | None:
     """The tiers for signals like `like`, or `None` if blocks do not suit them.
 
     Cut off at its slots, a filter has a faint tail past its taps, which blocks drop. Only in
@@ -84,12 +79,15 @@ def plan_tiers(taps: Taps, like: Tensor, most: int) -> Tiers | None:
         return None
     if outline.stopband_db < _LEAST_STOPBAND_DB:
         return None
-    halves = [hop * count for hop, _, count in outline.groups]
-    most = max(most, halves[-1])  # The highest group is in blocks, whatever its length.
-    cut = max([g + 1 for g, half in enumerate(halves) if half > most], default=0)
     # Learned edges move the low bands, and a complex signal's first bands are not near 0 Hz.
-    if cut and outline.real and "edges" not in outline.learning:
-        above = _in_blocks(outline.part(cut, len(halves)))
-        if low := _low_tier(taps.of(outline.part(0, cut)), above, like):
-            return above._replace(low=low)
+    if not outline.real or "edges" in outline.learning:
+        return _in_blocks(outline)
+    halves = [hop * count for hop, _, count in outline.groups]
+    least = _LEAST_LONG_BLOCK if long else _LEAST_BLOCK
+    for most in _MOST_CONTEXTS:
+        most = max(most, halves[-1])  # The highest group is in blocks, whatever its length.
+        if cut := max([g + 1 for g, half in enumerate(halves) if half > most], default=0):
+            above = _in_blocks(outline.part(cut, len(halves)), least)
+            if low := _low_tier(taps.of(outline.part(0, cut)), above, like):
+                return above._replace(low=low)
     return _in_blocks(outline)
