@@ -70,11 +70,11 @@ def constant_q(noise: Noise, seconds: float) -> None:
         ),
         "librosa": partial(peers.librosa_cqt, rate),
         "nnAudio CQT1992v2": partial(peers.nnaudio, "CQT1992v2", rate),
-        "nnAudio CQT2010v2": partial(peers.nnaudio, "CQT2010v2", rate),
     }
-    for rows, length in [(8, 6), (1, 6), (1, 120)]:
+    slow = {"nnAudio CQT2010v2": partial(peers.nnaudio, "CQT2010v2", rate)}
+    for rows, length in [(8, 6), (16, 4), (1, 1), (1, 6), (1, 120)]:
         title = f"Constant-Q features: {rows} x {length} s at 22.05 kHz, 84 bands"
-        compare(title, noise(rows, length * rate), makers, seconds)
+        compare(title, noise(rows, length * rate), makers, seconds, slow=slow)
 
 
 def invertible_constant_q(noise: Noise, seconds: float) -> None:
