@@ -15,6 +15,7 @@ from . import fft
 from .modes import eager, exporting, recorded
 
 _ROW = 1 << 14
+_SMALL = 1 << 16
 
 
 class Table(NamedTuple):
@@ -85,7 +86,9 @@ def _planning_dominates(like: Tensor, batch: torch.Size, frame: Frame) -> bool:
 
 
 def _padded(x: Tensor, before: int, after: int) -> Tensor:
-    """One pass less than `pad`, which first fills the whole result with zeros."""
+    """If `x` is large, one pass less than `pad`, which first fills the whole result with zeros."""
+    if x.numel() < _SMALL:
+        return pad(x, (before, after))
     zeros = x.new_zeros(())
     ends = [zeros.expand(*x.shape[:-1], count) for count in (before, after)]
     return torch.cat([ends[0], x, ends[1]] if before else [x, ends[1]], -1)
