@@ -49,7 +49,7 @@ def take_way(way, monkeypatch):
     monkeypatch.setattr(features, "_BLOCKS_CHUNK", 1 << 17)
     monkeypatch.setattr(features, "_WHOLE_CHUNK", 1 << 17)
     if way == "stretches":
-        monkeypatch.setattr(features, "longest_whole", lambda context: 2 * context + 12_345)
+        monkeypatch.setattr(features, "_longest_stretch", lambda *args: 2 * args[-1] + 12_345)
 
 
 @each_bank

@@ -16,12 +16,13 @@ from .pooling import power_of_blocks, window_span
 from .scratch import Scratch
 from .stages import row_spectrum, staged
 from .taps import Taps
-from .tiers import LowTier, plan_tiers
+from .tiers import LowTier, Tiers, plan_tiers
 from .transform import LONG, Geometry, count_blocks, fft_size, longest_whole
 
 # The samples to transform at once. Whole rows take more, since each call plans their long FFT anew.
 _BLOCKS_CHUNK = 3 << 18
 _WHOLE_CHUNK = 1 << 21
+_MOST_STRETCH = 1 << 22
 _BREAK_EVEN = 1 << 15
 """One FFT of this size costs as much a sample as blocks. That grows as the size's fourth root."""
 
@@ -153,10 +154,15 @@ def _lowered(spectra: Tensor, blocks: _Blocks, low: LowTier) -> Tensor:
     return samples.narrow(-1, blocks.context // low.hop, blocks.step // low.hop).flatten(1)
 
 
+def _tiers(taps: Taps, like: Tensor, *, long: bool) -> Tiers | None:
+    key = "tiers", taps.outline.text, long
+    return taps.cache.get(key, like, lambda: plan_tiers(taps, like, long))
+
+
 def _fill(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
     """Fill `(rows, bands, frames)` from a signal at the full rate, in blocks if they pay."""
-    x, long = signal.rows, signal.rows.shape[1] > LONG
-    tiers = taps.cache.get(("tiers", taps.outline.text, long), x, lambda: plan_tiers(taps, x, long))
+    x = signal.rows
+    tiers = _tiers(taps, x, long=x.shape[1] > LONG)
     if tiers is None:
         return _fill_whole(out, signal, taps, call)
     high, unit, size, context, low = tiers
@@ -182,6 +188,15 @@ def _fill(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
         fill(out[:, :n_low], below, taps.of(low.bands), call)
 
 
+def _longest_stretch(taps: Taps, like: Tensor, context: int) -> int:
+    """The most samples to take at once, where a stretch loses `context` on each side.
+
+    With a low tier no FFT is of the whole stretch, so it can be longer, and lose less.
+    """
+    most, tiers = longest_whole(context), _tiers(taps, like, long=True)
+    return max(most, min(64 * context, _MOST_STRETCH)) if tiers and tiers.low else most
+
+
 def signal_power(
     x: Tensor, taps: Taps, geometry: Geometry, hop_length: int, win_length: int
 ) -> Tensor:
@@ -191,7 +206,7 @@ def signal_power(
     power = x.new_empty(*x.shape[:-1], n_bands, n_frames, dtype=x.dtype.to_real())
     call = _Call(hop_length, win_length, n_frames, 0, geometry, Scratch())
     context = geometry.margin + math.ceil(window_span(geometry.unit, win_length) / 2)
-    most = longest_whole(context)
+    most = _longest_stretch(taps, x, context)
     if length <= most:
         _fill(power.view(-1, n_bands, n_frames), _Signal(rows), taps, call)
         return power
