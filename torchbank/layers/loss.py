@@ -139,7 +139,7 @@ def _mean_weights(sub: Subbands, counts: Tensor | None) -> Tensor:
     """The weights with which `sub.pack()` sums to a mean over each item's time, then the bands."""
     parts = []
     for group, (hop, _) in zip(sub.groups, sub._layout.hops, strict=True):
-        ones = torch.ones(group.shape[-2:], dtype=group.dtype.to_real(), device=group.device)
+        ones = torch.view_as_real(group).new_ones(group.shape[-2:])
         if counts is None:
             parts.append(ones / group.shape[-1])
         else:
