@@ -389,7 +389,9 @@ def _times(group: Tensor, gains: Tensor) -> Tensor:
     """Multiply in the bands' precision: float64 gains do not turn float32 bands into float64."""
     if gains.dtype in (torch.float64, torch.complex128) and group.dtype != gains.dtype:
         precision = group.real.dtype
-        gains = gains.to(precision.to_complex() if gains.is_complex() else precision)
+        # Dynamo cannot trace dtype.to_complex.
+        least = torch.complex64 if gains.is_complex() else precision
+        gains = gains.to(torch.promote_types(precision, least))
     return group * gains
 
 

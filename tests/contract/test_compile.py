@@ -25,6 +25,15 @@ def test_one_graph_forward_and_backward(case):
         assert snr(expected, found) > 90
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_double_gains_scale_single_bands_in_one_graph(dtype):
+    bank, x = tb.FilterBank.mel(8000, 6), torch.randn(2, 300)
+    gains = torch.randn(len(bank), dtype=dtype)
+    scaled = torch.compile(lambda x: bank(x).scale(gains), fullgraph=True, backend="aot_eager")(x)
+    assert scaled[0].dtype == torch.complex64
+    assert snr([band * gain for band, gain in zip(bank(x), gains, strict=True)], list(scaled)) > 120
+
+
 @pytest.mark.parametrize("boundary", ["zeros", "circular"])
 @pytest.mark.parametrize("to_signal", [False, True])
 @pytest.mark.parametrize("length", [300, 103 * 64, 99_990], ids=["short", "awkward", "in blocks"])
