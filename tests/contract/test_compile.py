@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch._dynamo.testing import CompileCounter
 from torch.export import Dim
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchbank as tb
 from tests.contract.cases import Whole, each_bank, each_module, energy, gradients
@@ -23,6 +24,15 @@ def test_one_graph_forward_and_backward(case):
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     for expected, found in zip(gradients(model, x), gradients(compiled, x), strict=True):
         assert snr(expected, found) > 90
+
+
+@each_module
+@pytest.mark.parametrize("rows", [1, 2])
+@torch.no_grad()
+def test_make_fx_records_the_first_call(case, rows):
+    model, x = Whole(case.build()), case.signal(rows, 300)
+    graph = make_fx(lambda x: model(x))(case.signal(rows, 300))
+    assert snr(model(x), graph(x)) > 120
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

@@ -86,6 +86,17 @@ def test_fake_tensors_leave_nothing_behind(case):
 
 
 @each_module
+@pytest.mark.parametrize("rows", [1, 2])
+@torch.no_grad()
+def test_a_fake_mode_takes_a_real_signal(case, rows):
+    model, x = Whole(case.build()), case.signal(rows, 300)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        shape = model(x).shape
+    assert model(x).shape == shape
+    assert snr(Whole(case.build())(x), model(x)) > 130
+
+
+@each_module
 def test_inverse_real_ffts_get_real_end_bins(case):
     model = Whole(case.build())
     with Watch() as watch, torch.no_grad():

@@ -12,6 +12,7 @@ from .bands import Frame, Table, spectrum_of
 from .envelopes import Runs, as_runs, in_pieces
 from .fft import round_up
 from .frames import Clock
+from .modes import unwatched
 from .pooling import power_of_blocks, window_span
 from .scratch import Scratch
 from .stages import row_spectrum, staged
@@ -102,8 +103,12 @@ def _spectra(signal: _Signal, blocks: _Blocks, scratch: Scratch) -> Tensor:
 def _parts(taps: Taps, n_fft: int, like: Tensor) -> Sequence[Table | Runs]:
     if taps.outline.learning or not like.is_cpu:
         return taps.tables(n_fft, like)
-    key = "runs", taps.outline.text, n_fft
-    return taps.cache.get(key, like, lambda: as_runs(taps.made(n_fft, like)))
+
+    def build() -> list[Table | Runs]:
+        with unwatched():
+            return as_runs(taps.made(n_fft, like))
+
+    return taps.cache.get(("runs", taps.outline.text, n_fft), like, build)
 
 
 def _pool(

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import _disable_current_modes
 
 _ORDINARY = frozenset([Tensor, torch.nn.Parameter])
 
@@ -55,6 +56,21 @@ def eager(*tensors: Tensor) -> bool:
     if tracing() or torch._C._are_functorch_transforms_active():
         return False
     return forward_ad._current_level < 0 and _ORDINARY.issuperset(map(type, tensors))
+
+
+def watched() -> bool:
+    """Whether a dispatch or function mode, such as that of `make_fx`, must see every operator."""
+    return torch._C._len_torch_dispatch_stack() > 0 or torch._C._is_torch_function_mode_enabled()
+
+
+def faking() -> bool:
+    """Whether even ordinary tensors give fake ones, which have no values to plan with."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def unwatched() -> contextlib.AbstractContextManager[Any]:
+    """A context for reading the values of constants, which `make_fx` refuses to record."""
+    return _disable_current_modes() if watched() else contextlib.nullcontext()
 
 
 def recorded(*tensors: Tensor) -> bool:

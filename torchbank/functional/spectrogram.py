@@ -10,11 +10,10 @@ from .bands import Frame, Table, analyse
 from .features import signal_power
 from .fft import fast_size, round_up
 from .frames import Clock
-from .modes import compiling, eager, exporting, operator, recorded
-from .one_clip import MOST_SAMPLES, MOST_SLOTS, clip_power, plan_clip
+from .modes import compiling, eager, exporting, faking, operator, recorded
+from .one_clip import clip_power
 from .pooling import pooled, window_span
 from .segments import Job, Stride, blockwise
-from .stages import staged
 from .taps import Outline, Taps
 from .transform import (
     Geometry,
@@ -35,26 +34,6 @@ def _in_one_frame(
     steps = [table.weight.shape[1] for table in tables]
     clocks = [Clock(-centre, frame.n_fft // count) for count in steps]
     return pooled(analyse(x, tables, frame, steps), clocks, *framing)
-
-
-def _as_one_clip(
-    x: Tensor, taps: Taps, frame: Frame, silence: int, framing: tuple[int, int, int]
-) -> Tensor | None:
-    """The same without gradients for one short row with fixed filters, or else `None`.
-
-    Every clip leaves at least `silence` samples of its frame free.
-    """
-    outline, n_fft = taps.outline, frame.n_fft
-    if outline.learning or x.numel() != frame.length:
-        return None
-    slots = sum([bands * (n_fft // hop) for hop, bands, _ in outline.groups])
-    if n_fft > MOST_SAMPLES or slots > MOST_SLOTS:
-        return None
-    sizes = n_fft, frame.lead, framing[0], framing[1], 1 + (n_fft - silence) // framing[0]
-    plan = taps.cache.get(
-        (outline.text, *sizes), x, lambda: plan_clip(staged(taps.made(n_fft, x), n_fft, x), *sizes)
-    )
-    return clip_power(x, plan, frame, framing[2]) if plan and framing[2] <= plan.shape[2] else None
 
 
 def _blockwise_power(
@@ -113,6 +92,9 @@ def band_power(
 
     `taps` may be those of just some of the bands that `geometry` is for.
     """
+    if eager(x, taps.values) and not recorded(x, taps.values) and x.numel() and not faking():
+        power = clip_power(x, taps, geometry, hop_length, win_length)
+        return signal_power(x, taps, geometry, hop_length, win_length) if power is None else power
     if compiling() and not recorded(x, taps.values):
         return _opaque_power(x, *opaque.packed(taps, geometry), hop_length, win_length)
     hops = tuple([group[0] for group in taps.outline.groups])
@@ -126,13 +108,8 @@ def band_power(
         cut = Geometry(hops, unit, kept, max(margin - kept, 0), context, guard, reach, False, real)
         clocks = [Clock(-kept, hop) for hop in hops]
         return pooled(opaque.analyse(x, taps, cut), clocks, *framing)
-    silence = max(margin, kept) + half + 1
-    n_fft = fft_size(length + silence, geometry, count_rows(x.shape[:-1]))
-    frame = Frame(n_fft, kept, length, real)
-    if eager(x, taps.values) and not recorded(x, taps.values) and x.numel():
-        power = _as_one_clip(x, taps, frame, silence, framing)
-        return signal_power(x, taps, geometry, hop_length, win_length) if power is None else power
     context = round_up(margin + half, unit)
     if in_blocks(length, context):
         return _blockwise_power(x, taps, geometry, context, hop_length, win_length)
-    return _in_one_frame(x, taps.tables(n_fft, x), frame, kept, framing)
+    n_fft = fft_size(length + max(margin, kept) + half + 1, geometry, count_rows(x.shape[:-1]))
+    return _in_one_frame(x, taps.tables(n_fft, x), Frame(n_fft, kept, length, real), kept, framing)
