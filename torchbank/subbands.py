@@ -14,9 +14,10 @@ from torch.utils.data._utils.collate import collate, default_collate_fn_map
 from ._arguments import whole
 from .functional.frames import Clock, spread_mask
 from .functional.magnitude import magnitude
-from .functional.pooling import pooled, window_span
+from .functional.pooling import pooled
 from .functional.segments import read_segment
 from .functional.signals import widened
+from .functional.windows import window_span
 from .layout import Layout
 
 _FORMAT = 1

@@ -173,3 +173,11 @@ def test_a_song_equals_the_pass_that_keeps_gradients():
     layer = tb.BandSpectrogram(Bank.cqt(22_050, f_min=110, n_bands=48), 512)
     x = torch.randn(2 * transform.LONG + 999)
     assert snr(layer(x.clone().requires_grad_()), layer(x)) > 120
+
+
+@pytest.mark.parametrize("shape", [(1, 22_050), (1, 132_300), (3, 22_050), (3, 132_300)])
+def test_autocast_changes_nothing(shape):
+    layer, x = tb.BandSpectrogram(Bank.cqt(22_050), 512), torch.randn(shape)
+    with torch.autocast("cpu"):
+        found = layer(x)
+    assert torch.equal(found, layer(x))

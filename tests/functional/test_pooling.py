@@ -7,8 +7,9 @@ import torch
 
 from tests.support import snr
 from torchbank.functional.frames import Clock
-from torchbank.functional.pooling import frame_power, power_of_blocks, window_span
+from torchbank.functional.pooling import frame_power, power_of_blocks
 from torchbank.functional.scratch import Scratch
+from torchbank.functional.windows import strips_for, window_span
 
 
 def written_out(y, clock, hop_length, win_length, n_frames):
@@ -33,3 +34,17 @@ def test_power_and_its_gradient(clock, hop_length, dtype, n_frames):
     for blocks in (1, 8, 200):
         cut = y.detach().view(2, 3, blocks, -1)
         assert snr(expected, power_of_blocks(cut, *framing, Scratch())) > 120
+
+
+@pytest.mark.parametrize("clock", [Clock(0, 32), Clock(-512, 64), Clock(1000.5, 256)], ids=str)
+@pytest.mark.parametrize(("hop_length", "win_length"), [(160, 480), (256, 100), (64, 3000)])
+@pytest.mark.parametrize("n_frames", [128, 129, 200])
+def test_strips_and_the_rows_beside_them(clock, hop_length, win_length, n_frames):
+    y = torch.randn(2, 3, 600, dtype=torch.complex128)
+    y[:, 1] = math.nan
+    framing = clock, hop_length, win_length, n_frames
+    assert strips_for(y, *framing)
+    expected = written_out(y[:, ::2], *framing)
+    for blocks in (1, 8):
+        found = power_of_blocks(y.view(2, 3, blocks, -1), *framing, Scratch())
+        assert snr(expected, found[:, ::2]) > 120

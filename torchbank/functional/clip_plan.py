@@ -14,11 +14,11 @@ from torch import Tensor
 from .bands import Table
 from .fft import fast_size, round_up
 from .frames import Clock
-from .pooling import Tiles, tiles_for, window_span
 from .stages import staged
 from .taps import Outline, Taps
 from .tiers import Split, plan_split
 from .transform import Geometry
+from .windows import Tiles, tiles_for, window_span
 
 _MOST_SHARES = 1 << 19
 _MOST_FINE_SIZE = 1 << 16

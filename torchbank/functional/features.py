@@ -12,13 +12,14 @@ from .bands import Frame, Table, spectrum_of
 from .envelopes import Runs, as_runs, in_pieces
 from .fft import round_up
 from .frames import Clock
-from .modes import unwatched
-from .pooling import power_of_blocks, window_span
+from .modes import full_precision, unwatched
+from .pooling import power_of_blocks
 from .scratch import Scratch
 from .stages import row_spectrum, staged
 from .taps import Taps
 from .tiers import LowTier, Tiers, plan_tiers
 from .transform import LONG, Geometry, count_blocks, fft_size, longest_whole
+from .windows import window_span
 
 # The samples to transform at once. Whole rows take more, since each call plans their long FFT anew.
 _BLOCKS_CHUNK = 3 << 18
@@ -116,14 +117,15 @@ def _pool(
 ) -> None:
     """Fill `(rows, bands, frames)` from the blocks' spectra."""
     band, framing = 0, (call.hop_length, call.win_length, call.n_frames)
-    for y in in_pieces(spectra, parts, call.scratch):
-        count, hop = y.shape[1], blocks.size // y.shape[-1]
-        if blocks.context:
-            y = y.narrow(-1, blocks.context // hop, blocks.step // hop)
-        clock = Clock(blocks.first - call.centre, hop)
-        out.narrow(1, band, count).copy_(power_of_blocks(y, clock, *framing, call.scratch))
-        band += count
-        del y  # The next piece takes its place.
+    with full_precision(out):
+        for y in in_pieces(spectra, parts, call.scratch):
+            count, hop = y.shape[1], blocks.size // y.shape[-1]
+            if blocks.context:
+                y = y.narrow(-1, blocks.context // hop, blocks.step // hop)
+            clock = Clock(blocks.first - call.centre, hop)
+            out.narrow(1, band, count).copy_(power_of_blocks(y, clock, *framing, call.scratch))
+            band += count
+            del y  # The next piece takes its place.
 
 
 def _chunks(x: Tensor, out: Tensor, samples: int, most: int) -> Iterator[tuple[Tensor, Tensor]]:

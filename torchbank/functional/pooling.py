@@ -1,92 +1,18 @@
 """From a band's own rate to its mean power at a frame rate."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .cache import TableCache
 from .frames import Clock, take_steps
 from .magnitude import squared
 from .modes import compiling, eager, full_precision, operator, recorded
 from .scratch import Scratch
 from .segments import read_segment
-
-_MATRICES = TableCache(8 << 20)
-_MOST_TILE_FRAMES = 32
-_MOST_TILE_STEPS = 8192
-_MOST_JOINED_STEPS = 8
-
-
-def window_span(hop: float, win_length: int) -> float:
-    """The span in samples of the Hann window that averages a band.
-
-    Over fewer than six steps the mean depends on where the steps fall: with three, a delay of one
-    frame changes the log features of speech nearly twice as much.
-    """
-    return max(win_length, 6 * hop)
-
-
-def _window(clock: Clock, hop_length: int, span: float, frames: Tensor) -> tuple[Tensor, Tensor]:
-    """The steps under each frame's window and their weights, both `(frames, taps)`."""
-    centre = frames.double()[:, None] * hop_length - clock.first
-    taps = torch.arange(math.ceil(span / clock.hop), device=frames.device)
-    steps = torch.floor((centre - span / 2) / clock.hop) + 1 + taps
-    position = ((steps * clock.hop - centre) / span).clamp(-0.5, 0.5).float()
-    weight = torch.cos(math.pi * position).double() ** 2 * (position.abs() < 0.5)
-    return steps.long(), weight / weight.sum(-1, keepdim=True)
-
-
-class Tiles(NamedTuple):
-    """Averaging as one small matrix, for windows that soon fall on the steps in the same way again.
-
-    The real numbers of a band, from `first` on, are cut into tiles of `size`. Frame `f` of each run
-    of `frames` takes a share from each of `shifts` tiles, and the next run lies one tile later.
-    """
-
-    matrix: Tensor
-    """`(frames * shifts, size)`."""
-    first: int
-    size: int
-    frames: int
-    shifts: int
-
-
-def tiles_for(y: Tensor, clock: Clock, hop_length: int, win_length: int) -> Tiles | None:
-    """The tiles that average a band like `y`, or `None` if they would be too large."""
-    common = math.gcd(clock.samples, hop_length * clock.steps)
-    steps, frames = hop_length * clock.steps // common, clock.samples // common
-    if frames > _MOST_TILE_FRAMES or steps > _MOST_TILE_STEPS:
-        return None
-    span, width = window_span(clock.hop, win_length), 2 if y.is_complex() else 1
-    if frames == 1 and span <= 3 * hop_length:
-        # MKL takes half as long over a matrix of four rows as over one of three.
-        steps, frames = 2 * steps, 2
-    # Tiles of a step or two are joined up to a window's span, which leaves a frame two shares.
-    joined = max(min(math.ceil(span / (steps * clock.hop)), _MOST_JOINED_STEPS // steps), 1)
-    steps, frames = joined * steps, joined * frames
-    first = math.floor((-clock.first - span / 2) / clock.hop) + 1
-    moved = Clock(clock.first + first * clock.hop, clock.samples, clock.steps)
-    stop = math.ceil(((frames - 1) * hop_length + span / 2 - moved.first) / clock.hop)
-    shifts = (stop + steps - 1) // steps
-
-    def build() -> Tensor:
-        index, weight = _window(moved, hop_length, span, torch.arange(frames, device=y.device))
-        weight = weight.to(_numbers(y).dtype)
-        matrix = weight.new_zeros(frames, shifts * steps)
-        matrix = matrix.scatter_add(1, index.clamp(0, shifts * steps - 1), weight)
-        return matrix[..., None].expand(-1, -1, width).reshape(frames * shifts, steps * width)
-
-    matrix = _MATRICES.get((moved, hop_length, span, width), y, build)
-    return Tiles(matrix, first * width, steps * width, frames, shifts)
-
-
-def _numbers(y: Tensor) -> Tensor:
-    """`(..., steps)` as real numbers, with the parts of complex ones side by side."""
-    return torch.view_as_real(y.resolve_conj()).flatten(-2) if y.is_complex() else y
+from .windows import Strips, Tiles, real_numbers, strips_for, tiles_for, window_span, window_weights
 
 
 def _windows(
@@ -94,8 +20,8 @@ def _windows(
 ) -> tuple[Tensor, Tensor]:
     """Without tiles: the steps of `y` under all windows in a row, and `(frames, taps)` weights."""
     span, last = window_span(clock.hop, win_length), y.shape[-1] - 1
-    index, weight = _window(clock, hop_length, span, torch.arange(n_frames, device=y.device))
-    weight = (weight * ((index >= 0) & (index <= last))).to(_numbers(y).dtype)
+    index, weight = window_weights(clock, hop_length, span, torch.arange(n_frames, device=y.device))
+    weight = (weight * ((index >= 0) & (index <= last))).to(real_numbers(y).dtype)
     return index.clamp(min=0).clamp(max=last).flatten(), weight
 
 
@@ -138,6 +64,20 @@ def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int, scratch: Scratch)
     return power.permute(1, 2, 0).reshape(*batch, runs * frames).narrow(-1, 0, n_frames)
 
 
+def _power_in_strips(numbers: Tensor, strips: Strips, n_frames: int, scratch: Scratch) -> Tensor:
+    head, tail, first = strips
+    (size, frames), batch = head.shape, numbers.shape[:-2]
+    # The last strip of a band only lends its start. Its own frames, which reach into the next
+    # band's, are dropped.
+    count = (n_frames + frames - 1) // frames + 1
+    rows = batch.numel() * count
+    room = scratch.take(numbers, (rows + 1) * size)
+    _fill_squares(numbers, first, room[: rows * size].view(*batch, count * size))
+    power = torch.mm(room.as_strided((rows, size), (size, 1)), head)
+    power.addmm_(room.as_strided((rows, len(tail)), (size, 1), size), tail)
+    return power.view(*batch, count * frames).narrow(-1, 0, n_frames)
+
+
 def _traceable_tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tensor:
     matrix, first, size, frames, shifts = tiles
     # A spare run keeps the count away from 1, on which graphs specialise.
@@ -158,8 +98,8 @@ def _power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: 
         return (take_steps(squared(y), index).unflatten(-1, weight.shape) * weight).sum(-1)
     with full_precision(y):
         if eager(y):
-            return _tiled_power(_numbers(y).unsqueeze(-2), tiles, n_frames, Scratch())
-        return _traceable_tiled_power(_numbers(y), tiles, n_frames)
+            return _tiled_power(real_numbers(y).unsqueeze(-2), tiles, n_frames, Scratch())
+        return _traceable_tiled_power(real_numbers(y), tiles, n_frames)
 
 
 def _gradient(grad: Tensor, y: Tensor, clock: Clock, hop_length: int, win_length: int) -> Tensor:
@@ -170,7 +110,7 @@ def _gradient(grad: Tensor, y: Tensor, clock: Clock, hop_length: int, win_length
         shares = (2 * grad[..., None] * weight).flatten(-2)
         return y * grad.new_zeros(y.shape).scatter_add(-1, index.expand_as(shares), shares)
     matrix, first, size, frames, shifts = tiles
-    numbers = _numbers(y)
+    numbers = real_numbers(y)
     # Every tile that meets the band, with the runs of frames that took a share from it.
     low = -first // size
     count = (numbers.shape[-1] - first + size - 1) // size - low
@@ -208,12 +148,15 @@ def frame_power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_fra
 def power_of_blocks(
     y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int, scratch: Scratch
 ) -> Tensor:
-    """The same without gradients, for ordinary `(..., blocks, steps)` that follow one another."""
-    tiles = tiles_for(y, clock, hop_length, win_length)
-    if tiles is None:
-        return _power(y.flatten(-2), clock, hop_length, win_length, n_frames)
-    with full_precision(y):
-        return _tiled_power(_numbers(y), tiles, n_frames, scratch)
+    """The same without gradients, for ordinary `(..., blocks, steps)` that follow one another.
+
+    The caller turns autocast off.
+    """
+    if strips := strips_for(y, clock, hop_length, win_length, n_frames):
+        return _power_in_strips(real_numbers(y), strips, n_frames, scratch)
+    if tiles := tiles_for(y, clock, hop_length, win_length):
+        return _tiled_power(real_numbers(y), tiles, n_frames, scratch)
+    return _power(y.flatten(-2), clock, hop_length, win_length, n_frames)
 
 
 @operator("pool")
@@ -234,7 +177,7 @@ def _unpool(
 
 @_pool.register_fake
 def _(groups: list[Tensor], firsts: list[float], rates: list[int], framing: list[int]) -> Tensor:
-    return torch.cat([_numbers(y).new_empty(*y.shape[:-1], framing[2]) for y in groups], -2)
+    return torch.cat([real_numbers(y).new_empty(*y.shape[:-1], framing[2]) for y in groups], -2)
 
 
 def _save(ctx: Any, inputs: Any, output: Any) -> None:

@@ -12,7 +12,7 @@ from .fft import fast_size, round_up
 from .frames import Clock
 from .modes import compiling, eager, exporting, faking, operator, recorded
 from .one_clip import clip_power
-from .pooling import pooled, window_span
+from .pooling import pooled
 from .segments import Job, Stride, blockwise
 from .taps import Outline, Taps
 from .transform import (
@@ -25,6 +25,7 @@ from .transform import (
     in_blocks,
     with_weights,
 )
+from .windows import window_span
 
 
 def _in_one_frame(

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..functional.frames import Clock
-from ..functional.pooling import pooled, window_span
+from ..functional.pooling import pooled
+from ..functional.windows import window_span
 from ..subbands import Subbands
 from .pcen import PCEN
 from .spectrogram import BandSpectrogram

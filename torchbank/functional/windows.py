@@ -1,0 +1,138 @@
+"""The Hann windows that average a band's power, as weights and as small matrices."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .cache import TableCache
+from .fft import round_up
+from .frames import Clock
+
+_MATRICES = TableCache(8 << 20)
+_MOST_TILE_FRAMES = 32
+_MOST_TILE_STEPS = 8192
+_MOST_JOINED_STEPS = 8
+_STRIP_FRAMES = 16
+"""MKL takes up to three times as long over a product with fewer columns."""
+_MOST_STRIP_FRAMES = 64
+_MOST_STRIP_STEPS = 128
+_LEAST_STRIP_FRAMES = 128
+"""Each band is padded by one strip or two, which fewer frames than this would feel."""
+
+
+def window_span(hop: float, win_length: int) -> float:
+    """The span in samples of the Hann window that averages a band.
+
+    Over fewer than six steps the mean depends on where the steps fall: with three, a delay of one
+    frame changes the log features of speech nearly twice as much.
+    """
+    return max(win_length, 6 * hop)
+
+
+def window_weights(
+    clock: Clock, hop_length: int, span: float, frames: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The steps under each frame's window and their weights, both `(frames, taps)`."""
+    centre = frames.double()[:, None] * hop_length - clock.first
+    taps = torch.arange(math.ceil(span / clock.hop), device=frames.device)
+    steps = torch.floor((centre - span / 2) / clock.hop) + 1 + taps
+    position = ((steps * clock.hop - centre) / span).clamp(-0.5, 0.5).float()
+    weight = torch.cos(math.pi * position).double() ** 2 * (position.abs() < 0.5)
+    return steps.long(), weight / weight.sum(-1, keepdim=True)
+
+
+def _matrix(
+    y: Tensor, clock: Clock, hop_length: int, span: float, frames: int, steps: int
+) -> Tensor:
+    """`(frames, steps, parts)`: the first frames' windows over the real numbers of such a band."""
+    index, weight = window_weights(clock, hop_length, span, torch.arange(frames, device=y.device))
+    weight = weight.to(real_numbers(y).dtype)
+    matrix = weight.new_zeros(frames, steps).scatter_add(1, index.clamp(0, steps - 1), weight)
+    return matrix[..., None].expand(-1, -1, 2 if y.is_complex() else 1)
+
+
+class Tiles(NamedTuple):
+    """Averaging as one small matrix, for windows that soon fall on the steps in the same way again.
+
+    The real numbers of a band, from `first` on, are cut into tiles of `size`. Frame `f` of each run
+    of `frames` takes a share from each of `shifts` tiles, and the next run lies one tile later.
+    """
+
+    matrix: Tensor
+    """`(frames * shifts, size)`."""
+    first: int
+    size: int
+    frames: int
+    shifts: int
+
+
+def tiles_for(y: Tensor, clock: Clock, hop_length: int, win_length: int) -> Tiles | None:
+    """The tiles that average a band like `y`, or `None` if they would be too large."""
+    common = math.gcd(clock.samples, hop_length * clock.steps)
+    steps, frames = hop_length * clock.steps // common, clock.samples // common
+    if frames > _MOST_TILE_FRAMES or steps > _MOST_TILE_STEPS:
+        return None
+    span, width = window_span(clock.hop, win_length), 2 if y.is_complex() else 1
+    if frames == 1 and span <= 3 * hop_length:
+        # MKL takes half as long over a matrix of four rows as over one of three.
+        steps, frames = 2 * steps, 2
+    # Tiles of a step or two are joined up to a window's span, which leaves a frame two shares.
+    joined = max(min(math.ceil(span / (steps * clock.hop)), _MOST_JOINED_STEPS // steps), 1)
+    steps, frames = joined * steps, joined * frames
+    first = math.floor((-clock.first - span / 2) / clock.hop) + 1
+    moved = Clock(clock.first + first * clock.hop, clock.samples, clock.steps)
+    stop = math.ceil(((frames - 1) * hop_length + span / 2 - moved.first) / clock.hop)
+    shifts = (stop + steps - 1) // steps
+
+    def build() -> Tensor:
+        matrix = _matrix(y, moved, hop_length, span, frames, shifts * steps)
+        return matrix.reshape(frames * shifts, steps * width)
+
+    matrix = _MATRICES.get((moved, hop_length, span, width), y, build)
+    return Tiles(matrix, first * width, steps * width, frames, shifts)
+
+
+class Strips(NamedTuple):
+    """Averaging as two products whose rows are runs of frames, in order.
+
+    The real numbers of a band, from `first` on, are cut into strips. A run of frames takes `head`
+    from its own strip, and `tail` from the start of the next. That is four times the arithmetic of
+    tiles, which pays where a frame has so few steps that sorting the shares would cost more.
+    """
+
+    head: Tensor
+    """`(numbers, frames)`, and so is `tail`."""
+    tail: Tensor
+    first: int
+
+
+def strips_for(
+    y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int
+) -> Strips | None:
+    """The strips that average a complex band like `y` on a CPU, or `None` if tiles are quicker."""
+    hop = clock.samples
+    if n_frames < _LEAST_STRIP_FRAMES or clock.steps != 1 or not (y.is_cpu and y.is_complex()):
+        return None
+    span = window_span(hop, win_length)
+    period = math.lcm(hop // math.gcd(hop, hop_length), _STRIP_FRAMES)
+    frames = round_up(math.ceil(span / hop_length), period)
+    steps = frames * hop_length // hop
+    if frames > _MOST_STRIP_FRAMES or steps > _MOST_STRIP_STEPS:
+        return None
+    first = math.floor((-clock.first - span / 2) / hop) + 1
+    start = clock.first + first * hop
+
+    def build() -> tuple[Tensor, Tensor]:
+        stop = max(math.ceil(((frames - 1) * hop_length + span / 2 - start) / hop), steps)
+        matrix = _matrix(y, Clock(start, hop), hop_length, span, frames, stop)
+        matrix = matrix.flatten(1).T.contiguous()
+        return matrix[: 2 * steps].clone(), matrix[2 * steps :].clone()
+
+    return Strips(*_MATRICES.get((start, hop, hop_length, span), y, build), 2 * first)
+
+
+def real_numbers(y: Tensor) -> Tensor:
+    """`(..., steps)` as real numbers, with the parts of complex ones side by side."""
+    return torch.view_as_real(y.resolve_conj()).flatten(-2) if y.is_complex() else y
