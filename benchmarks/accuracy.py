@@ -79,7 +79,7 @@ def front_ends() -> None:
 def on_speech(folder: Path) -> None:
     import soundfile
 
-    files = sorted(path for path in folder.rglob("*") if path.suffix in (".flac", ".wav"))[:12]
+    files = sorted(path for path in folder.rglob("*") if path.suffix in (".flac", ".wav"))[:60]
     clips = [torch.from_numpy(soundfile.read(path, dtype="float32")[0]) for path in files]
     rows = []
     for win_length in (None, 400):
@@ -90,6 +90,8 @@ def on_speech(folder: Path) -> None:
             (layer(pad(x, (160, 0)))[:, 1:] - layer(x)).square().mean().sqrt() for x in clips
         ]
         rows.append([f"one frame's delay, {win_length=}, dB rms", f"{max(changes):.3f}"])
+    # Short clips alone take other paths than long ones, so the lengths are spread widely.
+    clips = [x[: 8000 + 3001 * k] for k, x in enumerate(clips)]
     batch = pad_sequence(clips, batch_first=True, padding_value=torch.nan)
     for compression in (None, "db", "pcen"):
         layer = tb.BandSpectrogram.mel(16_000, 80, hop_length=160, compression=compression)
