@@ -17,7 +17,7 @@ from .functional.magnitude import magnitude
 from .functional.pooling import pooled
 from .functional.segments import read_segment
 from .functional.signals import widened
-from .functional.windows import window_span
+from .functional.windows import Framing
 from .layout import Layout
 
 _FORMAT = 1
@@ -247,18 +247,18 @@ class Subbands:
         self._require_whole("power")
         hop_length = whole("hop_length", hop_length)
         win_length = whole("win_length", 3 * hop_length if win_length is None else win_length)
-        n_frames = 1 + self.length // hop_length
+        framing, n_frames = Framing(hop_length, win_length), 1 + self.length // hop_length
         groups, clocks = [], []
         for g, group in enumerate(self.groups):
             clock, group = self._layout.clock(g), widened(group)
             if self._layout.periodic:
-                extra = int(window_span(clock.hop, win_length) / 2 / clock.hop) + 1
+                extra = int(framing.span(clock.hop) / 2 / clock.hop) + 1
                 period = group.shape[-1]
                 group = read_segment(group, -extra, period + 2 * extra, period)
                 clock = Clock(clock.first - extra * clock.hop, clock.samples, clock.steps)
             groups.append(group)
             clocks.append(clock)
-        return pooled(groups, clocks, hop_length, win_length, n_frames)
+        return pooled(groups, clocks, framing, n_frames)
 
     def apply_mask(self, mask: Tensor, hop_length: int) -> "Subbands":
         """Multiply by a mask given at one frame rate, interpolated linearly to each band's rate.

@@ -14,6 +14,7 @@ from torchbank.functional.frames import Clock
 from torchbank.functional.pooling import frame_power
 from torchbank.functional.taps import Taps
 from torchbank.functional.tiers import plan_tiers
+from torchbank.functional.windows import Framing
 
 Bank = tb.FilterBank
 # Each with the hop of its low tier's signal, if it has one.
@@ -40,7 +41,7 @@ def convolved(bank, x, hop_length, win_length):
     for taps, hop in list(zip(bank.impulse_responses(), bank.hops, strict=True))[bank.inner]:
         y, half = scipy.signal.fftconvolve(x.numpy(), taps.numpy()[None]), len(taps) // 2
         steps, clock = torch.tensor(y[:, half % hop :: hop]), Clock(half % hop - half, hop)
-        rows.append(frame_power(steps, clock, hop_length, win_length, n_frames))
+        rows.append(frame_power(steps, clock, Framing(hop_length, win_length), n_frames))
     return torch.stack(rows, 1)
 
 

@@ -9,14 +9,14 @@ from tests.support import snr
 from torchbank.functional.frames import Clock
 from torchbank.functional.pooling import frame_power, power_of_blocks
 from torchbank.functional.scratch import Scratch
-from torchbank.functional.windows import strips_for, window_span
+from torchbank.functional.windows import Framing, strips_for
 
 
-def written_out(y, clock, hop_length, win_length, n_frames):
-    spare = 4000
+def written_out(y, clock, framing, n_frames):
+    spare, (hop_length, win_length) = 4000, framing
     times = clock.first + clock.hop * torch.arange(-spare, y.shape[-1] + spare).double()
     centres = hop_length * torch.arange(n_frames)[:, None]
-    position = (times - centres) / window_span(clock.hop, win_length)
+    position = (times - centres) / max(win_length, 6 * clock.hop)
     window = torch.cos(math.pi * position) ** 2 * (position.abs() < 0.5)
     return (y * y.conj()).real @ (window / window.sum(-1, keepdim=True))[:, spare:-spare].T
 
@@ -27,7 +27,8 @@ def written_out(y, clock, hop_length, win_length, n_frames):
 @pytest.mark.parametrize("n_frames", [1, 9])
 def test_power_and_its_gradient(clock, hop_length, dtype, n_frames):
     y = torch.randn(2, 3, 200, dtype=dtype, requires_grad=True)
-    framing, grad = (clock, hop_length, 3 * hop_length, n_frames), torch.randn(2, 3, n_frames)
+    framing = clock, Framing(hop_length, 3 * hop_length), n_frames
+    grad = torch.randn(2, 3, n_frames)
     expected, found = written_out(y, *framing), frame_power(y, *framing)
     assert snr(expected, found) > 120
     assert snr(*(torch.autograd.grad(p, y, grad.double()) for p in (expected, found))) > 120
@@ -42,7 +43,7 @@ def test_power_and_its_gradient(clock, hop_length, dtype, n_frames):
 def test_strips_and_the_rows_beside_them(clock, hop_length, win_length, n_frames):
     y = torch.randn(2, 3, 600, dtype=torch.complex128)
     y[:, 1] = math.nan
-    framing = clock, hop_length, win_length, n_frames
+    framing = clock, Framing(hop_length, win_length), n_frames
     assert strips_for(y, *framing)
     expected = written_out(y[:, ::2], *framing)
     for blocks in (1, 8):

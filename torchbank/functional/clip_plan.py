@@ -18,7 +18,7 @@ from .stages import staged
 from .taps import Outline, Taps
 from .tiers import Split, plan_split
 from .transform import Geometry
-from .windows import Tiles, tiles_for, window_span
+from .windows import Framing, Tiles, tiles_for
 
 _MOST_SHARES = 1 << 19
 _MOST_FINE_SIZE = 1 << 16
@@ -83,22 +83,22 @@ class Room(NamedTuple):
         return fast_size(count, max(self.unit, 2), coarse=count > self.fine)
 
 
-def _room(bands: Outline, unit: int, margin: int, win_length: int, spread: int = 0) -> Room:
+def _room(bands: Outline, unit: int, margin: int, framing: Framing, spread: int = 0) -> Room:
     """The FFT holds all that lies under a window, and `spread` samples past each end of a clip."""
-    half = math.ceil(window_span(max(hop for hop, _, _ in bands.groups), win_length) / 2)
+    half = math.ceil(framing.span(max(hop for hop, _, _ in bands.groups)) / 2)
     kept = max(half, spread)
     lead = round_up(kept, unit)
     return Room(bands, unit, lead, max(margin + half, lead + kept) + 1)
 
 
 def upper_room(
-    taps: Taps, geometry: Geometry, win_length: int, like: Tensor
+    taps: Taps, geometry: Geometry, framing: Framing, like: Tensor
 ) -> tuple[Room, Split | None]:
     """The room in the clip's own FFT, and which bands have another at a lower rate."""
     split = plan_split(taps, like)
     if split is None:
-        return _room(taps.outline, geometry.unit, geometry.margin, win_length), None
-    room = _room(split.high, split.unit, split.margin, win_length, split.spread)
+        return _room(taps.outline, geometry.unit, geometry.margin, framing), None
+    room = _room(split.high, split.unit, split.margin, framing, split.spread)
     return room._replace(fine=_MOST_FINE_SIZE), split
 
 
@@ -115,14 +115,13 @@ class _Pooling(NamedTuple):
 
 
 def _poolings(
-    tables: Sequence[Table], n_fft: int, centre: int, framing: tuple[int, int, int]
+    tables: Sequence[Table], n_fft: int, centre: int, framing: Framing, n_frames: int
 ) -> list[_Pooling] | None:
     """For up to so many frames from `centre` on, or `None` if they come in no small tiles."""
-    hop_length, win_length, n_frames = framing
     found = []
     for table in tables:
         like, size = torch.view_as_complex(table.weight), table.weight.shape[1]
-        tiles = tiles_for(like, Clock(-centre, n_fft // size), hop_length, win_length)
+        tiles = tiles_for(like, Clock(-centre, n_fft // size), framing)
         if tiles is None or tiles.first < 0:
             return None
         needed = -(-n_frames // tiles.frames) + tiles.shifts - 1
@@ -167,27 +166,27 @@ def _shares(upper: Sequence[_Pooling], lower: Sequence[_Pooling], n_frames: int)
 
 
 def plan_clip(
-    like: Tensor, taps: Taps, geometry: Geometry, n_fft: int, hop_length: int, win_length: int
+    like: Tensor, taps: Taps, geometry: Geometry, n_fft: int, framing: Framing
 ) -> ClipPlan[Tensor] | None:
     """The plan for the clips whose own FFT has this size, or `None` if it would be large."""
-    room, split = upper_room(taps, geometry, win_length, like)
+    room, split = upper_room(taps, geometry, framing, like)
     longest = n_fft - room.silence
-    framing = hop_length, win_length, 1 + longest // hop_length
+    n_frames = 1 + longest // framing.hop_length
     made = taps.of(room.bands).made(n_fft, like)
     if split is None:
         tables, twiddles = staged(made, n_fft, like)
-        groups = _poolings(tables, n_fft, room.lead, framing)
-        if not groups or (shares := _shares(groups, [], framing[2])) is None:
+        groups = _poolings(tables, n_fft, room.lead, framing, n_frames)
+        if not groups or (shares := _shares(groups, [], n_frames)) is None:
             return None
         return ClipPlan(twiddles, _tier(groups), None, shares)
 
     (*tables, lowpass), twiddles = staged([*made, split.lowpass(n_fft, like)], n_fft, like)
-    below = _room(split.low, geometry.unit, geometry.margin, win_length, room.lead)
+    below = _room(split.low, geometry.unit, geometry.margin, framing, room.lead)
     before = below.lead - room.lead
     size = below.n_fft(max(longest, before + n_fft - below.silence))
-    high = _poolings(tables, n_fft, room.lead, framing)
-    low = _poolings(taps.of(split.low).made(size, like), size, below.lead, framing)
-    if not high or not low or (shares := _shares(high, low, framing[2])) is None:
+    high = _poolings(tables, n_fft, room.lead, framing, n_frames)
+    low = _poolings(taps.of(split.low).made(size, like), size, below.lead, framing, n_frames)
+    if not high or not low or (shares := _shares(high, low, n_frames)) is None:
         return None
     ends = before // split.hop, (size - before - n_fft) // split.hop
     lower = Lower(_tier(low), n_fft // split.hop, ends)

@@ -19,7 +19,7 @@ from .stages import row_spectrum, staged
 from .taps import Taps
 from .tiers import LowTier, Tiers, plan_tiers
 from .transform import LONG, Geometry, count_blocks, fft_size, longest_whole
-from .windows import window_span
+from .windows import Framing
 
 # The samples to transform at once. Whole rows take more, since each call plans their long FFT anew.
 _BLOCKS_CHUNK = 3 << 18
@@ -57,8 +57,7 @@ class _Blocks(NamedTuple):
 class _Call(NamedTuple):
     """What the steps of a call share. The first frame is centred at time `centre`."""
 
-    hop_length: int
-    win_length: int
+    framing: Framing
     n_frames: int
     centre: int
     geometry: Geometry
@@ -68,10 +67,10 @@ class _Call(NamedTuple):
 def _one_block(signal: _Signal, taps: Taps, call: _Call) -> _Blocks:
     """The least FFT that holds the whole signal."""
     first, stop, size = signal.first, signal.stop, 0
-    last_centre = call.centre + (call.n_frames - 1) * call.hop_length
+    last_centre = call.centre + (call.n_frames - 1) * call.framing.hop_length
     for hop, _, n_taps in taps.outline.groups:
         # The first and the last step that lie under a window.
-        reach = math.ceil(window_span(hop, call.win_length) / 2) - 1
+        reach = math.ceil(call.framing.span(hop) / 2) - 1
         low, high = round_up(call.centre - reach, hop), (last_centre + reach) // hop * hop
         first, stop = min(first, low), max(stop, high + 1)
         # An end of the signal may wrap around to anywhere outside them.
@@ -116,14 +115,16 @@ def _pool(
     out: Tensor, spectra: Tensor, parts: Sequence[Table | Runs], blocks: _Blocks, call: _Call
 ) -> None:
     """Fill `(rows, bands, frames)` from the blocks' spectra."""
-    band, framing = 0, (call.hop_length, call.win_length, call.n_frames)
+    band, framing, n_frames = 0, call.framing, call.n_frames
     with full_precision(out):
         for y in in_pieces(spectra, parts, call.scratch):
             count, hop = y.shape[1], blocks.size // y.shape[-1]
             if blocks.context:
                 y = y.narrow(-1, blocks.context // hop, blocks.step // hop)
             clock = Clock(blocks.first - call.centre, hop)
-            out.narrow(1, band, count).copy_(power_of_blocks(y, clock, *framing, call.scratch))
+            out.narrow(1, band, count).copy_(
+                power_of_blocks(y, clock, framing, n_frames, call.scratch)
+            )
             band += count
             del y  # The next piece takes its place.
 
@@ -204,15 +205,13 @@ def _longest_stretch(taps: Taps, like: Tensor, context: int) -> int:
     return max(most, min(64 * context, _MOST_STRETCH)) if tiers and tiers.low else most
 
 
-def signal_power(
-    x: Tensor, taps: Taps, geometry: Geometry, hop_length: int, win_length: int
-) -> Tensor:
+def signal_power(x: Tensor, taps: Taps, geometry: Geometry, framing: Framing) -> Tensor:
     """`(..., bands, 1 + time // hop_length)` from an ordinary signal that is not empty."""
-    length, n_bands = x.shape[-1], taps.outline.n_bands
+    length, n_bands, hop_length = x.shape[-1], taps.outline.n_bands, framing.hop_length
     rows, n_frames = x.reshape(-1, length), 1 + length // hop_length
     power = x.new_empty(*x.shape[:-1], n_bands, n_frames, dtype=x.dtype.to_real())
-    call = _Call(hop_length, win_length, n_frames, 0, geometry, Scratch())
-    context = geometry.margin + math.ceil(window_span(geometry.unit, win_length) / 2)
+    call = _Call(framing, n_frames, 0, geometry, Scratch())
+    context = geometry.margin + math.ceil(framing.span(geometry.unit) / 2)
     most = _longest_stretch(taps, x, context)
     if length <= most:
         _fill(power.view(-1, n_bands, n_frames), _Signal(rows), taps, call)

@@ -14,6 +14,7 @@ from .modes import full_precision, watched
 from .stages import row_spectrum
 from .taps import Taps
 from .transform import Geometry
+from .windows import Framing
 
 # Past these sizes blocks are as quick, and the plans for all lengths would not fit in the cache.
 _MOST_SAMPLES = 3 << 17
@@ -49,25 +50,23 @@ def _power_in_tensors(x: Tensor, plan: ClipPlan[Tensor], frame: Frame, n_frames:
 
 
 def _plans(
-    x: Tensor, taps: Taps, geometry: Geometry, *sizes: int
+    x: Tensor, taps: Taps, geometry: Geometry, n_fft: int, framing: Framing
 ) -> tuple[ClipPlan[Tensor], ArrayPlan | None] | None:
-    """Both forms of the plan for `n_fft`, `hop_length` and `win_length`, if it is small."""
-    n_fft, outline = sizes[0], taps.outline
+    """Both forms of the plan for an FFT of this size, if it is small."""
+    outline = taps.outline
 
     def build() -> tuple[ClipPlan[Tensor], ArrayPlan | None] | None:
         if sum(bands * (n_fft // hop) for hop, bands, _ in outline.groups) > _MOST_SLOTS:
             return None
-        plan = plan_clip(x, taps, geometry, *sizes)
+        plan = plan_clip(x, taps, geometry, n_fft, framing)
         return plan and (plan, as_arrays(plan, n_fft))
 
     if n_fft > _MOST_SAMPLES:
         return None
-    return taps.cache.get(("clip", outline.text, *sizes), x, build)
+    return taps.cache.get(("clip", outline.text, n_fft, framing), x, build)
 
 
-def clip_power(
-    x: Tensor, taps: Taps, geometry: Geometry, hop_length: int, win_length: int
-) -> Tensor | None:
+def clip_power(x: Tensor, taps: Taps, geometry: Geometry, framing: Framing) -> Tensor | None:
     """`(..., bands, 1 + time // hop_length)` from an ordinary signal, without gradients.
 
     The result is `None` unless the signal is one short row and the filters are fixed.
@@ -75,12 +74,12 @@ def clip_power(
     length = x.shape[-1]
     if taps.outline.learning or x.numel() != length:
         return None
-    key = "room", taps.outline.text, win_length
-    room, _ = taps.cache.get(key, x, lambda: upper_room(taps, geometry, win_length, x))
-    n_frames = 1 + length // hop_length
+    key = "room", taps.outline.text, framing
+    room, _ = taps.cache.get(key, x, lambda: upper_room(taps, geometry, framing, x))
+    n_frames = 1 + length // framing.hop_length
     for _ in range(2):
         n_fft = room.n_fft(length)
-        if not (plans := _plans(x, taps, geometry, n_fft, hop_length, win_length)):
+        if not (plans := _plans(x, taps, geometry, n_fft, framing)):
             return None
         tensors, arrays = plans
         if n_frames <= tensors.shares.shape[2]:
@@ -89,5 +88,5 @@ def clip_power(
                 return _power_in_tensors(x, tensors, frame, n_frames)
             return power_in_arrays(x, arrays, frame, n_frames)
         # The last frames' tile would pass the end of this FFT, but seldom that of a larger one.
-        length = n_fft - room.silence + 2 * hop_length
+        length = n_fft - room.silence + 2 * framing.hop_length
     return None

@@ -12,15 +12,13 @@ from .magnitude import squared
 from .modes import compiling, eager, full_precision, operator, recorded
 from .scratch import Scratch
 from .segments import read_segment
-from .windows import Strips, Tiles, real_numbers, strips_for, tiles_for, window_span, window_weights
+from .windows import Framing, Strips, Tiles, real_numbers, strips_for, tiles_for, window_weights
 
 
-def _windows(
-    y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int
-) -> tuple[Tensor, Tensor]:
+def _windows(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> tuple[Tensor, Tensor]:
     """Without tiles: the steps of `y` under all windows in a row, and `(frames, taps)` weights."""
-    span, last = window_span(clock.hop, win_length), y.shape[-1] - 1
-    index, weight = window_weights(clock, hop_length, span, torch.arange(n_frames, device=y.device))
+    last = y.shape[-1] - 1
+    index, weight = window_weights(clock, framing, torch.arange(n_frames, device=y.device))
     weight = (weight * ((index >= 0) & (index <= last))).to(real_numbers(y).dtype)
     return index.clamp(min=0).clamp(max=last).flatten(), weight
 
@@ -91,10 +89,10 @@ def _traceable_tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tens
     return power.transpose(-1, -2).flatten(-2).narrow(-1, 0, n_frames)
 
 
-def _power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int) -> Tensor:
-    tiles = tiles_for(y, clock, hop_length, win_length)
+def _power(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> Tensor:
+    tiles = tiles_for(y, clock, framing)
     if tiles is None:
-        index, weight = _windows(y, clock, hop_length, win_length, n_frames)
+        index, weight = _windows(y, clock, framing, n_frames)
         return (take_steps(squared(y), index).unflatten(-1, weight.shape) * weight).sum(-1)
     with full_precision(y):
         if eager(y):
@@ -102,11 +100,11 @@ def _power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: 
         return _traceable_tiled_power(real_numbers(y), tiles, n_frames)
 
 
-def _gradient(grad: Tensor, y: Tensor, clock: Clock, hop_length: int, win_length: int) -> Tensor:
+def _gradient(grad: Tensor, y: Tensor, clock: Clock, framing: Framing) -> Tensor:
     """The gradient for `y` from that of its power."""
-    tiles, n_frames = tiles_for(y, clock, hop_length, win_length), grad.shape[-1]
+    tiles, n_frames = tiles_for(y, clock, framing), grad.shape[-1]
     if tiles is None:
-        index, weight = _windows(y, clock, hop_length, win_length, n_frames)
+        index, weight = _windows(y, clock, framing, n_frames)
         shares = (2 * grad[..., None] * weight).flatten(-2)
         return y * grad.new_zeros(y.shape).scatter_add(-1, index.expand_as(shares), shares)
     matrix, first, size, frames, shifts = tiles
@@ -125,59 +123,58 @@ def _gradient(grad: Tensor, y: Tensor, clock: Clock, hop_length: int, win_length
 
 class _Power(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, y: Tensor, *framing: Any) -> Tensor:
+    def forward(ctx: Any, y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> Tensor:
         ctx.save_for_backward(y)
-        ctx.framing = framing[:-1]
-        return _power(y, *framing).detach()
+        ctx.rest = clock, framing
+        return _power(y, clock, framing, n_frames).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return _gradient(grad, *ctx.saved_tensors, *ctx.framing), None, None, None, None
+        return _gradient(grad, *ctx.saved_tensors, *ctx.rest), None, None, None
 
 
-def frame_power(y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int) -> Tensor:
+def frame_power(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> Tensor:
     """The mean of `|y|^2` under a Hann window of unit sum, centred on each `t * hop_length`.
 
     `y` is `(..., steps)`, zero outside, and the result is `(..., n_frames)`.
     """
     if eager(y) and recorded(y):
-        return _Power.apply(y, clock, hop_length, win_length, n_frames)
-    return _power(y, clock, hop_length, win_length, n_frames)
+        return _Power.apply(y, clock, framing, n_frames)
+    return _power(y, clock, framing, n_frames)
 
 
 def power_of_blocks(
-    y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int, scratch: Scratch
+    y: Tensor, clock: Clock, framing: Framing, n_frames: int, scratch: Scratch
 ) -> Tensor:
     """The same without gradients, for ordinary `(..., blocks, steps)` that follow one another.
 
     The caller turns autocast off.
     """
-    if strips := strips_for(y, clock, hop_length, win_length, n_frames):
+    if strips := strips_for(y, clock, framing, n_frames):
         return _power_in_strips(real_numbers(y), strips, n_frames, scratch)
-    if tiles := tiles_for(y, clock, hop_length, win_length):
+    if tiles := tiles_for(y, clock, framing):
         return _tiled_power(real_numbers(y), tiles, n_frames, scratch)
-    return _power(y.flatten(-2), clock, hop_length, win_length, n_frames)
+    return _power(y.flatten(-2), clock, framing, n_frames)
 
 
 @operator("pool")
-def _pool(
-    groups: list[Tensor], firsts: list[float], rates: list[int], framing: list[int]
-) -> Tensor:
-    return pooled(groups, list(map(Clock, firsts, rates[::2], rates[1::2])), *framing).contiguous()
+def _pool(groups: list[Tensor], firsts: list[float], rates: list[int], sizes: list[int]) -> Tensor:
+    clocks = list(map(Clock, firsts, rates[::2], rates[1::2]))
+    return pooled(groups, clocks, Framing(*sizes[1:]), sizes[0]).contiguous()
 
 
 @operator("unpool")
 def _unpool(
-    grad: Tensor, groups: list[Tensor], firsts: list[float], rates: list[int], framing: list[int]
+    grad: Tensor, groups: list[Tensor], firsts: list[float], rates: list[int], sizes: list[int]
 ) -> list[Tensor]:
     parts = grad.split([y.shape[-2] for y in groups], -2)
     each = zip(parts, groups, map(Clock, firsts, rates[::2], rates[1::2]), strict=True)
-    return [_gradient(*group, framing[0], framing[1]).contiguous() for group in each]
+    return [_gradient(*group, Framing(*sizes[1:])).contiguous() for group in each]
 
 
 @_pool.register_fake
-def _(groups: list[Tensor], firsts: list[float], rates: list[int], framing: list[int]) -> Tensor:
-    return torch.cat([real_numbers(y).new_empty(*y.shape[:-1], framing[2]) for y in groups], -2)
+def _(groups: list[Tensor], firsts: list[float], rates: list[int], sizes: list[int]) -> Tensor:
+    return torch.cat([real_numbers(y).new_empty(*y.shape[:-1], sizes[0]) for y in groups], -2)
 
 
 def _save(ctx: Any, inputs: Any, output: Any) -> None:
@@ -194,16 +191,13 @@ _pool.register_autograd(_backward, setup_context=_save)
 
 
 def pooled(
-    groups: Sequence[Tensor],
-    clocks: Sequence[Clock],
-    hop_length: int,
-    win_length: int,
-    n_frames: int,
+    groups: Sequence[Tensor], clocks: Sequence[Clock], framing: Framing, n_frames: int
 ) -> Tensor:
     """`(..., bands, n_frames)`: every group's `frame_power`; one operator under torch.compile."""
-    framing = hop_length, win_length, n_frames
     if compiling():
         rates = [size for clock in clocks for size in (clock.samples, clock.steps)]
-        return _pool(list(groups), [float(clock.first) for clock in clocks], rates, list(framing))
+        return _pool(
+            list(groups), [float(clock.first) for clock in clocks], rates, [n_frames, *framing]
+        )
     pairs = zip(groups, clocks, strict=True)
-    return torch.cat([frame_power(y, clock, *framing) for y, clock in pairs], -2)
+    return torch.cat([frame_power(y, clock, framing, n_frames) for y, clock in pairs], -2)

@@ -22,20 +22,25 @@ _LEAST_STRIP_FRAMES = 128
 """Each band is padded by one strip or two, which fewer frames than this would feel."""
 
 
-def window_span(hop: float, win_length: int) -> float:
-    """The span in samples of the Hann window that averages a band.
+class Framing(NamedTuple):
+    """How far apart frames are, and the window that is asked for, in samples."""
 
-    Over fewer than six steps the mean depends on where the steps fall: with three, a delay of one
-    frame changes the log features of speech nearly twice as much.
-    """
-    return max(win_length, 6 * hop)
+    hop_length: int
+    win_length: int
+
+    def span(self, hop: float) -> float:
+        """The span in samples of the Hann window that averages a band with this hop.
+
+        Over fewer than six steps the mean depends on where the steps fall: with three, a delay of
+        one frame changes the log features of speech nearly twice as much.
+        """
+        return max(self.win_length, 6 * hop)
 
 
-def window_weights(
-    clock: Clock, hop_length: int, span: float, frames: Tensor
-) -> tuple[Tensor, Tensor]:
+def window_weights(clock: Clock, framing: Framing, frames: Tensor) -> tuple[Tensor, Tensor]:
     """The steps under each frame's window and their weights, both `(frames, taps)`."""
-    centre = frames.double()[:, None] * hop_length - clock.first
+    span = framing.span(clock.hop)
+    centre = frames.double()[:, None] * framing.hop_length - clock.first
     taps = torch.arange(math.ceil(span / clock.hop), device=frames.device)
     steps = torch.floor((centre - span / 2) / clock.hop) + 1 + taps
     position = ((steps * clock.hop - centre) / span).clamp(-0.5, 0.5).float()
@@ -43,11 +48,9 @@ def window_weights(
     return steps.long(), weight / weight.sum(-1, keepdim=True)
 
 
-def _matrix(
-    y: Tensor, clock: Clock, hop_length: int, span: float, frames: int, steps: int
-) -> Tensor:
+def _matrix(y: Tensor, clock: Clock, framing: Framing, frames: int, steps: int) -> Tensor:
     """`(frames, steps, parts)`: the first frames' windows over the real numbers of such a band."""
-    index, weight = window_weights(clock, hop_length, span, torch.arange(frames, device=y.device))
+    index, weight = window_weights(clock, framing, torch.arange(frames, device=y.device))
     weight = weight.to(real_numbers(y).dtype)
     matrix = weight.new_zeros(frames, steps).scatter_add(1, index.clamp(0, steps - 1), weight)
     return matrix[..., None].expand(-1, -1, 2 if y.is_complex() else 1)
@@ -68,13 +71,14 @@ class Tiles(NamedTuple):
     shifts: int
 
 
-def tiles_for(y: Tensor, clock: Clock, hop_length: int, win_length: int) -> Tiles | None:
+def tiles_for(y: Tensor, clock: Clock, framing: Framing) -> Tiles | None:
     """The tiles that average a band like `y`, or `None` if they would be too large."""
+    hop_length = framing.hop_length
     common = math.gcd(clock.samples, hop_length * clock.steps)
     steps, frames = hop_length * clock.steps // common, clock.samples // common
     if frames > _MOST_TILE_FRAMES or steps > _MOST_TILE_STEPS:
         return None
-    span, width = window_span(clock.hop, win_length), 2 if y.is_complex() else 1
+    span, width = framing.span(clock.hop), 2 if y.is_complex() else 1
     if frames == 1 and span <= 3 * hop_length:
         # MKL takes half as long over a matrix of four rows as over one of three.
         steps, frames = 2 * steps, 2
@@ -87,10 +91,10 @@ def tiles_for(y: Tensor, clock: Clock, hop_length: int, win_length: int) -> Tile
     shifts = (stop + steps - 1) // steps
 
     def build() -> Tensor:
-        matrix = _matrix(y, moved, hop_length, span, frames, shifts * steps)
+        matrix = _matrix(y, moved, framing, frames, shifts * steps)
         return matrix.reshape(frames * shifts, steps * width)
 
-    matrix = _MATRICES.get((moved, hop_length, span, width), y, build)
+    matrix = _MATRICES.get((moved, framing, width), y, build)
     return Tiles(matrix, first * width, steps * width, frames, shifts)
 
 
@@ -108,14 +112,12 @@ class Strips(NamedTuple):
     first: int
 
 
-def strips_for(
-    y: Tensor, clock: Clock, hop_length: int, win_length: int, n_frames: int
-) -> Strips | None:
+def strips_for(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> Strips | None:
     """The strips that average a complex band like `y` on a CPU, or `None` if tiles are quicker."""
-    hop = clock.samples
+    hop, hop_length = clock.samples, framing.hop_length
     if n_frames < _LEAST_STRIP_FRAMES or clock.steps != 1 or not (y.is_cpu and y.is_complex()):
         return None
-    span = window_span(hop, win_length)
+    span = framing.span(hop)
     period = math.lcm(hop // math.gcd(hop, hop_length), _STRIP_FRAMES)
     frames = round_up(math.ceil(span / hop_length), period)
     steps = frames * hop_length // hop
@@ -126,11 +128,11 @@ def strips_for(
 
     def build() -> tuple[Tensor, Tensor]:
         stop = max(math.ceil(((frames - 1) * hop_length + span / 2 - start) / hop), steps)
-        matrix = _matrix(y, Clock(start, hop), hop_length, span, frames, stop)
+        matrix = _matrix(y, Clock(start, hop), framing, frames, stop)
         matrix = matrix.flatten(1).T.contiguous()
         return matrix[: 2 * steps].clone(), matrix[2 * steps :].clone()
 
-    return Strips(*_MATRICES.get((start, hop, hop_length, span), y, build), 2 * first)
+    return Strips(*_MATRICES.get((start, hop, framing), y, build), 2 * first)
 
 
 def real_numbers(y: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from ..design.scales import midpoints, spaced
 from ..functional.lengths import zero_past
 from ..functional.signals import as_signal
 from ..functional.spectrogram import band_power
+from ..functional.windows import Framing
 from .padded import Lengths, lengths_for
 from .pcen import PCEN
 
@@ -129,13 +130,17 @@ class BandSpectrogram(nn.Module):
         power = self._power(zero_past(x, counts))
         return self._compressed(zero_past(power, self.frames(counts).unsqueeze(-1)))
 
+    @property
+    def _framing(self) -> Framing:
+        return Framing(self.hop_length, self.win_length)
+
     def _power(self, x: Tensor) -> Tensor:
         bank = self.bank
         if not isinstance(bank, FilterBank) or bank._geometry.periodic:
             return bank(x).power(self.hop_length, win_length=self.win_length)[..., bank.inner, :]
         x = bank._signal(x)
         taps = bank._taps(x.device, inner=True)
-        return band_power(x, taps, bank._geometry, self.hop_length, self.win_length)
+        return band_power(x, taps, bank._geometry, self._framing)
 
     def _compressed(self, power: Tensor) -> Tensor:
         if self.compression is None:

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from ..functional.frames import Clock
 from ..functional.pooling import pooled
-from ..functional.windows import window_span
 from ..subbands import Subbands
 from .pcen import PCEN
 from .spectrogram import BandSpectrogram
@@ -53,7 +52,7 @@ class StreamingSpectrogram(nn.Module):
     @property
     def _half_window(self) -> int:
         bank = self.analysis.bank
-        return math.ceil(window_span(max(bank.hops[bank.inner]), self.spectrogram.win_length) / 2)
+        return math.ceil(self.spectrogram._framing.span(max(bank.hops[bank.inner])) / 2)
 
     @property
     def latency(self) -> int:
@@ -88,7 +87,7 @@ class StreamingSpectrogram(nn.Module):
             return nothing, state._replace(groups=tuple(groups))
         offset, count = state.first - state.done * layer.hop_length, stop - state.done
         clocks = [Clock(offset, hop) for hop in hops]
-        power, level = pooled(groups, clocks, layer.hop_length, layer.win_length, count), None
+        power, level = pooled(groups, clocks, layer._framing, count), None
         if isinstance(layer.compression, PCEN):
             frames, level = layer.compression._resume(power, state.level)
         else:
