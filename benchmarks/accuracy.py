@@ -6,6 +6,7 @@ FOLDER holds speech at 16 kHz, such as LibriSpeech; without it the figures on sp
 """
 
 import argparse
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
@@ -76,20 +77,27 @@ def front_ends() -> None:
     print_table(["Hz", "Pre-echo at -40 dB, ms", "MelSpectrogram's", "Level difference, dB"], rows)
 
 
+def delays(clips: list[Tensor]) -> None:
+    def worst(changes: Iterable[Tensor]) -> str:
+        return f"{max(change.square().mean().sqrt() for change in changes):.3f}"
+
+    rows = []
+    for n_mels, hop, span in [(80, 160, 480), (80, 160, 400), (128, 200, 600), (256, 160, 480)]:
+        make = partial(tb.BandSpectrogram.mel, hop_length=hop, win_length=span, compression="db")
+        both = smooth, plain = [make(16_000, n_mels, antialias=flag) for flag in (True, False)]
+        cells = [worst(f(pad(x, (hop, 0)))[:, 1:] - f(x) for x in clips) for f in both]
+        rows.append([n_mels, hop, span, *cells, worst(smooth(x) - plain(x) for x in clips)])
+    header = ["One frame's delay, dB rms", "With antialias=False", "Between the two"]
+    print_table(["Bands", "Hop", "Window", *header], rows)
+
+
 def on_speech(folder: Path) -> None:
     import soundfile
 
     files = sorted(path for path in folder.rglob("*") if path.suffix in (".flac", ".wav"))[:60]
     clips = [torch.from_numpy(soundfile.read(path, dtype="float32")[0]) for path in files]
+    delays(clips)
     rows = []
-    for win_length in (None, 400):
-        layer = tb.BandSpectrogram.mel(
-            16_000, 80, hop_length=160, win_length=win_length, compression="db"
-        )
-        changes = [
-            (layer(pad(x, (160, 0)))[:, 1:] - layer(x)).square().mean().sqrt() for x in clips
-        ]
-        rows.append([f"one frame's delay, {win_length=}, dB rms", f"{max(changes):.3f}"])
     # Short clips alone take other paths than long ones, so the lengths are spread widely.
     clips = [x[: 8000 + 3001 * k] for k, x in enumerate(clips)]
     batch = pad_sequence(clips, batch_first=True, padding_value=torch.nan)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
-from ._arguments import whole
+from ._arguments import flag, whole
 from .functional.frames import Clock, spread_mask
 from .functional.magnitude import magnitude
 from .functional.pooling import pooled
@@ -233,13 +233,17 @@ class Subbands:
                 "work on sub.groups, or use a FilterBank"
             )
 
-    def power(self, hop_length: int, *, win_length: int | None = None) -> Tensor:
+    def power(
+        self, hop_length: int, *, win_length: int | None = None, antialias: bool = False
+    ) -> Tensor:
         """The mean of `|y|^2` under a Hann window of unit sum, at one frame rate for all bands.
 
         Args:
             hop_length: Frame `t` is centred on sample `t * hop_length`.
             win_length: The window's span in samples, by default three frame hops. A band is
                 never averaged over less than six of its own steps.
+            antialias: Whether to smooth the window of a slow band whose steps do not divide the
+                hop, so that its power depends less on where they fall.
 
         Returns:
             `(..., bands, 1 + length // hop_length)`.
@@ -247,7 +251,8 @@ class Subbands:
         self._require_whole("power")
         hop_length = whole("hop_length", hop_length)
         win_length = whole("win_length", 3 * hop_length if win_length is None else win_length)
-        framing, n_frames = Framing(hop_length, win_length), 1 + self.length // hop_length
+        framing = Framing(hop_length, win_length, flag("antialias", antialias))
+        n_frames = 1 + self.length // hop_length
         groups, clocks = [], []
         for g, group in enumerate(self.groups):
             clock, group = self._layout.clock(g), widened(group)

@@ -13,11 +13,15 @@ from torchbank.functional.windows import Framing, strips_for
 
 
 def written_out(y, clock, framing, n_frames):
-    spare, (hop_length, win_length) = 4000, framing
+    spare, (hop_length, win_length, antialias) = 4000, framing
     times = clock.first + clock.hop * torch.arange(-spare, y.shape[-1] + spare).double()
-    centres = hop_length * torch.arange(n_frames)[:, None]
-    position = (times - centres) / max(win_length, 6 * clock.hop)
-    window = torch.cos(math.pi * position) ** 2 * (position.abs() < 0.5)
+    offset = times - hop_length * torch.arange(n_frames)[:, None]
+    span, readings = max(win_length, 6 * clock.hop), torch.zeros(1)
+    if antialias and span < 12 * clock.hop and hop_length % clock.hop:
+        readings = torch.tensor([-1, 0, 1]).double() * clock.hop / 3
+        span = math.sqrt(span**2 - 2.75 * clock.hop**2)
+    position = (offset + readings[:, None, None]) / span
+    window = (torch.cos(math.pi * position) ** 2 * (position.abs() < 0.5)).sum(0)
     return (y * y.conj()).real @ (window / window.sum(-1, keepdim=True))[:, spare:-spare].T
 
 
@@ -25,9 +29,10 @@ def written_out(y, clock, framing, n_frames):
 @pytest.mark.parametrize("hop_length", [16, 160, 441])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
 @pytest.mark.parametrize("n_frames", [1, 9])
-def test_power_and_its_gradient(clock, hop_length, dtype, n_frames):
+@pytest.mark.parametrize("antialias", [False, True])
+def test_power_and_its_gradient(clock, hop_length, dtype, n_frames, antialias):
     y = torch.randn(2, 3, 200, dtype=dtype, requires_grad=True)
-    framing = clock, Framing(hop_length, 3 * hop_length), n_frames
+    framing = clock, Framing(hop_length, 3 * hop_length, antialias), n_frames
     grad = torch.randn(2, 3, n_frames)
     expected, found = written_out(y, *framing), frame_power(y, *framing)
     assert snr(expected, found) > 120
@@ -40,10 +45,11 @@ def test_power_and_its_gradient(clock, hop_length, dtype, n_frames):
 @pytest.mark.parametrize("clock", [Clock(0, 32), Clock(-512, 64), Clock(1000.5, 256)], ids=str)
 @pytest.mark.parametrize(("hop_length", "win_length"), [(160, 480), (256, 100), (64, 3000)])
 @pytest.mark.parametrize("n_frames", [128, 129, 200])
-def test_strips_and_the_rows_beside_them(clock, hop_length, win_length, n_frames):
+@pytest.mark.parametrize("antialias", [False, True])
+def test_strips_and_the_rows_beside_them(clock, hop_length, win_length, n_frames, antialias):
     y = torch.randn(2, 3, 600, dtype=torch.complex128)
     y[:, 1] = math.nan
-    framing = clock, Framing(hop_length, win_length), n_frames
+    framing = clock, Framing(hop_length, win_length, antialias), n_frames
     assert strips_for(y, *framing)
     expected = written_out(y[:, ::2], *framing)
     for blocks in (1, 8):

@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ import torch
 import torchaudio.transforms as T
 
 import torchbank as tb
-from tests.support import SPEECH, needs_data, recording, shaken, snr, tone
+from tests.support import DATA, needs_data, recording, shaken, snr, tone
 
 Spectrogram = tb.BandSpectrogram
 
@@ -125,13 +126,66 @@ def test_band_powers_add_up_with_the_power_crossover(fraction, pole):
     assert abs(10 * math.log10(total / 2 / x.square().mean())) < 0.2
 
 
+def change_under_a_delay(layer, x):
+    delayed = layer(torch.nn.functional.pad(x, (layer.hop_length, 0)))
+    return (delayed[:, 1:] - layer(x)).square().mean().sqrt()
+
+
 @needs_data
-@pytest.mark.parametrize("win_length", [None, 400])
-def test_a_delay_of_one_frame_barely_changes_speech(win_length):
-    x, _ = recording(SPEECH, 8)
-    layer = Spectrogram.mel(16_000, 80, hop_length=160, win_length=win_length, compression="db")
-    change = layer(torch.nn.functional.pad(x, (160, 0)))[:, 1:] - layer(x)
-    assert change.square().mean().sqrt() <= 0.1
+@pytest.mark.parametrize("n_mels", [40, 80, 128, 256])
+@pytest.mark.parametrize(("hop_length", "win_length"), [(None, None), (160, None), (160, 400)])
+def test_a_delay_of_one_frame_barely_changes_speech(n_mels, hop_length, win_length):
+    options = {"hop_length": hop_length, "win_length": win_length, "compression": "db"}
+    layer, files = Spectrogram.mel(16_000, n_mels, **options), sorted(DATA.glob("speech/*/*.flac"))
+    assert max(change_under_a_delay(layer, recording(file)[0]) for file in files) <= 0.1
+
+
+def bursts(length):
+    """Noise whose level jumps by tens of dB every 30 ms, as that of speech does."""
+    return torch.randn(length) * (10 ** torch.randn(length // 480)).repeat_interleave(480)
+
+
+def test_antialiasing_comes_closer_to_the_mean_over_every_sample():
+    x, centres = bursts(48_000), 160 * np.arange(301)
+    plain, smooth = (
+        Spectrogram.mel(16_000, 80, hop_length=160, antialias=antialias, compression="db")
+        for antialias in (False, True)
+    )
+    bank, rows = plain.bank, []
+    for taps, hop in list(zip(bank.impulse_responses(), bank.hops, strict=True))[bank.inner]:
+        span = max(480, 6 * hop)
+        window = scipy.signal.windows.hann(span + 1) / (span / 2)
+        power = abs(scipy.signal.fftconvolve(x.double().numpy(), taps.numpy())) ** 2
+        rows.append(scipy.signal.fftconvolve(power, window, "same")[len(taps) // 2 + centres])
+    expected = 10 * torch.from_numpy(np.stack(rows)).log10()
+    assert (smooth(x) - expected).norm() < 0.8 * (plain(x) - expected).norm()
+    assert change_under_a_delay(smooth, x) < 0.7 * change_under_a_delay(plain, x)
+
+
+@pytest.mark.parametrize(("hop_length", "untouched"), [(256, 80), (160, 37), (200, 37)])
+def test_antialiasing_leaves_quick_bands_and_aligned_ones_alone(hop_length, untouched):
+    sub = Spectrogram.mel(16_000, 80).bank(torch.randn(5000))
+    plain, smooth = (sub.power(hop_length, antialias=flag)[1:-1] for flag in (False, True))
+    assert (plain == smooth).all(-1).tolist() == [False] * (80 - untouched) + [True] * untouched
+
+
+@pytest.mark.parametrize("boundary", ["zeros", "circular"])
+@pytest.mark.parametrize("shape", [(1,), (16_000,), (3, 9000), (4, 64_000), (600_000,)], ids=str)
+@pytest.mark.parametrize("hop_length", [160, 441])
+@pytest.mark.parametrize("gradients", [False, True])
+def test_mel_equals_the_antialiased_power_of_its_bands(boundary, shape, hop_length, gradients):
+    layer = Spectrogram.mel(16_000, 80, hop_length=hop_length, boundary=boundary)
+    x = torch.randn(shape, requires_grad=gradients)
+    expected = layer.bank(x).power(hop_length, antialias=True)[..., layer.bank.inner, :]
+    assert snr(expected, layer(x)) > 100
+
+
+def test_a_pickle_without_antialias_has_none():
+    layer, x = Spectrogram.mel(16_000, 80, hop_length=160), torch.randn(4000)
+    del layer.antialias
+    plain = Spectrogram.mel(16_000, 80, hop_length=160, antialias=False)
+    assert torch.equal(pickle.loads(pickle.dumps(layer))(x), plain(x))
+    assert snr(plain.bank(x).power(160)[plain.bank.inner], plain(x)) > 100
 
 
 def test_log_and_db_have_a_fixed_floor():
@@ -166,6 +220,8 @@ def test_padding_is_ignored(compression, padding):
         (lambda layer: layer(torch.zeros(2, 99), [99, 100]), "lengths holds 100"),
         (lambda layer: layer(torch.zeros(2, 99), torch.tensor([1, 0.5])), "relative lengths"),
         (lambda layer: Spectrogram(layer.bank, 0), "hop_length = 0"),
+        (lambda layer: Spectrogram.mel(8000, 10, antialias="no"), "antialias = 'no'"),
+        (lambda layer: layer.bank(torch.zeros(9)).power(3, antialias=1), "antialias = 1"),
         (lambda layer: Spectrogram(16_000, 160), "bank is a int"),
         (lambda layer: Spectrogram(layer.bank, 80, compression="dB"), "'log' or 'db'"),
         (lambda layer: Spectrogram(layer.bank, 80, compression=tb.PCEN(3)), r"PCEN\(10\)"),

@@ -160,7 +160,7 @@ def power_of_blocks(
 @operator("pool")
 def _pool(groups: list[Tensor], firsts: list[float], rates: list[int], sizes: list[int]) -> Tensor:
     clocks = list(map(Clock, firsts, rates[::2], rates[1::2]))
-    return pooled(groups, clocks, Framing(*sizes[1:]), sizes[0]).contiguous()
+    return pooled(groups, clocks, Framing.of(sizes[1:]), sizes[0]).contiguous()
 
 
 @operator("unpool")
@@ -169,7 +169,7 @@ def _unpool(
 ) -> list[Tensor]:
     parts = grad.split([y.shape[-2] for y in groups], -2)
     each = zip(parts, groups, map(Clock, firsts, rates[::2], rates[1::2]), strict=True)
-    return [_gradient(*group, Framing(*sizes[1:])).contiguous() for group in each]
+    return [_gradient(*group, Framing.of(sizes[1:])).contiguous() for group in each]
 
 
 @_pool.register_fake
@@ -197,7 +197,10 @@ def pooled(
     if compiling():
         rates = [size for clock in clocks for size in (clock.samples, clock.steps)]
         return _pool(
-            list(groups), [float(clock.first) for clock in clocks], rates, [n_frames, *framing]
+            list(groups),
+            [float(clock.first) for clock in clocks],
+            rates,
+            [n_frames, *framing.as_ints()],
         )
     pairs = zip(groups, clocks, strict=True)
     return torch.cat([frame_power(y, clock, framing, n_frames) for y, clock in pairs], -2)

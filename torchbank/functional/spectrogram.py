@@ -69,7 +69,7 @@ def _opaque_power(
     x: Tensor, values: Tensor, middles: Tensor, text: str, sizes: list[int], framing: list[int]
 ) -> Tensor:
     bank = opaque.unpacked(values, middles, text, sizes)
-    return band_power(x, *bank, Framing(*framing)).contiguous()
+    return band_power(x, *bank, Framing.of(framing)).contiguous()
 
 
 @_opaque_power.register_fake
@@ -89,7 +89,7 @@ def band_power(x: Tensor, taps: Taps, geometry: Geometry, framing: Framing) -> T
         power = clip_power(x, taps, geometry, framing)
         return signal_power(x, taps, geometry, framing) if power is None else power
     if compiling() and not recorded(x, taps.values):
-        return _opaque_power(x, *opaque.packed(taps, geometry), [*framing])
+        return _opaque_power(x, *opaque.packed(taps, geometry), framing.as_ints())
     hops = tuple([group[0] for group in taps.outline.groups])
     _, unit, margin, _, context, guard, reach, _, real = geometry
     length = x.shape[-1]

@@ -1,6 +1,7 @@
 """The Hann windows that average a band's power, as weights and as small matrices."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,11 @@ from .fft import round_up
 from .frames import Clock
 
 _MATRICES = TableCache(8 << 20)
+_ENOUGH_STEPS = 12
+"""Over so many steps a Hann window has too little aliasing to matter."""
+_SHORTENING = 2.75
+"""In steps squared. 2.27 would keep a window's second moment; with this, the log features of speech
+come closest to those of a mean over every sample."""
 _MOST_TILE_FRAMES = 32
 _MOST_TILE_STEPS = 8192
 _MOST_JOINED_STEPS = 8
@@ -27,24 +33,52 @@ class Framing(NamedTuple):
 
     hop_length: int
     win_length: int
+    antialias: bool = False
 
-    def span(self, hop: float) -> float:
-        """The span in samples of the Hann window that averages a band with this hop.
+    def as_ints(self) -> list[int]:
+        """The form that an operator can take, and `of` reads."""
+        return [self.hop_length, self.win_length, int(self.antialias)]
+
+    @staticmethod
+    def of(ints: Sequence[int]) -> "Framing":
+        return Framing(ints[0], ints[1], bool(ints[2]))
+
+    def window(self, hop: float) -> tuple[float, float]:
+        """For a band with this hop: a Hann window's span, and how far apart a step reads it.
 
         Over fewer than six steps the mean depends on where the steps fall: with three, a delay of
         one frame changes the log features of speech nearly twice as much.
+
+        Most of what remains is the window's own spectrum near the band's rate and twice that, which
+        the steps fold onto 0 Hz. The mean of three readings a third of a step apart has none there.
+        It blurs the window, which is shortened to make up for that.
         """
-        return max(self.win_length, 6 * hop)
+        span = max(self.win_length, 6 * hop)
+        if not self.antialias or self.hop_length % hop == 0 or span >= _ENOUGH_STEPS * hop:
+            return span, 0
+        return math.sqrt(span**2 - _SHORTENING * hop**2), hop / 3
+
+    def span(self, hop: float) -> float:
+        """The samples within which such a band's steps have weight."""
+        span, apart = self.window(hop)
+        return span + 2 * apart
+
+
+def _hann(offset: Tensor, span: float) -> Tensor:
+    position = (offset / span).clamp(-0.5, 0.5).float()
+    return torch.cos(math.pi * position).double() ** 2 * (position.abs() < 0.5)
 
 
 def window_weights(clock: Clock, framing: Framing, frames: Tensor) -> tuple[Tensor, Tensor]:
     """The steps under each frame's window and their weights, both `(frames, taps)`."""
-    span = framing.span(clock.hop)
+    span, (hann_span, apart) = framing.span(clock.hop), framing.window(clock.hop)
     centre = frames.double()[:, None] * framing.hop_length - clock.first
     taps = torch.arange(math.ceil(span / clock.hop), device=frames.device)
     steps = torch.floor((centre - span / 2) / clock.hop) + 1 + taps
-    position = ((steps * clock.hop - centre) / span).clamp(-0.5, 0.5).float()
-    weight = torch.cos(math.pi * position).double() ** 2 * (position.abs() < 0.5)
+    offset = steps * clock.hop - centre
+    weight = _hann(offset, hann_span)
+    if apart:
+        weight = weight + _hann(offset - apart, hann_span) + _hann(offset + apart, hann_span)
     return steps.long(), weight / weight.sum(-1, keepdim=True)
 
 

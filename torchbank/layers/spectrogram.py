@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._arguments import number, one_of, whole
+from .._arguments import flag, number, one_of, whole
 from ..banks.base import Bank, require_bank
 from ..banks.filterbank import FilterBank
 from ..design import partitions
@@ -41,6 +41,8 @@ class BandSpectrogram(nn.Module):
         hop_length: The samples between frames.
         win_length: The window's span in samples, by default three hops. A band is never averaged
             over less than six of its own steps.
+        antialias: Whether to smooth the window of a slow band whose steps do not divide the hop,
+            so that its power depends less on where they fall.
         compression: `None` for power, `"log"` (natural), `"db"`, `"pcen"`, or a `PCEN`.
         floor: The least power that `"log"` and `"db"` report. It depends on no signal.
 
@@ -50,12 +52,15 @@ class BandSpectrogram(nn.Module):
         torch.Size([4, 80, 101])
     """
 
+    antialias = False  # For pickles that hold no value of their own.
+
     def __init__(
         self,
         bank: Bank,
         hop_length: int,
         *,
         win_length: int | None = None,
+        antialias: bool = False,
         compression: str | PCEN | None = None,
         floor: float = 1e-10,
     ) -> None:
@@ -63,6 +68,7 @@ class BandSpectrogram(nn.Module):
         self.bank: Bank = require_bank(bank)
         self.hop_length = whole("hop_length", hop_length)
         self.win_length = whole("win_length", 3 * hop_length if win_length is None else win_length)
+        self.antialias = flag("antialias", antialias)
         self.floor = number("floor", floor, above=0)
         self.n_bands = bank.inner.stop - bank.inner.start
         if compression == "pcen":
@@ -88,6 +94,7 @@ class BandSpectrogram(nn.Module):
         win_length: int | None = None,
         n_fft: int = 400,
         mel_scale: str = "htk",
+        antialias: bool = True,
         compression: str | PCEN | None = None,
         floor: float = 1e-10,
         **options: Any,
@@ -96,7 +103,8 @@ class BandSpectrogram(nn.Module):
 
         The edges lie midway between its mel points. As there, `hop_length` is by default half of
         `win_length` or else of `n_fft`, which has no other effect. `options` are `FilterBank`'s,
-        with `overlap=1` by default, which keeps the pre-echo of narrow bands short.
+        with `overlap=1` by default, which keeps the pre-echo of narrow bands short. `antialias`
+        is on by default too, so that a delay of one frame barely changes the features.
         """
         for name, (taken, way_out) in _TORCHAUDIO_ONLY.items():
             if (value := options.pop(name, taken)) != taken:
@@ -111,7 +119,14 @@ class BandSpectrogram(nn.Module):
         if hop_length is None:
             span = whole("n_fft", n_fft) if win_length is None else whole("win_length", win_length)
             hop_length = span // 2
-        return cls(bank, hop_length, win_length=win_length, compression=compression, floor=floor)
+        return cls(
+            bank,
+            hop_length,
+            win_length=win_length,
+            antialias=antialias,
+            compression=compression,
+            floor=floor,
+        )
 
     def frames(self, lengths: Lengths | int) -> Tensor:
         """The number of valid frames for signals of these lengths."""
@@ -132,12 +147,15 @@ class BandSpectrogram(nn.Module):
 
     @property
     def _framing(self) -> Framing:
-        return Framing(self.hop_length, self.win_length)
+        return Framing(self.hop_length, self.win_length, self.antialias)
 
     def _power(self, x: Tensor) -> Tensor:
         bank = self.bank
         if not isinstance(bank, FilterBank) or bank._geometry.periodic:
-            return bank(x).power(self.hop_length, win_length=self.win_length)[..., bank.inner, :]
+            power = bank(x).power(
+                self.hop_length, win_length=self.win_length, antialias=self.antialias
+            )
+            return power[..., bank.inner, :]
         x = bank._signal(x)
         taps = bank._taps(x.device, inner=True)
         return band_power(x, taps, bank._geometry, self._framing)
@@ -151,5 +169,6 @@ class BandSpectrogram(nn.Module):
         return power.log() if self.compression == "log" else 10 * power.log10()
 
     def extra_repr(self) -> str:
-        named = f", compression={self.compression!r}" * isinstance(self.compression, str)
+        named = ", antialias=True" * self.antialias
+        named += f", compression={self.compression!r}" * isinstance(self.compression, str)
         return f"hop_length={self.hop_length}, win_length={self.win_length}{named}"

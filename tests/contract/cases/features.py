@@ -5,6 +5,9 @@ from tests.contract.cases.filterbank import small
 LAYERS = [
     Case("spectrogram-db", lambda: tb.BandSpectrogram(small(), 40, compression="db"), onnx=True),
     Case(
+        "spectrogram-antialias", lambda: tb.BandSpectrogram(small(), 10, antialias=True), onnx=True
+    ),
+    Case(
         "spectrogram-learned-pcen",
         lambda: tb.BandSpectrogram(small(learnable=True), 40, compression="pcen"),
         onnx=True,
