@@ -4,6 +4,8 @@ Their FFTs are slower than MKL's but keep their plans, and their calls run throu
 That counts most where other work has just emptied the processor's caches, as in a data loader.
 """
 
+from functools import reduce
+
 import numpy as np
 import scipy.fft
 import torch
@@ -23,7 +25,7 @@ ArrayPlan = ClipPlan[np.ndarray]
 
 
 def as_arrays(plan: ClipPlan[Tensor], n_fft: int) -> ArrayPlan | None:
-    """The same plan on the same memory, if NumPy is the quicker for it."""
+    """The same plan, mostly on the same memory, if NumPy is the quicker for it."""
     if not plan.shares.is_cpu or n_fft > _MOST_SAMPLES:
         return None
     tiers = [plan.upper, plan.lower.tier] if plan.lower else [plan.upper]
@@ -34,7 +36,8 @@ def as_arrays(plan: ClipPlan[Tensor], n_fft: int) -> ArrayPlan | None:
     ]
     if sum(len(tier.index) for tier in tiers) > _MOST_SLOTS or max(products) > _MOST_PRODUCT:
         return None
-    return tree_map_only(Tensor, Tensor.numpy, plan)
+    # NumPy would widen 32-bit indices on every call.
+    return tree_map_only(Tensor, Tensor.numpy, plan._replace(shares=plan.shares.long()))
 
 
 def _spectrum(row: np.ndarray, frame: Frame, twiddles: np.ndarray | None) -> np.ndarray:
@@ -56,8 +59,9 @@ def _run(tier: Tier[np.ndarray], spectrum: np.ndarray, shares: list[np.ndarray])
     parts *= weight
     for part, shape, numbers, matrix in groups:
         y = scipy.fft.ifft(slots[part].reshape(shape), norm="forward", overwrite_x=True)
-        squares = np.square(y.view(real)[:, numbers])
-        shares.append((matrix @ squares.reshape(-1, matrix.shape[1]).T).ravel())
+        squares = y.view(real)[:, numbers].copy()  # Quicker than squaring a slice.
+        squares *= squares
+        shares.append(matrix.dot(squares.reshape(-1, matrix.shape[1]).T).ravel())
     return slots
 
 
@@ -72,6 +76,6 @@ def power_in_arrays(x: Tensor, plan: ArrayPlan, frame: Frame, n_frames: int) -> 
             tier, steps, (before, after) = lower
             lowered = np.zeros(before + steps + after, slots.dtype)
             lowered[before : before + steps] = scipy.fft.ifft(slots[-steps:], norm="forward")
-            _run(tier, scipy.fft.fft(lowered), shares)
-        power = np.concatenate(shares).take(places)[..., :n_frames].sum(0)
+            _run(tier, scipy.fft.fft(lowered, overwrite_x=True), shares)
+        power = reduce(np.add, np.concatenate(shares).take(places)[..., :n_frames])
     return torch.from_numpy(power.reshape(*row.shape[:-1], *power.shape)).clone()

@@ -4,6 +4,7 @@ The plan saves calls: the groups of a tier share one gather and one product befo
 all groups share one gather after them.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
@@ -22,6 +23,7 @@ from .windows import Framing, Tiles, tiles_for
 
 _MOST_SHARES = 1 << 19
 _MOST_FINE_SIZE = 1 << 16
+_fast_size = functools.lru_cache(maxsize=4096)(fast_size)
 
 A = TypeVar("A")
 """A tensor, or a NumPy array."""
@@ -79,8 +81,8 @@ class Room(NamedTuple):
     """The FFT size up to which plans are small enough to have one for every quick size."""
 
     def n_fft(self, length: int) -> int:
-        count = length + self.silence
-        return fast_size(count, max(self.unit, 2), coarse=count > self.fine)
+        count, unit = length + self.silence, max(self.unit, 2)
+        return _fast_size(round_up(count, unit), unit, coarse=count > self.fine)
 
 
 def _room(bands: Outline, unit: int, margin: int, framing: Framing, spread: int = 0) -> Room:

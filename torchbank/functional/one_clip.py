@@ -3,6 +3,8 @@
 A data loader makes this call millions of times, so it follows a plan that is worked out once.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -53,17 +55,10 @@ def _plans(
     x: Tensor, taps: Taps, geometry: Geometry, n_fft: int, framing: Framing
 ) -> tuple[ClipPlan[Tensor], ArrayPlan | None] | None:
     """Both forms of the plan for an FFT of this size, if it is small."""
-    outline = taps.outline
-
-    def build() -> tuple[ClipPlan[Tensor], ArrayPlan | None] | None:
-        if sum(bands * (n_fft // hop) for hop, bands, _ in outline.groups) > _MOST_SLOTS:
-            return None
-        plan = plan_clip(x, taps, geometry, n_fft, framing)
-        return plan and (plan, as_arrays(plan, n_fft))
-
-    if n_fft > _MOST_SAMPLES:
+    if sum(bands * (n_fft // hop) for hop, bands, _ in taps.outline.groups) > _MOST_SLOTS:
         return None
-    return taps.cache.get(("clip", outline.text, n_fft, framing), x, build)
+    plan = plan_clip(x, taps, geometry, n_fft, framing)
+    return plan and (plan, as_arrays(plan, n_fft))
 
 
 def clip_power(x: Tensor, taps: Taps, geometry: Geometry, framing: Framing) -> Tensor | None:
@@ -74,12 +69,13 @@ def clip_power(x: Tensor, taps: Taps, geometry: Geometry, framing: Framing) -> T
     length = x.shape[-1]
     if taps.outline.learning or x.numel() != length:
         return None
-    key = "room", taps.outline.text, framing
+    key = "clip", taps.outline.text, framing
     room, _ = taps.cache.get(key, x, lambda: upper_room(taps, geometry, framing, x))
     n_frames = 1 + length // framing.hop_length
     for _ in range(2):
         n_fft = room.n_fft(length)
-        if not (plans := _plans(x, taps, geometry, n_fft, framing)):
+        build = partial(_plans, x, taps, geometry, n_fft, framing)
+        if n_fft > _MOST_SAMPLES or not (plans := taps.cache.get((*key, n_fft), x, build)):
             return None
         tensors, arrays = plans
         if n_frames <= tensors.shares.shape[2]:
