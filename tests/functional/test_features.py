@@ -59,7 +59,35 @@ def test_tiers_hold_every_band_once(name):
     taps = make()._taps(torch.device("cpu"), inner=True)
     tiers = plan_tiers(taps, torch.zeros(1), long=False)
     assert (tiers.low and tiers.low.hop) == hop
-    assert (tiers.low.bands.groups if hop else ()) + tiers.high.groups == taps.outline.groups
+    parts = [tiers.low.bands, tiers.high] if hop else [tiers.high]
+    assert [half for part in parts for half in taps.of(part).halves()] == taps.halves()
+    assert torch.equal(
+        torch.cat([middles for part in parts for middles in taps.of(part).middles_by_group()]),
+        torch.cat(taps.middles_by_group()),
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "context"),
+    [
+        (lambda: Bank.cqt(22_050), 1280),
+        (lambda: Bank.octave(48_000, 3), 1152),
+        (lambda: shaken(Bank.cqt(22_050, learnable=True)).frozen(), None),
+    ],
+    ids=["constant-Q", "thirds", "frozen"],
+)
+def test_a_low_tier_with_room_takes_part_of_a_group(make, context, monkeypatch):
+    bank, x = make(), torch.randn(2, 30_000)
+    taps = bank._taps(torch.device("cpu"), inner=True)
+    tiers = plan_tiers(taps, x, long=False)
+    assert tiers.low.bands.groups[-1][0] == tiers.high.groups[0][0]
+    assert context in (None, tiers.context)
+    high = bank.impulse_responses()[bank.inner][tiers.low.bands.n_bands :]
+    assert max(map(len, high)) // 2 <= tiers.context
+    take_way("blocks", monkeypatch)
+    found = tb.BandSpectrogram(bank, 512)(x)
+    assert snr(convolved(bank, x, 512, 1536), found) > 80
+    assert snr(bank(x).power(512)[:, bank.inner], found) > 100
 
 
 @each_bank

@@ -22,10 +22,10 @@ from .transform import LONG, Geometry, count_blocks, fft_size, longest_whole
 from .windows import Framing
 
 # The samples to transform at once. Whole rows take more, since each call plans their long FFT anew.
-_BLOCKS_CHUNK = 3 << 18
+_BLOCKS_CHUNK = 1 << 20
 _WHOLE_CHUNK = 1 << 21
 _MOST_STRETCH = 1 << 22
-_BREAK_EVEN = 1 << 15
+_BREAK_EVEN = 3 << 14
 """One FFT of this size costs as much a sample as blocks. That grows as the size's fourth root."""
 
 

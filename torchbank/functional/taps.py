@@ -64,6 +64,12 @@ class Outline:
         groups = self.groups[first:stop]
         return dataclasses.replace(self, groups=groups, first_band=first_band, first_tap=first_tap)
 
+    def divided(self, group: int, count: int) -> "Outline":
+        """The same bands, with the first `count` of this group as a group of their own."""
+        (hop, bands, taps), groups = self.groups[group], list(self.groups)
+        groups[group : group + 1] = (hop, count, taps), (hop, bands - count, taps)
+        return dataclasses.replace(self, groups=tuple(groups))
+
 
 @dataclasses.dataclass(frozen=True)
 class Taps:
@@ -86,6 +92,16 @@ class Taps:
     def middles_by_group(self) -> Sequence[Tensor]:
         counts = [bands for _, bands, _ in self.outline.groups]
         return self.middles.narrow(0, self.outline.first_band, sum(counts)).split(counts)
+
+    def halves(self) -> list[int]:
+        """For each band, the samples from time zero within which its taps end. Reads the values."""
+        groups = self.outline.groups
+        parts = self._own().split([bands * taps for _, bands, taps in groups])
+        return [
+            hop * (int(band.nonzero()[:, 0].max()) + 1) if band.any() else hop
+            for part, (hop, _, taps) in zip(parts, groups, strict=True)
+            for band in part.split(taps)
+        ]
 
     def slots(self, n_fft: int) -> list[Slots]:
         """Where each group's bands lie in the spectrum."""

@@ -128,6 +128,23 @@ def _low_tier(taps: Taps, above: Tiers, like: Tensor) -> LowTier | None:
     return LowTier(taps.outline, hop, gains[:, None].repeat(1, 2).to(like.dtype))
 
 
+def _with_less_context(taps: Taps, tiers: Tiers, below: LowTier, like: Tensor) -> Tiers:
+    """Hand the longest high filters to the low tier, as far as its rate has room for them."""
+    cut = len(below.bands.groups)
+    with unwatched():
+        halves = taps.of(tiers.high).halves()
+    for count in range(1, tiers.high.groups[0][1]):
+        context = round_up(max(halves[count:]), tiers.unit)
+        if context < tiers.context:
+            bands = taps.outline.divided(cut, count)
+            above = tiers._replace(high=bands.part(cut + 1, len(bands.groups)), context=context)
+            low = _low_tier(taps.of(bands.part(0, cut + 1)), above, like)
+            if low is None or low.hop < below.hop:
+                break
+            tiers = above._replace(low=low)
+    return tiers
+
+
 def _tails_are_faint(outline: Outline, like: Tensor) -> bool:
     """Cut off at its slots, a filter has a faint tail past its taps, which a short FFT wraps.
 
@@ -148,7 +165,12 @@ def plan_tiers(taps: Taps, like: Tensor, long: bool) -> Tiers | None:
         if parts := _cut(outline, most):
             above = _in_blocks(parts[1], _LEAST_LONG_BLOCK if long else _LEAST_BLOCK)
             if low := _low_tier(taps.of(parts[0]), above, like):
-                return above._replace(low=low)
+                tiers = above._replace(low=low)
+                return (
+                    tiers
+                    if long or outline.learning
+                    else _with_less_context(taps, tiers, low, like)
+                )
     return _in_blocks(outline)
 
 
