@@ -242,8 +242,8 @@ class Subbands:
             hop_length: Frame `t` is centred on sample `t * hop_length`.
             win_length: The window's span in samples, by default three frame hops. A band is
                 never averaged over less than six of its own steps.
-            antialias: Whether to smooth the window of a slow band whose steps do not divide the
-                hop, so that its power depends less on where they fall.
+            antialias: Whether to smooth the window where it spans under twelve of a band's steps
+                and they do not divide the hop, so that the power depends less on where they fall.
 
         Returns:
             `(..., bands, 1 + length // hop_length)`.

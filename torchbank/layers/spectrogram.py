@@ -41,8 +41,8 @@ class BandSpectrogram(nn.Module):
         hop_length: The samples between frames.
         win_length: The window's span in samples, by default three hops. A band is never averaged
             over less than six of its own steps.
-        antialias: Whether to smooth the window of a slow band whose steps do not divide the hop,
-            so that its power depends less on where they fall.
+        antialias: Whether to smooth the window where it spans under twelve of a band's steps and
+            they do not divide the hop, so that the power depends less on where they fall.
         compression: `None` for power, `"log"` (natural), `"db"`, `"pcen"`, or a `PCEN`.
         floor: The least power that `"log"` and `"db"` report. It depends on no signal.
 
@@ -104,7 +104,7 @@ class BandSpectrogram(nn.Module):
         The edges lie midway between its mel points. As there, `hop_length` is by default half of
         `win_length` or else of `n_fft`, which has no other effect. `options` are `FilterBank`'s,
         with `overlap=1` by default, which keeps the pre-echo of narrow bands short. `antialias`
-        is on by default too, so that a delay of one frame barely changes the features.
+        is on by default too, so that the features depend little on where frames fall.
         """
         for name, (taken, way_out) in _TORCHAUDIO_ONLY.items():
             if (value := options.pop(name, taken)) != taken:
