@@ -47,8 +47,7 @@ def convolved(bank, x, hop_length, win_length):
 
 def take_way(way, monkeypatch):
     monkeypatch.setattr(features, "_BREAK_EVEN", math.inf if way == "one FFT" else 1e-9)
-    monkeypatch.setattr(features, "_BLOCKS_CHUNK", 1 << 17)
-    monkeypatch.setattr(features, "_WHOLE_CHUNK", 1 << 17)
+    monkeypatch.setattr(features, "_CHUNK", 1 << 17)
     if way == "stretches":
         monkeypatch.setattr(features, "_longest_stretch", lambda *args: 2 * args[-1] + 12_345)
 
@@ -164,7 +163,7 @@ def test_one_end_never_reaches_the_other(monkeypatch):
 @torch.no_grad()
 def test_rows_in_blocks_do_not_touch(name, monkeypatch):
     take_way("blocks", monkeypatch)
-    monkeypatch.setattr(features, "_BLOCKS_CHUNK", 1 << 30)
+    monkeypatch.setattr(features, "_CHUNK", 1 << 30)
     bank = BANKS[name][0]()
     tiers = plan_tiers(bank._taps(torch.device("cpu"), inner=True), torch.zeros(1), long=False)
     x = noise(bank, 3, 2 * tiers.size - 6 * tiers.context)  # This fills the blocks exactly.

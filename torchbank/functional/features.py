@@ -21,9 +21,8 @@ from .tiers import LowTier, Tiers, plan_tiers
 from .transform import LONG, Geometry, count_blocks, fft_size, longest_whole
 from .windows import Framing
 
-# The samples to transform at once. Whole rows take more, since each call plans their long FFT anew.
-_BLOCKS_CHUNK = 1 << 20
-_WHOLE_CHUNK = 1 << 21
+_CHUNK = 1 << 21
+"""The samples to transform at once. Each chunk plans its FFTs anew, and calls every operator."""
 _MOST_STRETCH = 1 << 22
 _BREAK_EVEN = 3 << 14
 """One FFT of this size costs as much a sample as blocks. That grows as the size's fourth root."""
@@ -129,9 +128,9 @@ def _pool(
             del y  # The next piece takes its place.
 
 
-def _chunks(x: Tensor, out: Tensor, samples: int, most: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """The rows and their results, on a CPU so many at a time that their FFTs have about `most`."""
-    count = min(-(-len(x) * samples // most), len(x)) if x.is_cpu else 1
+def _chunks(x: Tensor, out: Tensor, samples: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """The rows and their results, on a CPU a chunk at a time, if a row's FFTs have `samples`."""
+    count = min(-(-len(x) * samples // _CHUNK), len(x)) if x.is_cpu else 1
     return zip(x.tensor_split(count), out.tensor_split(count), strict=True)
 
 
@@ -151,7 +150,7 @@ def _fill_whole(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
     """Fill `(rows, bands, frames)` with one FFT for each row."""
     whole = _one_block(signal, taps, call)
     parts = _parts(taps, whole.size, signal.rows)
-    for rows, room in _chunks(signal.rows, out, whole.size // signal.hop, _WHOLE_CHUNK):
+    for rows, room in _chunks(signal.rows, out, whole.size // signal.hop):
         _pool(room, _spectra(signal._replace(rows=rows), whole, call.scratch), parts, whole, call)
 
 
@@ -184,7 +183,7 @@ def _fill(out: Tensor, signal: _Signal, taps: Taps, call: _Call) -> None:
         return _fill_whole(out, signal, taps, call)
 
     parts, n_low, lowered = _parts(taps.of(high), size, x), out.shape[1] - high.n_bands, []
-    for rows, room in _chunks(x, out[:, n_low:], samples, _BLOCKS_CHUNK):
+    for rows, room in _chunks(x, out[:, n_low:], samples):
         spectra = _spectra(signal._replace(rows=rows), blocks, call.scratch)
         _pool(room, spectra, parts, blocks, call)
         if low:
