@@ -188,6 +188,15 @@ def test_a_pickle_without_antialias_has_none():
     assert snr(plain.bank(x).power(160)[plain.bank.inner], plain(x)) > 100
 
 
+def test_mel_builds_a_subclass_that_takes_no_antialias():
+    class Mine(Spectrogram):
+        def __init__(self, bank, hop_length, *, win_length, compression, floor):
+            super().__init__(bank, hop_length, win_length=win_length, compression=compression)
+
+    x = torch.randn(4000)
+    assert torch.equal(Mine.mel(16_000)(x), Spectrogram.mel(16_000)(x))
+
+
 def test_log_and_db_have_a_fixed_floor():
     x = torch.stack([1e3 * torch.randn(2000), torch.zeros(2000)])
     power = Spectrogram.mel(8000, 10)(x)

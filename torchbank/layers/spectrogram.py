@@ -119,14 +119,9 @@ class BandSpectrogram(nn.Module):
         if hop_length is None:
             span = whole("n_fft", n_fft) if win_length is None else whole("win_length", win_length)
             hop_length = span // 2
-        return cls(
-            bank,
-            hop_length,
-            win_length=win_length,
-            antialias=antialias,
-            compression=compression,
-            floor=floor,
-        )
+        layer = cls(bank, hop_length, win_length=win_length, compression=compression, floor=floor)
+        layer.antialias = flag("antialias", antialias)  # A subclass may not take the argument.
+        return layer
 
     def frames(self, lengths: Lengths | int) -> Tensor:
         """The number of valid frames for signals of these lengths."""
