@@ -52,6 +52,10 @@ def take_way(way, monkeypatch):
         monkeypatch.setattr(features, "_longest_stretch", lambda *args: 2 * args[-1] + 12_345)
 
 
+def hops_and_taps(*outlines):
+    return [(hop, taps) for o in outlines for hop, bands, taps in o.groups for _ in range(bands)]
+
+
 @each_bank
 def test_tiers_hold_every_band_once(name):
     make, hop = BANKS[name]
@@ -59,6 +63,7 @@ def test_tiers_hold_every_band_once(name):
     tiers = plan_tiers(taps, torch.zeros(1), long=False)
     assert (tiers.low and tiers.low.hop) == hop
     parts = [tiers.low.bands, tiers.high] if hop else [tiers.high]
+    assert hops_and_taps(*parts) == hops_and_taps(taps.outline)
     assert [half for part in parts for half in taps.of(part).halves()] == taps.halves()
     assert torch.equal(
         torch.cat([middles for part in parts for middles in taps.of(part).middles_by_group()]),
