@@ -87,7 +87,7 @@ class Room(NamedTuple):
 
 def _room(bands: Outline, unit: int, margin: int, framing: Framing, spread: int = 0) -> Room:
     """The FFT holds all that lies under a window, and `spread` samples past each end of a clip."""
-    half = math.ceil(framing.span(max(hop for hop, _, _ in bands.groups)) / 2)
+    half = framing.half(max(hop for hop, _, _ in bands.groups))
     kept = max(half, spread)
     lead = round_up(kept, unit)
     return Room(bands, unit, lead, max(margin + half, lead + kept) + 1)

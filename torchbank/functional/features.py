@@ -1,6 +1,5 @@
 """The bands' power without gradients: piece by piece, so that each pass finds its data in cache."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -69,7 +68,7 @@ def _one_block(signal: _Signal, taps: Taps, call: _Call) -> _Blocks:
     last_centre = call.centre + (call.n_frames - 1) * call.framing.hop_length
     for hop, _, n_taps in taps.outline.groups:
         # The first and the last step that lie under a window.
-        reach = math.ceil(call.framing.span(hop) / 2) - 1
+        reach = call.framing.half(hop) - 1
         low, high = round_up(call.centre - reach, hop), (last_centre + reach) // hop * hop
         first, stop = min(first, low), max(stop, high + 1)
         # An end of the signal may wrap around to anywhere outside them.
@@ -210,7 +209,7 @@ def signal_power(x: Tensor, taps: Taps, geometry: Geometry, framing: Framing) ->
     rows, n_frames = x.reshape(-1, length), 1 + length // hop_length
     power = x.new_empty(*x.shape[:-1], n_bands, n_frames, dtype=x.dtype.to_real())
     call = _Call(framing, n_frames, 0, geometry, Scratch())
-    context = geometry.margin + math.ceil(framing.span(geometry.unit) / 2)
+    context = geometry.margin + framing.half(geometry.unit)
     most = _longest_stretch(taps, x, context)
     if length <= most:
         _fill(power.view(-1, n_bands, n_frames), _Signal(rows), taps, call)

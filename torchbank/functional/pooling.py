@@ -158,32 +158,36 @@ def power_of_blocks(
 
 
 @operator("pool")
-def _pool(groups: list[Tensor], firsts: list[float], rates: list[int], sizes: list[int]) -> Tensor:
+def _pool(
+    groups: list[Tensor], firsts: list[float], rates: list[int], framing: list[int], n_frames: int
+) -> Tensor:
     clocks = list(map(Clock, firsts, rates[::2], rates[1::2]))
-    return pooled(groups, clocks, Framing.of(sizes[1:]), sizes[0]).contiguous()
+    return pooled(groups, clocks, Framing.of(framing), n_frames).contiguous()
 
 
 @operator("unpool")
 def _unpool(
-    grad: Tensor, groups: list[Tensor], firsts: list[float], rates: list[int], sizes: list[int]
+    grad: Tensor, groups: list[Tensor], firsts: list[float], rates: list[int], framing: list[int]
 ) -> list[Tensor]:
     parts = grad.split([y.shape[-2] for y in groups], -2)
     each = zip(parts, groups, map(Clock, firsts, rates[::2], rates[1::2]), strict=True)
-    return [_gradient(*group, Framing.of(sizes[1:])).contiguous() for group in each]
+    return [_gradient(*group, Framing.of(framing)).contiguous() for group in each]
 
 
 @_pool.register_fake
-def _(groups: list[Tensor], firsts: list[float], rates: list[int], sizes: list[int]) -> Tensor:
-    return torch.cat([real_numbers(y).new_empty(*y.shape[:-1], sizes[0]) for y in groups], -2)
+def _(
+    groups: list[Tensor], firsts: list[float], rates: list[int], framing: list[int], n_frames: int
+) -> Tensor:
+    return torch.cat([real_numbers(y).new_empty(*y.shape[:-1], n_frames) for y in groups], -2)
 
 
 def _save(ctx: Any, inputs: Any, output: Any) -> None:
-    groups, *ctx.rest = inputs
+    groups, *ctx.rest, _ = inputs
     ctx.save_for_backward(*groups)
 
 
 def _backward(ctx: Any, grad: Tensor) -> Any:
-    return _unpool(grad, list(ctx.saved_tensors), *ctx.rest), None, None, None
+    return _unpool(grad, list(ctx.saved_tensors), *ctx.rest), None, None, None, None
 
 
 _unpool.register_fake(lambda grad, groups, *rest: [y.new_empty(y.shape) for y in groups])
@@ -196,11 +200,7 @@ def pooled(
     """`(..., bands, n_frames)`: every group's `frame_power`; one operator under torch.compile."""
     if compiling():
         rates = [size for clock in clocks for size in (clock.samples, clock.steps)]
-        return _pool(
-            list(groups),
-            [float(clock.first) for clock in clocks],
-            rates,
-            [n_frames, *framing.as_ints()],
-        )
+        firsts = [float(clock.first) for clock in clocks]
+        return _pool(list(groups), firsts, rates, framing.as_ints(), n_frames)
     pairs = zip(groups, clocks, strict=True)
     return torch.cat([frame_power(y, clock, framing, n_frames) for y, clock in pairs], -2)

@@ -94,7 +94,7 @@ def band_power(x: Tensor, taps: Taps, geometry: Geometry, framing: Framing) -> T
     _, unit, margin, _, context, guard, reach, _, real = geometry
     length = x.shape[-1]
     n_frames = 1 + length // framing.hop_length
-    half = math.ceil(framing.span(max(hops)) / 2)
+    half = framing.half(max(hops))
     # Only what lies under a window is kept, so the rest of the margins may overlap in the FFT.
     kept = round_up(half, unit)
     if compiling() or exporting():

@@ -95,12 +95,10 @@ class Taps:
 
     def halves(self) -> list[int]:
         """For each band, the samples from time zero within which its taps end. Reads the values."""
-        groups = self.outline.groups
-        parts = self._own().split([bands * taps for _, bands, taps in groups])
         return [
             hop * (int(band.nonzero()[:, 0].max()) + 1) if band.any() else hop
-            for part, (hop, _, taps) in zip(parts, groups, strict=True)
-            for band in part.split(taps)
+            for hop, part in self._by_group(self._own())
+            for band in part
         ]
 
     def slots(self, n_fft: int) -> list[Slots]:
@@ -146,14 +144,18 @@ class Taps:
         count = sum([bands * taps for _, bands, taps in self.outline.groups])
         return self.values.narrow(0, self.outline.first_tap, count)
 
-    def _responses(self, values: Tensor, n_fft: int, like: Tensor) -> list[Tensor]:
+    def _by_group(self, values: Tensor) -> list[tuple[int, Tensor]]:
+        """Each group's hop, and its `(bands, taps, 2)` of these bands' values."""
         groups = self.outline.groups
-        dtype = torch.float64 if like.dtype in (torch.float64, torch.complex128) else torch.float32
-        parts = values.to(dtype).split([bands * taps for _, bands, taps in groups])
+        parts = values.split([bands * taps for _, bands, taps in groups])
         return [
-            responses(part.unflatten(0, (bands, taps)), n_fft // hop)
+            (hop, part.unflatten(0, (bands, taps)))
             for part, (hop, bands, taps) in zip(parts, groups, strict=True)
         ]
+
+    def _responses(self, values: Tensor, n_fft: int, like: Tensor) -> list[Tensor]:
+        dtype = torch.float64 if like.dtype in (torch.float64, torch.complex128) else torch.float32
+        return [responses(part, n_fft // hop) for hop, part in self._by_group(values.to(dtype))]
 
     def _kept(self, name: str, n_fft: int, like: Tensor, build: Callable[[], T]) -> T:
         """Slots are worth keeping when they stay put and the tables around them do not."""

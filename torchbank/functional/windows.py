@@ -63,6 +63,10 @@ class Framing(NamedTuple):
         span, apart = self.window(hop)
         return span + 2 * apart
 
+    def half(self, hop: float) -> int:
+        """Half of that span, rounded up."""
+        return math.ceil(self.span(hop) / 2)
+
 
 def _hann(offset: Tensor, span: float) -> Tensor:
     position = (offset / span).clamp(-0.5, 0.5).float()

@@ -1,6 +1,5 @@
 """A BandSpectrogram chunk by chunk."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -52,7 +51,7 @@ class StreamingSpectrogram(nn.Module):
     @property
     def _half_window(self) -> int:
         bank = self.analysis.bank
-        return math.ceil(self.spectrogram._framing.span(max(bank.hops[bank.inner])) / 2)
+        return self.spectrogram._framing.half(max(bank.hops[bank.inner]))
 
     @property
     def latency(self) -> int:
