@@ -48,6 +48,24 @@ def test_an_input_is_not_replaced_even_by_force(noise, refusal):
     assert "is also an input" in refusal("analyze in.wav --edges edges.csv -o edges.csv --force")
 
 
+@pytest.mark.parametrize("detour", ["q/..", "q/r/../..", "in.wav/.."])
+def test_a_name_through_a_missing_folder_is_the_file_it_leads_to(detour, noise, refusal):
+    noise()
+    assert "is also an input" in refusal(f"{EQ} --force -o {detour}/in.wav")
+    Path("edges.csv").write_text("1000")
+    line = refusal(f"analyze in.wav --edges edges.csv --force -o {detour}/edges.csv")
+    assert "is also an input" in line
+    assert "exists; add --force" in refusal(f"analyze in.wav -o {detour}/edges.csv")
+    Path("folder.wav").mkdir()
+    assert "is a folder" in refusal(f"{EQ} --force -o {detour}/folder.wav")
+
+
+def test_split_writes_through_a_missing_folder(noise, run):
+    noise()
+    run("split in.wav --edges 1k -o q/../bands")
+    assert (sorted(os.listdir()), len(os.listdir("bands"))) == (["bands", "in.wav"], 2)
+
+
 def test_folders_and_files_are_not_confused(noise, refusal):
     noise()
     Path("folder.wav").mkdir()
@@ -103,6 +121,20 @@ def test_what_a_format_cannot_hold_is_named(noise, refusal):
     noise(channels=3, rate=44_100)
     for kind in ("mp3", "opus"):
         assert "as 3 channels at 44100 Hz" in refusal(f"{EQ} -o out.{kind}")
+
+
+@pytest.mark.parametrize("command", [f"{EQ} -o o.ogg", "split in.wav --edges 1k --format ogg -o o"])
+@pytest.mark.parametrize(("channels", "rate"), [(1, 200_001), (2, 352_800), (256, 16_000)])
+def test_what_would_crash_the_vorbis_encoder_is_refused(command, channels, rate, noise, refusal):
+    noise(length=500, channels=channels, rate=rate)
+    assert f"as {channels} channels at {rate} Hz" in refusal(command)
+
+
+@pytest.mark.parametrize(("channels", "rate"), [(1, 200_000), (255, 16_000)])
+def test_vorbis_is_written_up_to_its_limits(channels, rate, noise, run):
+    x = noise(length=500, channels=channels, rate=rate)
+    run(f"{EQ} -o o.ogg")
+    assert soundfile.read("o.ogg", always_2d=True)[0].shape == x.shape
 
 
 def test_past_the_limit_of_its_header_wav_becomes_rf64(noise, run, refusal, monkeypatch):

@@ -41,10 +41,10 @@ def kind_of(path: Path, kinds: Collection[str]) -> str:
 class Draft:
     """A hidden file beside `path`, which takes its name once it is complete."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, target: Path) -> None:
         self.path = path
         # Replacing a symbolic link would leave the file that it names unchanged.
-        self.target = Path(os.path.realpath(path))
+        self.target = target
         self.hidden = self.target.with_name(f".torchbank-{secrets.token_hex(6)}.part")
         with self.named_errors():
             self.file = self.hidden.open("x+b")
@@ -92,7 +92,7 @@ class Draft:
 
 
 def _require_free(path: Path) -> None:
-    if os.path.lexists(path):
+    if os.path.lexists(path) or os.path.exists(os.path.realpath(path)):
         raise ValueError(f"{path} exists; add --force to replace it, or choose another --out")
 
 
@@ -107,20 +107,21 @@ class Outputs:
     def __init__(self, inputs: Iterable[Path | str | None], *, force: bool) -> None:
         self._inputs = [path for path in inputs if path and os.path.isfile(path)]
         self._force = force
-        self._drafts: dict[str, Draft] = {}
+        self._drafts: dict[Path, Draft] = {}
         self._folders: list[Path] = []
 
     def add(self, path: Path) -> Draft:
         """Check a name, make its folder, and start its file."""
-        if path.exists():
-            if any(path.samefile(other) for other in self._inputs):
+        # The file that will be written. `new/../a.wav` is `a.wav`, though it cannot be opened yet.
+        target = Path(os.path.realpath(path))
+        if target.exists() or path.exists():
+            if target.exists() and any(target.samefile(other) for other in self._inputs):
                 raise ValueError(f"{path} is also an input; choose another --out")
-            if not path.is_file():
+            if not target.is_file():
                 raise ValueError(f"{path} is a folder or a device; give --out a file's name")
         if not self._force:
             _require_free(path)
-        key = os.path.realpath(path)
-        if key in self._drafts:
+        if target in self._drafts:
             raise ValueError(f"{path} is named twice; give each --out once")
         with undisturbed():
             for folder in reversed(path.parents):
@@ -129,8 +130,8 @@ class Outputs:
                     self._folders.append(folder)
                 elif not folder.is_dir():
                     raise ValueError(f"{folder} is a file, not a folder; choose another --out")
-            self._drafts[key] = Draft(path)
-        return self._drafts[key]
+            self._drafts[target] = Draft(path, target)
+        return self._drafts[target]
 
     def __enter__(self) -> Self:
         return self

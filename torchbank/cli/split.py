@@ -1,6 +1,7 @@
 """`torchbank split`."""
 
 import argparse
+import os
 import re
 from pathlib import Path
 
@@ -46,8 +47,9 @@ def run(args: argparse.Namespace) -> None:
     for path in paths:
         say(str(path))
     ours = re.compile(re.escape(args.file.stem) + r"_\d+_\d+-\d+Hz\.\w+")
-    if stale := {path for path in args.out.iterdir() if ours.fullmatch(path.name)} - set(paths):
+    names = set(os.listdir(os.path.realpath(args.out))) - {path.name for path in paths}
+    if stale := set(filter(ours.fullmatch, names)):
         tell(
             f"warning: {args.out} also holds {counted(len(stale), 'file')} of an earlier split, "
-            f"such as {min(stale).name}; leave those out of the sum"
+            f"such as {min(stale)}; leave those out of the sum"
         )

@@ -28,6 +28,8 @@ FORMATS = {
 """For each extension, libsndfile's format and the default subtype."""
 _MOST_BYTES = 2**32 - 2**16
 """The samples that fit, with a header, in the 32-bit sizes of WAV and AIFF."""
+_VORBIS_RATE, _VORBIS_CHANNELS = 200_000, 255
+"""The most that Vorbis takes. Past either, libsndfile opens the file and then crashes."""
 _PIECE = 1 << 15
 """Samples a write: the Vorbis encoder overflows its stack on long ones."""
 
@@ -96,8 +98,16 @@ class Track:
         if kind == "wav" and (source.expected is None or self.size > _MOST_BYTES):
             self._format = "RF64"
         self._require_fit(self.size)
+        how = f"as {source.channels} channels at {source.sample_rate} Hz"
+        if self._subtype == "VORBIS" and (
+            source.sample_rate > _VORBIS_RATE or source.channels > _VORBIS_CHANNELS
+        ):
+            raise ValueError(
+                f"{draft.path} cannot be written {how} (Vorbis takes up to {_VORBIS_CHANNELS} "
+                f"channels and {_VORBIS_RATE} Hz); write WAV"
+            )
         self._sink = _Sink(draft)
-        with self._checked(f"as {source.channels} channels at {source.sample_rate} Hz"):
+        with self._checked(how):
             self._sound = self._soundfile.SoundFile(
                 self._sink,
                 "w",
