@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torchbank as tb
-from torchbank.functional.transform import fft_size
+from torchbank._core.kernel.transform import fft_size
 
 
 @dataclasses.dataclass

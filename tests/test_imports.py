@@ -4,14 +4,16 @@ import ast
 import subprocess
 import sys
 
-import pytest
-
 from tests.support import ROOT
 
 PACKAGE = ROOT / "torchbank"
 ORDER = [
     {"_arguments"},
-    {"design", "functional"},
+    {"design", "_core.runtime"},
+    {"_core.dsp"},
+    {"_core.kernel", "_core.bases"},
+    {"_core.power"},
+    {"functional"},
     {"layout", "designed"},
     {"subbands"},
     {"banks"},
@@ -22,25 +24,34 @@ ORDER = [
     {"__main__"},
 ]
 RANK = {part: rank for rank, parts in enumerate(ORDER) for part in parts}
+SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "_core" / "__init__.py"})
+
+
+def part_of(names):
+    return ".".join(names[: 2 if names[0] == "_core" else 1])
+
+
+def own_part(path):
+    return part_of(path.relative_to(PACKAGE).with_suffix("").parts)
 
 
 def imported_parts(path):
-    inside = path.relative_to(PACKAGE).parts
+    folders = path.relative_to(PACKAGE).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.level == len(inside):
-            names = [node.module] if node.module else [alias.name for alias in node.names]
-            yield from (name.split(".")[0] for name in names)
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = [*folders[: len(folders) + 1 - node.level], *(node.module or "").split(".")]
+            yield from (part_of([*filter(None, base), alias.name]) for alias in node.names)
 
 
-@pytest.mark.parametrize("part", sorted(RANK))
-def test_imports_run_one_way(part):
-    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]:
-        for other in imported_parts(path):
-            assert RANK.get(other, RANK["__init__"]) < RANK[part], f"{path.name} imports {other}"
+def test_imports_run_one_way():
+    for path in SOURCES:
+        for other in set(imported_parts(path)) - {own_part(path)}:
+            rank = RANK.get(other, RANK["__init__"])
+            assert rank < RANK[own_part(path)], f"{path} imports {other}"
 
 
 def test_every_part_has_its_place():
-    assert {path.stem for path in PACKAGE.iterdir()} - {"__pycache__", "py"} == set(RANK)
+    assert set(map(own_part, SOURCES)) == set(RANK)
 
 
 def test_the_core_runs_without_the_extras():

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .functional.cache import TableCache
+from ._core.runtime.cache import TableCache
 
 _FORMAT = 1
 _DERIVED = ("_host", "_placed", "_anchor", "_cache")

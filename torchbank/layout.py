@@ -4,7 +4,7 @@ import dataclasses
 from fractions import Fraction
 from typing import Any
 
-from .functional.frames import Clock
+from ._core.dsp.frames import Clock
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,12 +12,12 @@ from torch.utils import _pytree as pytree
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from ._arguments import flag, whole
-from .functional.frames import Clock, spread_mask
-from .functional.magnitude import magnitude
-from .functional.pooling import pooled
-from .functional.segments import read_segment
-from .functional.signals import widened
-from .functional.windows import Framing
+from ._core.dsp.frames import Clock, spread_mask
+from ._core.dsp.magnitude import magnitude
+from ._core.dsp.segments import read_segment
+from ._core.dsp.signals import widened
+from ._core.power.pooling import pooled
+from ._core.power.windows import Framing
 from .layout import Layout
 
 _FORMAT = 1

@@ -7,7 +7,7 @@ import torchbank as tb
 from tests.contract.cases import gradients
 from tests.contract.test_devices import Watch
 from tests.support import shaken, snr, tone
-from torchbank.functional import transform
+from torchbank._core.kernel import transform
 
 OPTIONS = [{}, {"boundary": "circular"}, {"onesided": False}, {"learnable": ("response", "edges")}]
 USES = {

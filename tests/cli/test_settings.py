@@ -9,7 +9,7 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
 from tests.support import DATA, needs_data
-from torchbank.cli import settings
+from torchbank.cli.settings import tables
 
 
 def saved(name, content):
@@ -53,7 +53,7 @@ def values(quantities):
     ],
 )
 def test_edges(name, content):
-    assert values(settings.read_edges(saved(name, content))) == [31.5, 1000, 2500]
+    assert values(tables.read_edges(saved(name, content))) == [31.5, 1000, 2500]
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_edges(name, content):
     ],
 )
 def test_gains_at_frequencies(name, content):
-    found = settings.read_gains(saved(name, content))
+    found = tables.read_gains(saved(name, content))
     assert values(found.frequencies) == [125, 1000, 4000]
     assert values(found.gains) == [-1.5, 3, -math.inf]
 
@@ -128,7 +128,7 @@ def test_a_file_of_gains_may_bring_its_edges(name, content, noise, run, refusal)
     ],
 )
 def test_faults_are_placed(name, content, message):
-    read = settings.read_gains if name.startswith("g") else settings.read_edges
+    read = tables.read_gains if name.startswith("g") else tables.read_edges
     with pytest.raises(ValueError, match=message):
         read(saved(name, content))
 
@@ -154,7 +154,7 @@ WORDS = [
 @example("[[], []]", "a.json")
 @example('"\n1\n', "a.csv")
 def test_any_text_gives_values_or_a_message_with_the_files_name(text, name):
-    for read in (settings.read_edges, settings.read_gains):
+    for read in (tables.read_edges, tables.read_gains):
         try:
             assert read(saved(name, text))
         except ValueError as error:
@@ -167,5 +167,5 @@ def test_any_text_gives_values_or_a_message_with_the_files_name(text, name):
     [("bark_edges", 25, 100), ("bs_roformer_edges", 63, 32.3), ("third_octave", 31, 28.184)],
 )
 def test_published_tables(name, count, second):
-    edges = values(settings.read_edges(str(DATA / "tables" / f"{name}.csv")))
+    edges = values(tables.read_edges(str(DATA / "tables" / f"{name}.csv")))
     assert (len(edges), edges[1]) == (count, second)

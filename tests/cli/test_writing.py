@@ -14,7 +14,7 @@ import pytest
 import soundfile
 
 from tests.support import ROOT, tone
-from torchbank.cli import reading, writing
+from torchbank.cli.audio import reading, writing
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, links and limits")
 EQ = "eq in.wav --edges 1k --gains 0,0"

@@ -10,7 +10,7 @@ import torchbank as tb
 from tests.contract.cases import Whole, each_bank, each_module, energy, gradients
 from tests.contract.cases.filterbank import small
 from tests.support import shaken, snr
-from torchbank.functional import transform
+from torchbank._core.kernel import transform
 
 
 @pytest.fixture(autouse=True)

@@ -4,8 +4,8 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from .._core.dsp.signals import widened
 from ..designed import DesignedModule
-from ..functional.signals import widened
 from ..layout import Layout
 from ..subbands import Subbands
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import flag, number, one_of, whole
-from ..functional.matrices import inverted, rotation, stretch
-from ..functional.modes import full_precision
-from ..functional.padding import cut_to, padded_to
-from ..functional.signals import as_complex
+from .._core.bases.matrices import inverted, rotation, stretch
+from .._core.dsp.padding import cut_to, padded_to
+from .._core.dsp.signals import as_complex
+from .._core.runtime.modes import full_precision
 from ..layout import Layout
 from ..subbands import Subbands
 from .given import GivenBank, finite_array

@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._core.dsp.fft import round_up
+from .._core.kernel.bands import Table
+from .._core.kernel.tables import Slots
+from .._core.kernel.taps import Outline, Taps
+from .._core.kernel.transform import Geometry
 from ..design import filters
 from ..design.duals import lookahead, ring, stream_reach
 from ..design.specification import Design, group_taps
 from ..design.tapers import Taper
 from ..designed import fingerprint
-from ..functional.bands import Table
-from ..functional.fft import round_up
-from ..functional.tables import Slots
-from ..functional.taps import Outline, Taps
-from ..functional.transform import Geometry
 from ..layout import Layout, runs
 from .base import Bank
 from .checkpoints import require_same_filters

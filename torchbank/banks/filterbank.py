@@ -10,17 +10,18 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import one_of, whole
+from .._core.dsp.fft import fast_size
+from .._core.dsp.signals import as_complex, as_signal
+from .._core.kernel import tables
+from .._core.kernel.opaque import analyse, synthesise
+from .._core.kernel.splitting import split_signal
+from .._core.kernel.transform import refinements
 from ..design import filters, partitions, summary
 from ..design.rules import make_design, resolve
 from ..design.scales import midpoints
 from ..design.specification import Design
 from ..design.tightening import tighten
-from ..functional import alias, tables
-from ..functional.fft import fast_size
-from ..functional.opaque import analyse, synthesise
-from ..functional.signals import as_complex, as_signal
-from ..functional.splitting import split_signal
-from ..functional.transform import refinements
+from ..functional import alias
 from ..subbands import Subbands
 from .filter_state import FilterState
 

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from .._core.dsp import fft
+from .._core.dsp.overlap import overlap_add
+from .._core.dsp.signals import as_complex, as_signal
+from .._core.kernel.bands import Frame, Table, analyse, synthesise
+from .._core.kernel.tables import Slots, slots_from, table
 from ..design import frame_rules, ripples
 from ..design.frame_design import FrameDesign
-from ..functional import fft
-from ..functional.bands import Frame, Table, analyse, synthesise
-from ..functional.overlap import overlap_add
-from ..functional.signals import as_complex, as_signal
-from ..functional.tables import Slots, slots_from, table
 from ..layout import runs
 from ..subbands import Subbands
 from .framed import FramedBank

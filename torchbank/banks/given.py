@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.dsp.signals import as_complex, as_signal
 from ..designed import fingerprint
-from ..functional.signals import as_complex, as_signal
 from ..subbands import Subbands
 from .base import Bank
 

@@ -10,14 +10,14 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import flag, number, one_of
+from .._core.bases.cosine import CosineTable, cosine_table, dct4
+from .._core.bases.lapped import Mirror, mirror, rotate, turns
+from .._core.dsp.padding import cut_to, padded_to
+from .._core.dsp.signals import as_signal
+from .._core.runtime.modes import eager
 from ..design import lapped, partitions
 from ..design.scales import midpoints
 from ..designed import fingerprint
-from ..functional.cosine import CosineTable, cosine_table, dct4
-from ..functional.lapped import Mirror, mirror, rotate, turns
-from ..functional.modes import eager
-from ..functional.padding import cut_to, padded_to
-from ..functional.signals import as_signal
 from ..layout import Layout, runs
 from ..subbands import Subbands
 from .base import Bank

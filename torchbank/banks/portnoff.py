@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import flag, number, one_of, whole
+from .._core.bases import polyphase
+from .._core.dsp.fft import fast_size
+from .._core.runtime.modes import symbolic
 from ..design.partitions import MOST_BANDS
 from ..design.polyphase import dual_ring, gain_range, require_nyquist, room_to_learn
-from ..functional import polyphase
-from ..functional.fft import fast_size
-from ..functional.modes import symbolic
 from ..layout import Layout
 from ..subbands import Subbands
 from .given import GivenBank, finite_array

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import whole
+from .._core.dsp import fft
+from .._core.dsp.overlap import overlap_add
+from .._core.dsp.signals import as_signal
+from .._core.kernel import tables
+from .._core.runtime.modes import eager
 from ..design import filters, ripples
 from ..design.varying_design import MAX_STRETCH, VaryingDesign, make_design
-from ..functional import fft, tables
-from ..functional.modes import eager
-from ..functional.overlap import overlap_add
-from ..functional.signals import as_signal
 from ..layout import runs
 from ..subbands import Subbands
 from .framed import FramedBank

@@ -9,7 +9,7 @@ import numpy as np
 from .. import plot
 from ..banks.filterbank import FilterBank
 from ..subbands import Subbands
-from .levels import Levels
+from .audio.levels import Levels
 from .terminal import printable
 
 if TYPE_CHECKING:

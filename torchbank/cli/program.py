@@ -10,7 +10,7 @@ from typing import NoReturn
 import torch
 
 from .. import __version__
-from . import analyze, demo, design, eq, split
+from .commands import analyze, demo, design, eq, split
 from .stopping import Stopped, stoppable
 from .terminal import tell
 

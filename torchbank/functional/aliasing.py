@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._arguments import whole
-from .fft import round_up
+from .._core.dsp.folding import fold
 
 
 def _check(name: str, value: object) -> None:
@@ -35,11 +35,7 @@ def alias(spectrum: Tensor, size: int) -> Tensor:
     _check("spectrum", spectrum)
     if not isinstance(size, torch.SymInt):
         size = whole("size", size)
-    bins = spectrum.shape[-1]
-    total = round_up(bins, size)
-    if total != bins:
-        spectrum = pad(spectrum, (0, total - bins))
-    return spectrum.unflatten(-1, (total // size, size)).sum(-2)
+    return fold(spectrum, size)
 
 
 def unalias(folded: Tensor, n_fft: int, first_bin: int) -> Tensor:

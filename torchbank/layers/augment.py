@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import flag, number, whole
+from .._core.dsp.frames import Clock, spread_mask
+from .._core.dsp.lengths import zero_past
 from ..banks.filterbank import FilterBank
-from ..functional.frames import Clock, spread_mask
-from ..functional.lengths import zero_past
 from .equalizer import Equalizer
 from .padded import Lengths, lengths_for
 

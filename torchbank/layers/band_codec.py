@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import flag, whole
+from .._core.dsp.signals import widened
+from .._core.runtime.modes import full_precision, symbolic
 from ..banks.base import Bank
-from ..functional.modes import full_precision, symbolic
-from ..functional.signals import widened
 from ..subbands import Subbands
 from .band_layer import BandLayer
 

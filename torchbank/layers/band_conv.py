@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d
 
 from .._arguments import flag, whole
+from .._core.dsp.segments import read_segment
+from .._core.runtime.modes import full_precision
 from ..banks.base import Bank
-from ..functional.modes import full_precision
-from ..functional.segments import read_segment
 from ..subbands import Subbands
 from .band_layer import BandLayer
 

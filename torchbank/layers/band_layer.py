@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._arguments import flag
+from .._core.dsp.signals import widened
 from ..banks.base import Bank, require_bank
 from ..designed import DesignedModule
-from ..functional.signals import widened
 from ..subbands import Subbands
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import flag, number
+from .._core.dsp.lengths import as_lengths
 from ..banks.base import Bank
-from ..functional.lengths import as_lengths
 from ..subbands import Subbands
 from .band_layer import BandLayer
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import flag, whole
+from .._core.dsp.lengths import zero_past
+from .._core.kernel.equalizing import Shares, filter_signal, gain_curve, power_shares
+from .._core.runtime.modes import full_precision
 from ..banks.base import require_bank
 from ..banks.filterbank import FilterBank
 from ..designed import DesignedModule
-from ..functional.equalizing import Shares, filter_signal, gain_curve, power_shares
-from ..functional.lengths import zero_past
-from ..functional.modes import full_precision
 from .padded import Lengths, lengths_for
 
 Gains = Tensor | np.ndarray | Sequence[float]

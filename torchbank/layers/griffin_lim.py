@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import number, whole
+from .._core.dsp.magnitude import squared
+from .._core.dsp.signals import as_signal, widened
 from ..banks.base import Bank, require_bank
-from ..functional.magnitude import squared
-from ..functional.signals import as_signal, widened
 from ..subbands import Subbands
 
 # Relative to an item's largest magnitude, a band this faint has no phase worth keeping.

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import number, one_of
+from .._core.dsp.distances import distances
+from .._core.dsp.lengths import zero_past
+from .._core.dsp.signals import as_signal
 from ..banks.base import require_bank
 from ..banks.filterbank import FilterBank
-from ..functional.distances import distances
-from ..functional.lengths import zero_past
-from ..functional.signals import as_signal
 from ..subbands import Subbands
 from .padded import Lengths, lengths_for
 

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 from torch import Tensor
 
+from .._core.dsp.lengths import as_lengths
 from ..banks.base import Bank
 from ..banks.filterbank import FilterBank
-from ..functional.lengths import as_lengths
 
 Lengths = Tensor | Sequence[int]
 

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import flag, number, whole
+from .._core.dsp.signals import as_signal
+from .._core.runtime.modes import symbolic
 from ..designed import DesignedModule
-from ..functional.modes import symbolic
-from ..functional.signals import as_signal
 
 # The smoother remembers 2^16 frames, after which even the slowest has decayed below 1e-14.
 _DOUBLINGS = 16

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import flag, number, one_of, whole
+from .._core.dsp.lengths import zero_past
+from .._core.dsp.signals import as_signal
+from .._core.power.spectrogram import band_power
+from .._core.power.windows import Framing
 from ..banks.base import Bank, require_bank
 from ..banks.filterbank import FilterBank
 from ..design import partitions
 from ..design.scales import midpoints, spaced
-from ..functional.lengths import zero_past
-from ..functional.signals import as_signal
-from ..functional.spectrogram import band_power
-from ..functional.windows import Framing
 from .padded import Lengths, lengths_for
 from .pcen import PCEN
 

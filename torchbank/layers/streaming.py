@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._core.dsp.fft import fast_size, round_up
+from .._core.dsp.segments import read_segment
+from .._core.kernel.bands import Frame, analyse, synthesise
+from .._core.kernel.transform import LONG, analyse_signal, synthesise_signal
 from ..banks.base import require_bank
 from ..banks.filterbank import FilterBank
-from ..functional.bands import Frame, analyse, synthesise
-from ..functional.fft import fast_size, round_up
-from ..functional.segments import read_segment
-from ..functional.transform import LONG, analyse_signal, synthesise_signal
 from ..subbands import Subbands
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..functional.frames import Clock
-from ..functional.pooling import pooled
+from .._core.dsp.frames import Clock
+from .._core.power.pooling import pooled
 from ..subbands import Subbands
 from .pcen import PCEN
 from .spectrogram import BandSpectrogram

@@ -1,0 +1,217 @@
+"""Power without gradients, in one FFT, in blocks, in tiers and in stretches."""
+
+import math
+
+import pytest
+import scipy.signal
+import torch
+
+import torchbank as tb
+from tests.contract.test_devices import Watch
+from tests.support import decibels, shaken, snr, tone
+from torchbank._core.dsp.frames import Clock
+from torchbank._core.kernel import transform
+from torchbank._core.kernel.taps import Taps
+from torchbank._core.power import features
+from torchbank._core.power.pooling import frame_power
+from torchbank._core.power.tiers import plan_tiers
+from torchbank._core.power.windows import Framing
+
+Bank = tb.FilterBank
+# Each with the hop of its low tier's signal, if it has one.
+BANKS = {
+    "mel": (lambda: Bank.mel(16_000, 20, overlap=1), None),
+    "constant-Q": (lambda: Bank.cqt(22_050, f_min=220, n_bands=48), 8),
+    "fine constant-Q": (lambda: Bank.cqt(22_050, f_min=1000, n_bands=96, bins_per_octave=48), 4),
+    "octaves": (lambda: Bank.octave(48_000), 32),
+    "a narrow band on top": (lambda: Bank([100, 3000, 6000, 6020], 16_000), None),
+    "two-sided": (lambda: Bank([-5000, -20, 0, 20, 3000], 16_000, onesided=False), None),
+    "learned response": (lambda: shaken(Bank.octave(16_000, learnable=True)), 16),
+    "learned edges": (lambda: shaken(Bank.octave(16_000, f_min=60, learnable="edges")), None),
+}
+each_bank = pytest.mark.parametrize("name", BANKS)
+
+
+def noise(bank, *shape):
+    return torch.randn(shape, dtype=torch.complex64 if bank.edges[0] < 0 else torch.float32)
+
+
+def convolved(bank, x, hop_length, win_length):
+    """The power of bands that SciPy filters."""
+    rows, n_frames = [], 1 + x.shape[-1] // hop_length
+    for taps, hop in list(zip(bank.impulse_responses(), bank.hops, strict=True))[bank.inner]:
+        y, half = scipy.signal.fftconvolve(x.numpy(), taps.numpy()[None]), len(taps) // 2
+        steps, clock = torch.tensor(y[:, half % hop :: hop]), Clock(half % hop - half, hop)
+        rows.append(frame_power(steps, clock, Framing(hop_length, win_length), n_frames))
+    return torch.stack(rows, 1)
+
+
+def take_way(way, monkeypatch):
+    monkeypatch.setattr(features, "_BREAK_EVEN", math.inf if way == "one FFT" else 1e-9)
+    monkeypatch.setattr(features, "_CHUNK", 1 << 17)
+    if way == "stretches":
+        monkeypatch.setattr(features, "_longest_stretch", lambda *args: 2 * args[-1] + 12_345)
+
+
+def hops_and_taps(*outlines):
+    return [(hop, taps) for o in outlines for hop, bands, taps in o.groups for _ in range(bands)]
+
+
+@each_bank
+def test_tiers_hold_every_band_once(name):
+    make, hop = BANKS[name]
+    taps = make()._taps(torch.device("cpu"), inner=True)
+    tiers = plan_tiers(taps, torch.zeros(1), long=False)
+    assert (tiers.low and tiers.low.hop) == hop
+    parts = [tiers.low.bands, tiers.high] if hop else [tiers.high]
+    assert hops_and_taps(*parts) == hops_and_taps(taps.outline)
+    assert [half for part in parts for half in taps.of(part).halves()] == taps.halves()
+    assert torch.equal(
+        torch.cat([middles for part in parts for middles in taps.of(part).middles_by_group()]),
+        torch.cat(taps.middles_by_group()),
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "context"),
+    [
+        (lambda: Bank.cqt(22_050), 1280),
+        (lambda: Bank.octave(48_000, 3), 1152),
+        (lambda: shaken(Bank.cqt(22_050, learnable=True)).frozen(), None),
+    ],
+    ids=["constant-Q", "thirds", "frozen"],
+)
+def test_a_low_tier_with_room_takes_part_of_a_group(make, context, monkeypatch):
+    bank, x = make(), torch.randn(2, 30_000)
+    taps = bank._taps(torch.device("cpu"), inner=True)
+    tiers = plan_tiers(taps, x, long=False)
+    assert tiers.low.bands.groups[-1][0] == tiers.high.groups[0][0]
+    assert context in (None, tiers.context)
+    high = bank.impulse_responses()[bank.inner][tiers.low.bands.n_bands :]
+    assert max(map(len, high)) // 2 <= tiers.context
+    take_way("blocks", monkeypatch)
+    found = tb.BandSpectrogram(bank, 512)(x)
+    assert snr(convolved(bank, x, 512, 1536), found) > 80
+    assert snr(bank(x).power(512)[:, bank.inner], found) > 100
+
+
+@each_bank
+@pytest.mark.parametrize("way", ["one FFT", "blocks", "stretches"])
+@pytest.mark.parametrize(
+    ("length", "hop_length", "win_length"),
+    [(1, 160, 480), (70_001, 160, 480), (50_000, 441, 300), (40_000, 2000, 30_000)],
+)
+@torch.no_grad()
+def test_every_way_equals_convolution(name, way, length, hop_length, win_length, monkeypatch):
+    bank = BANKS[name][0]()
+    x, layer = noise(bank, length, 3).T, tb.BandSpectrogram(bank, hop_length, win_length=win_length)
+    whole = bank(x).power(hop_length, win_length=win_length)[:, bank.inner]
+    take_way(way, monkeypatch)
+    found = layer(x)
+    assert found.is_contiguous()
+    assert snr(convolved(bank, x, hop_length, win_length), found) > 80
+    assert snr(whole, found) > 100
+
+
+@each_bank
+@pytest.mark.parametrize("length", [30_001, 132_300, 400_000])
+@torch.no_grad()
+def test_one_clip_equals_convolution(name, length):
+    bank = BANKS[name][0]()
+    x = noise(bank, 1, 2 * length)[:, ::2]
+    found = tb.BandSpectrogram(bank, 512)(x)
+    assert snr(convolved(bank, x, 512, 1536), found) > 80
+    assert snr(bank(x).power(512)[:, bank.inner], found) > 100
+
+
+@pytest.mark.parametrize(
+    ("make", "hop_length"),
+    [(lambda: Bank.cqt(22_050), 512), (lambda: Bank.mel(16_000, 80, overlap=1), 160)],
+    ids=["constant-Q", "mel"],
+)
+def test_clips_of_up_to_twenty_seconds_build_their_tables_once(make, hop_length, monkeypatch):
+    layer = tb.BandSpectrogram(make(), hop_length)
+    lengths = torch.logspace(-1, math.log10(20), 80) * layer.bank.sample_rate
+    clips = [torch.zeros(int(length)) for length in lengths]
+    for clip in clips:
+        layer(clip)
+    monkeypatch.setattr(Taps, "made", lambda *args: pytest.fail("a table was built again"))
+    for clip in clips:
+        layer(clip)
+
+
+@pytest.mark.parametrize("name", ["mel", "constant-Q", "octaves"])
+@pytest.mark.parametrize("way", ["one FFT", "blocks"])
+def test_tones_leak_no_more_than_the_stopband(name, way, monkeypatch):
+    bank = BANKS[name][0]()
+    # The last ones would fold into the low tier if its lowpass let them through.
+    folding = bank.sample_rate / (BANKS[name][1] or 4) - bank.centers[1:4]
+    x = tone(torch.cat([bank.edges[1:-1:5], bank.centers[::5], folding]), bank.sample_rate, 40_000)
+    take_way(way, monkeypatch)
+    found = tb.BandSpectrogram(bank, 256)(x.float())
+    assert decibels((found.sqrt() - convolved(bank, x, 256, 768).sqrt()).abs().max()) < -80
+
+
+def test_one_end_never_reaches_the_other(monkeypatch):
+    """Over more than one FFT size, so that some lengths leave no room to spare."""
+    take_way("one FFT", monkeypatch)
+    bank = Bank.mel(16_000, 20, overlap=1)
+    layer = tb.BandSpectrogram(bank, 16)
+    for length in range(3400, 4100, 7):
+        x = torch.zeros(4, length, dtype=torch.float64)
+        x[0, 0] = x[1, -1] = 1
+        power = layer(x)
+        ends = torch.stack([power[0, :, -10:], power[1, :, :10]])
+        assert (ends.amax((0, 2)) / power.amax((0, 2))).max() < 1e-10
+
+
+@each_bank
+@torch.no_grad()
+def test_rows_in_blocks_do_not_touch(name, monkeypatch):
+    take_way("blocks", monkeypatch)
+    monkeypatch.setattr(features, "_CHUNK", 1 << 30)
+    bank = BANKS[name][0]()
+    tiers = plan_tiers(bank._taps(torch.device("cpu"), inner=True), torch.zeros(1), long=False)
+    x = noise(bank, 3, 2 * tiers.size - 6 * tiers.context)  # This fills the blocks exactly.
+    x[0], x[1], x[2] = math.nan, 0, math.inf
+    assert not tb.BandSpectrogram(bank, 160)(x)[1].any()
+
+
+@pytest.mark.parametrize(
+    ("rows", "seconds", "longest"), [(2, 6, 30_000), (1, 6, 8000), (1, 60, 1 << 15)]
+)
+def test_constant_q_needs_no_long_fft(rows, seconds, longest):
+    layer, x = tb.BandSpectrogram(Bank.cqt(22_050), 512), torch.randn(rows, seconds * 22_050)
+    with Watch() as watch:
+        layer(x)
+    assert max(t.shape[-1] for f, ts in watch.calls if "fft" in str(f) for t in ts) <= longest
+
+
+@pytest.mark.parametrize(
+    ("stopband_db", "dtype", "least"), [(40, torch.float32, 125), (80, torch.float64, 280)]
+)
+def test_blocks_are_not_used_where_they_would_show(stopband_db, dtype, least):
+    layer = tb.BandSpectrogram.mel(16_000, 40, hop_length=160, stopband_db=stopband_db)
+    x = torch.randn(4, 90_000, dtype=dtype)
+    assert snr(layer(x.clone().requires_grad_()), layer(x)) > least
+
+
+def test_the_largest_fft_does_not_grow_with_the_batch():
+    layer, x = tb.BandSpectrogram.mel(16_000, 8, hop_length=160), torch.zeros(1000, 8000)
+    with Watch() as watch:
+        layer(x)
+    assert max(t.numel() for f, ts in watch.calls if "fft" in str(f) for t in ts) < x.numel() / 3
+
+
+def test_a_song_equals_the_pass_that_keeps_gradients():
+    layer = tb.BandSpectrogram(Bank.cqt(22_050, f_min=110, n_bands=48), 512)
+    x = torch.randn(2 * transform.LONG + 999)
+    assert snr(layer(x.clone().requires_grad_()), layer(x)) > 120
+
+
+@pytest.mark.parametrize("shape", [(1, 22_050), (1, 132_300), (3, 22_050), (3, 132_300)])
+def test_autocast_changes_nothing(shape):
+    layer, x = tb.BandSpectrogram(Bank.cqt(22_050), 512), torch.randn(shape)
+    with torch.autocast("cpu"):
+        found = layer(x)
+    assert torch.equal(found, layer(x))

@@ -1,0 +1,1 @@
+"""Small signal-processing steps that know nothing of banks."""

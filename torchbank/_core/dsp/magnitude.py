@@ -1,0 +1,44 @@
+"""Magnitude and power of band signals, with gradients that stay finite near zero."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..runtime.modes import eager, exporting, recorded
+
+
+def _sum_of_squares(y: Tensor) -> Tensor:
+    re, im = torch.view_as_real(y.resolve_conj()).unbind(-1)
+    return torch.addcmul(re * re, im, im)
+
+
+class _Squared(torch.autograd.Function):
+    """The backward pass is one product, where autograd would make eight passes."""
+
+    @staticmethod
+    def forward(ctx: Any, y: Tensor) -> Tensor:
+        ctx.save_for_backward(y)
+        return _sum_of_squares(y)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] * (grad + grad)
+
+
+def squared(y: Tensor) -> Tensor:
+    """`|y|^2`, without the square root that `abs` would take."""
+    if not y.is_complex():
+        return y * y
+    return _Squared.apply(y) if eager(y) and recorded(y) else _sum_of_squares(y)
+
+
+def magnitude(y: Tensor) -> Tensor:
+    """`|y|`. The gradient of torch's complex `abs` overflows on the smallest values."""
+    if not y.is_complex():
+        return y.abs()
+    if exporting():
+        return squared(y).sqrt()
+    re, im = torch.view_as_real(y.resolve_conj()).unbind(-1)
+    zero = (re == 0) & (im == 0)
+    return torch.hypot(re.masked_fill(zero, 1), im).masked_fill(zero, 0)

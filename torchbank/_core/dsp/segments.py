@@ -1,0 +1,192 @@
+"""Stretches of a signal that may reach past its ends, and work done stretch by stretch."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..runtime.modes import eager, recorded, tracing
+
+
+def _overlaps(
+    first: int, count: int, size: int, period: int | None
+) -> Iterator[tuple[int, int, int]]:
+    """Runs `(place in the segment, place in the signal, count)` where a segment meets a signal."""
+    origins = range(first // period * period, first + count, period) if period else [0]
+    for origin in origins:
+        low, high = max(first, origin), min(first + count, origin + size)
+        if low < high:
+            yield low - first, low - origin, high - low
+
+
+def _on_parts(x: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
+    """Apply `fn` along the last axis to real and imaginary parts: ONNX has no complex tensors."""
+    if not x.is_complex():
+        return fn(x)
+    parts = torch.view_as_real(x.resolve_conj()).unbind(-1)
+    return torch.view_as_complex(torch.stack([fn(part) for part in parts], -1))
+
+
+def read_segment(x: Tensor, first: int, count: int, period: int | None = None) -> Tensor:
+    """`x[..., first : first + count]`, where `x` is zero outside its ends but may repeat."""
+    size = x.shape[-1]
+    if period is not None and (tracing() or count > 4 * period):
+        index = torch.arange(count, device=x.device) + first
+        index = index % index.new_full((), period)  # ONNX takes a symbol only as a tensor
+        return _on_parts(x, lambda part: pad(part, (0, period - size)).index_select(-1, index))
+    if tracing():
+        # Padding by the whole count needs no comparison of sizes, which may be symbols.
+        lead = max(-first, 0)
+        return _on_parts(x, lambda part: pad(part, (lead, count)).narrow(-1, first + lead, count))
+    runs = list(_overlaps(first, count, size, period)) or [(0, 0, 0)]
+    if runs[0][2] == count:
+        return x.narrow(-1, runs[0][1], count)
+    pieces, end = [], 0
+    for place, source, n in runs:
+        pieces += [x.new_zeros(*x.shape[:-1], place - end), x.narrow(-1, source, n)]
+        end = place + n
+    return torch.cat([*pieces, x.new_zeros(*x.shape[:-1], count - end)], -1)
+
+
+def cut_blocks(x: Tensor, size: int, step: int, count: int) -> Tensor:
+    """`(..., count, size)`: blocks `step` apart from the start of the last axis."""
+    if not tracing():
+        return x.unfold(-1, size, step)
+    starts = torch.arange(count, device=x.device)[:, None] * step
+    index = (starts + torch.arange(size, device=x.device)).flatten()
+    return _on_parts(x, lambda part: part.index_select(-1, index).unflatten(-1, (count, size)))
+
+
+class Stride(NamedTuple):
+    """Block `b` of an input is the `size` entries from `first + b * step`.
+
+    The input is zero outside its ends, and repeats every `period` entries if there is one.
+    """
+
+    first: int
+    step: int
+    size: int
+    period: int | None = None
+
+
+class Job(NamedTuple):
+    """Work on overlapping blocks of some inputs, whose results follow one another in time.
+
+    Attributes:
+        run: Takes the inputs' blocks, each `(..., blocks, size)`, the shared tensors and the
+            number of the first block. Returns the outputs' blocks, each `(..., blocks, step)`.
+        strides: How each input is cut.
+        totals: The length of each output; the surplus of the last block is dropped.
+        n_blocks: The number of blocks.
+        batch: The most blocks to work on at once.
+    """
+
+    run: Callable[[Sequence[Tensor], Sequence[Tensor], int], Sequence[Tensor]]
+    strides: Sequence[Stride]
+    totals: Sequence[int]
+    n_blocks: int
+    batch: int
+
+    def batches(self) -> list[tuple[int, int]]:
+        return [
+            (b, min(self.batch, self.n_blocks - b)) for b in range(0, self.n_blocks, self.batch)
+        ]
+
+    def read(self, inputs: Sequence[Tensor], block: int, count: int) -> list[Tensor]:
+        return [
+            read_segment(x, first + block * step, (count - 1) * step + size, period)
+            for x, (first, step, size, period) in zip(inputs, self.strides, strict=True)
+        ]
+
+    def apply(
+        self, segments: Sequence[Tensor], shared: Sequence[Tensor], block: int, count: int
+    ) -> Sequence[Tensor]:
+        cuts = zip(segments, self.strides, strict=True)
+        return self.run([cut_blocks(x, s.size, s.step, count) for x, s in cuts], shared, block)
+
+
+def _joined(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """The job in plain operators, which hold the result twice while it is joined."""
+    batches = [(0, job.n_blocks)] if tracing() else job.batches()
+    results = [job.apply(job.read(inputs, b, count), shared, b, count) for b, count in batches]
+    outputs = []
+    for pieces, total in zip(zip(*results, strict=True), job.totals, strict=True):
+        blocks = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -2)
+        outputs.append(_on_parts(blocks, lambda part, n=total: part.flatten(-2).narrow(-1, 0, n)))  # type: ignore[misc]
+    return tuple(outputs)
+
+
+def _filled(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """The job without autograd, written straight into its result."""
+    outputs: list[Tensor] = []
+    for block, count in job.batches():
+        pieces = job.apply(job.read(inputs, block, count), shared, block, count)
+        if not outputs:
+            sized = zip(pieces, job.totals, strict=True)
+            outputs = [piece.new_empty(*piece.shape[:-2], total) for piece, total in sized]
+        for output, piece in zip(outputs, pieces, strict=True):
+            step = piece.shape[-1]
+            room = output[..., block * step : (block + count) * step]
+            if room.shape[-1] == count * step:
+                room.unflatten(-1, (count, step)).copy_(piece)
+            else:
+                room.copy_(piece.flatten(-2)[..., : room.shape[-1]])
+    return tuple(outputs)
+
+
+class _Blockwise(torch.autograd.Function):
+    """Saves only the inputs, and runs each batch of blocks again in the backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, job: Job, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.job = job
+        ctx.save_for_backward(*tensors)
+        return _filled(job, tensors[: len(job.strides)], tensors[len(job.strides) :])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        job, tensors = ctx.job, ctx.saved_tensors
+        n_inputs = len(job.strides)
+        wanted = [i for i, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
+        if torch.is_grad_enabled():
+            # Fresh aliases keep the gradient from counting paths between the arguments.
+            tensors = [tensor.view_as(tensor) for tensor in tensors]
+            outputs = _joined(job, tensors[:n_inputs], tensors[n_inputs:])
+            found = torch.autograd.grad(
+                outputs, [tensors[i] for i in wanted], grads, create_graph=True
+            )
+            sums = dict(zip(wanted, found, strict=True))
+            return None, *(sums.get(i) for i in range(len(tensors)))
+        sums = {i: torch.zeros_like(tensors[i]) for i in wanted}
+        for block, count in job.batches():
+            local = [*job.read(tensors[:n_inputs], block, count), *tensors[n_inputs:]]
+            local = [tensor.detach().requires_grad_(i in sums) for i, tensor in enumerate(local)]
+            with torch.enable_grad():
+                pieces = job.apply(local[:n_inputs], local[n_inputs:], block, count)
+            piece_grads = [
+                read_segment(grad, block * piece.shape[-1], count * piece.shape[-1]).unflatten(
+                    -1, piece.shape[-2:]
+                )
+                for grad, piece in zip(grads, pieces, strict=True)
+            ]
+            found = torch.autograd.grad(pieces, [local[i] for i in wanted], piece_grads)
+            for i, grad in zip(wanted, found, strict=True):
+                if i >= n_inputs:
+                    sums[i] += grad
+                    continue
+                first, step, _, period = job.strides[i]
+                runs = _overlaps(first + block * step, grad.shape[-1], sums[i].shape[-1], period)
+                for place, source, n in runs:
+                    sums[i].narrow(-1, source, n).add_(grad.narrow(-1, place, n))
+        return None, *(sums.get(i) for i in range(len(tensors)))
+
+
+def blockwise(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """Run a job, with gradients, in memory that does not grow with the inputs' length."""
+    if not eager(*inputs, *shared):
+        return _joined(job, inputs, shared)
+    if recorded(*inputs, *shared):
+        return _Blockwise.apply(job, *inputs, *shared)
+    return _filled(job, inputs, shared)

@@ -1,0 +1,1 @@
+"""Responses on bins in, subbands out, and the adjoint."""

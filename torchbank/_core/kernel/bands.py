@@ -1,0 +1,312 @@
+"""The kernel: from a frame to its decimated bands, and the adjoint of that.
+
+Analysis is one FFT, then for each group of bands one gather, one product and one batched inverse
+FFT. Synthesis is the adjoint with other weights. Each is the other's backward pass.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, view_as_complex, view_as_real
+from torch.nn.functional import pad
+
+from ..dsp import fft
+from ..runtime.modes import eager, exporting, recorded
+
+_ROW = 1 << 14
+_SMALL = 1 << 16
+
+
+class Table(NamedTuple):
+    """How a group of bands of equal size reads a frame's spectrum.
+
+    Slot `s` of a band holds the one bin `b` of the band with `b % size == s`. A real frame has only
+    half a spectrum: there a negative bin reads its mirror image, and the sign of its imaginary
+    weight conjugates it.
+    """
+
+    index: Tensor  # type: ignore[assignment]
+    """`(bands * size,)`: the bin that each slot reads."""
+    weight: Tensor
+    """`(bands, size, 2)`: the gains of the real and of the imaginary part."""
+
+
+class Frame(NamedTuple):
+    """Where a signal lies in an FFT frame that is otherwise zero."""
+
+    n_fft: int
+    lead: int
+    length: int
+    real: bool
+
+
+def take_bins(spectrum: Tensor, index: Tensor) -> Tensor:
+    """`(..., slots, 2)`: the real and imaginary parts of `spectrum[..., index]`."""
+    if not eager(spectrum):
+        return view_as_real(spectrum).index_select(-2, index)
+    # On a CPU, gather is about four times as fast as index_select along the last axis.
+    return view_as_real(spectrum.gather(-1, index.expand(*spectrum.shape[:-1], -1)))
+
+
+def add_bins(total: Tensor, index: Tensor, parts: Tensor) -> Tensor:
+    """Add `(..., slots, 2)` to `total`, `(..., bins, 2)`, at `index`; in place if it can."""
+    if exporting():
+        return total.scatter_add(-2, index[:, None].expand_as(parts), parts)
+    if not eager(total, parts) or recorded(total, parts):
+        return total.index_add(-2, index, parts)
+    values = view_as_complex(parts)
+    view_as_complex(total).scatter_add_(-1, index.expand_as(values), values)
+    return total
+
+
+def double_ends(bins: Tensor, n_fft: int) -> Tensor:
+    """Double DC and Nyquist, their own mirror images, in a temporary `(..., n_fft // 2 + 1, k)`."""
+    if eager(bins):
+        bins[..., :: n_fft // 2 if n_fft % 2 == 0 else n_fft, :].mul_(2)
+        return bins
+    index = torch.arange(bins.shape[-2], device=bins.device)
+    return bins * (1 + ((index == 0) | (2 * index == n_fft)).to(bins.dtype))[:, None]
+
+
+def _weigh(parts: Tensor, weight: Tensor) -> Tensor:
+    """Multiply a temporary by the weights, in place where nothing else needs it."""
+    if eager(parts, weight) and not recorded(parts, weight):
+        return parts.mul_(weight)
+    return parts * weight
+
+
+def _planning_dominates(like: Tensor, batch: torch.Size, frame: Frame) -> bool:
+    """Whether a complex FFT is quicker than a real one.
+
+    torch has MKL plan every transform anew, and a long real plan can cost several transforms.
+    From two rows on, that pays only on some processors.
+    """
+    return eager(like) and like.is_cpu and frame.n_fft >= 2048 and batch.numel() == 1
+
+
+def _padded(x: Tensor, before: int, after: int) -> Tensor:
+    """If `x` is large, one pass less than `pad`, which first fills the whole result with zeros."""
+    if x.numel() < _SMALL:
+        return pad(x, (before, after))
+    zeros = x.new_zeros(())
+    ends = [zeros.expand(*x.shape[:-1], count) for count in (before, after)]
+    return torch.cat([ends[0], x, ends[1]] if before else [x, ends[1]], -1)
+
+
+def framed(x: Tensor, frame: Frame) -> Tensor:
+    """`(..., n_fft)`: the signal with its frame's zeros around it."""
+    after = frame.n_fft - frame.lead - frame.length
+    if not eager(x):
+        return pad(x, (frame.lead, after))
+    return x if frame.length == frame.n_fft else _padded(x, frame.lead, after)
+
+
+def spectrum_of(x: Tensor, frame: Frame) -> Tensor:
+    """The frame's spectrum; of a real frame, at least its first half."""
+    x = framed(x, frame)
+    if frame.real and _planning_dominates(x, x.shape[:-1], frame):
+        x = x.to(x.dtype.to_complex())
+    return fft.fft(x) if x.is_complex() else fft.rfft(x)
+
+
+def slots_of(spectrum: Tensor, table: Table) -> Tensor:
+    """`(..., bands, size, 2)`: what a group's slots read."""
+    return take_bins(spectrum, table.index).unflatten(-2, table.weight.shape[:2])
+
+
+def band_spectra(group: Tensor, table: Table) -> Tensor:
+    """`(..., bands, size, 2)` from a group that is zero past its end."""
+    missing = table.weight.shape[1] - group.shape[-1]
+    if not eager(group):
+        group = view_as_complex(pad(view_as_real(group.resolve_conj()), (0, 0, 0, missing)))
+    elif missing:
+        group = _padded(group, 0, missing)
+    return view_as_real(fft.fft(group).contiguous())
+
+
+def band_signals(parts: Tensor, weight: Tensor, steps: int) -> Tensor:
+    """The first `steps` of a group's bands, from a temporary that holds what its slots read."""
+    weighted = view_as_complex(_weigh(parts, weight))
+    return fft.ifft(weighted, norm="forward").narrow(-1, 0, steps)
+
+
+def _groups(spectrum: Tensor, tables: Sequence[Table], steps: Sequence[int]) -> tuple[Tensor, ...]:
+    # The treble is largest. Done first, its temporary leaves room for the rest.
+    groups = [
+        band_signals(slots_of(spectrum, tables[g]), tables[g].weight, steps[g])
+        for g in reversed(range(len(tables)))
+    ]
+    return tuple(groups[::-1])
+
+
+class _Sum:
+    """Adds weighted band spectra up, group by group, into a signal."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
+        self.total: Tensor | None = None
+
+    def add(self, parts: Tensor, table: Table, *, keep: bool = False) -> None:
+        """Add a group's spectra, which may be overwritten unless `keep`."""
+        n_fft, _, _, real = self.frame
+        if self.total is None:
+            self.total = parts.new_zeros(*parts.shape[:-3], n_fft // 2 + 1 if real else n_fft, 2)
+        parts = parts * table.weight if keep else _weigh(parts, table.weight)
+        self.total = add_bins(self.total, table.index, parts.flatten(-3, -2))
+
+    def signal(self) -> Tensor:
+        n_fft, lead, length, real = self.frame
+        assert self.total is not None
+        if not real or _planning_dominates(self.total, self.total.shape[:-2], self.frame):
+            x = fft.ifft(view_as_complex(self.total), n_fft, norm="forward").narrow(
+                -1, lead, length
+            )
+            return (x.real if real else x).clone(memory_format=torch.contiguous_format)
+        x = fft.irfft(view_as_complex(double_ends(self.total, n_fft)), n_fft, norm="forward")
+        return x.narrow(-1, lead, length) * 0.5
+
+
+def _synthesised(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:
+    total = _Sum(frame)
+    for group, table in zip(groups, tables, strict=True):
+        total.add(band_spectra(group, table), table)
+    return total.signal()
+
+
+def _over_batch(parts: Tensor, others: Tensor, *, scratch: bool = False) -> Tensor:
+    """Sum the products of two `(..., bands, size, 2)` over their leading dimensions.
+
+    With `scratch`, `parts` may be overwritten.
+    """
+    shape = parts.shape[-3:]
+    plain = torch.is_grad_enabled() or not eager(parts)
+    if not scratch and not plain and parts.is_cpu and shape.numel() >= _ROW:
+        # Row by row, the product is never written out.
+        total = parts.new_zeros(shape)
+        for pair in zip(parts.reshape(-1, *shape), others.reshape(-1, *shape), strict=True):
+            total.addcmul_(*pair)
+        return total
+    product = _weigh(parts, others) if scratch else parts * others
+    return product.sum(tuple(range(product.dim() - 3))) if product.dim() > 3 else product
+
+
+def paired(indices: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Table]:
+    """Tables from their parts."""
+    return [Table(*pair) for pair in zip(indices, weights, strict=True)]
+
+
+def analysis_gradients(
+    spectrum: Tensor | None,
+    grads: Sequence[Tensor],
+    tables: Sequence[Table],
+    frame: Frame,
+    to_signal: bool,
+) -> tuple[Tensor | None, list[Tensor | None]]:
+    """The gradients for the signal, if asked for, and for the weights, if given its spectrum."""
+    total, weight_grads = _Sum(frame), []
+    for grad, table in zip(grads, tables, strict=True):
+        parts = band_spectra(grad, table)
+        weight_grads.append(
+            None
+            if spectrum is None
+            else _over_batch(slots_of(spectrum, table), parts, scratch=True)
+        )
+        if to_signal:
+            total.add(parts, table)
+    return total.signal() if to_signal else None, weight_grads
+
+
+def synthesis_gradients(
+    grad: Tensor, spectra: Iterable[Tensor], tables: Sequence[Table], frame: Frame
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each group: what its slots read of the signal's gradient, and its weights' gradient."""
+    spectrum = spectrum_of(grad, frame)
+    for own, table in zip(spectra, tables, strict=True):
+        parts = slots_of(spectrum, table)
+        yield parts, _over_batch(parts, own)
+
+
+class _Analysis(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, shape: Any, x: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
+        ctx.frame, ctx.indices, steps = shape
+        spectrum = spectrum_of(x, ctx.frame)
+        ctx.learning = any(ctx.needs_input_grad[2:])
+        ctx.save_for_backward(*weights, *((x, spectrum) if ctx.learning else ()))
+        groups = _groups(spectrum, paired(ctx.indices, weights), steps)
+        # Detached, the slices no longer count as views, which users could not change in place.
+        return tuple(group.detach() for group in groups)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        saved, spectrum = ctx.saved_tensors, None
+        if ctx.learning:
+            # The saved spectrum has no history, and a second derivative needs one.
+            spectrum = spectrum_of(saved[-2], ctx.frame) if torch.is_grad_enabled() else saved[-1]
+        tables = paired(ctx.indices, saved[: len(grads)])
+        found = analysis_gradients(spectrum, grads, tables, ctx.frame, ctx.needs_input_grad[1])
+        return None, found[0], *found[1]
+
+
+class _Synthesis(torch.autograd.Function):
+    """With fixed weights."""
+
+    @staticmethod
+    def forward(ctx: Any, shape: Any, *groups: Tensor) -> Tensor:
+        ctx.frame, ctx.tables = shape
+        ctx.steps = [group.shape[-1] for group in groups]
+        return _synthesised(groups, ctx.tables, ctx.frame).detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *analyse(grad, ctx.tables, ctx.frame, ctx.steps)
+
+
+class _WeightedSum(torch.autograd.Function):
+    """Synthesis with weights that learn. It starts from the bands' spectra, which it must keep."""
+
+    @staticmethod
+    def forward(ctx: Any, shape: Any, *tensors: Tensor) -> Tensor:
+        ctx.frame, ctx.indices = shape
+        count, total = len(ctx.indices), _Sum(ctx.frame)
+        ctx.save_for_backward(*tensors)
+        for parts, table in zip(tensors[:count], paired(ctx.indices, tensors[count:]), strict=True):
+            total.add(parts, table, keep=True)
+        return total.signal().detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        count, saved = len(ctx.indices), ctx.saved_tensors
+        tables = paired(ctx.indices, saved[count:])
+        grads: list[Tensor | None] = [None] * len(saved)
+        found = synthesis_gradients(grad, saved[:count], tables, ctx.frame)
+        for g, (parts, weight_grad) in enumerate(found):
+            grads[count + g] = weight_grad
+            if ctx.needs_input_grad[1 + g]:
+                grads[g] = _weigh(parts, tables[g].weight)
+        return None, *grads
+
+
+def analyse(
+    x: Tensor, tables: Sequence[Table], frame: Frame, steps: Sequence[int]
+) -> tuple[Tensor, ...]:
+    """Return the first `steps[g]` steps of each group of bands, `(..., bands, steps[g])`.
+
+    No FFT is scaled: the weights hold the factor `1 / n_fft`.
+    """
+    indices, weights = zip(*tables, strict=True)
+    if eager(x, *weights) and recorded(x, *weights):
+        return _Analysis.apply((frame, indices, steps), x, *weights)
+    return _groups(spectrum_of(x, frame), tables, steps)
+
+
+def synthesise(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:
+    """The adjoint of `analyse`: `(..., frame.length)` from groups that are zero past their end."""
+    indices, weights = zip(*tables, strict=True)
+    if not eager(*groups, *weights) or not recorded(*groups, *weights):
+        return _synthesised(groups, tables, frame)
+    if not recorded(*weights):
+        return _Synthesis.apply((frame, tables), *groups)
+    spectra = [band_spectra(group, table) for group, table in zip(groups, tables, strict=True)]
+    return _WeightedSum.apply((frame, indices), *spectra, *weights)

@@ -1,0 +1,1 @@
+"""From subbands, or straight from a signal, to frames of power."""

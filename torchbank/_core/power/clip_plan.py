@@ -1,0 +1,195 @@
+"""All that one clip's power needs and that depends on sizes alone.
+
+The plan saves calls: the groups of a tier share one gather and one product before their FFTs, and
+all groups share one gather after them.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..dsp.fft import fast_size, round_up
+from ..dsp.frames import Clock
+from ..kernel.bands import Table
+from ..kernel.taps import Outline, Taps
+from ..kernel.transform import Geometry
+from .stages import staged
+from .tiers import Split, plan_split
+from .windows import Framing, Tiles, tiles_for
+
+_MOST_SHARES = 1 << 19
+_MOST_FINE_SIZE = 1 << 16
+_fast_size = functools.lru_cache(maxsize=4096)(fast_size)
+
+A = TypeVar("A")
+"""A tensor, or a NumPy array."""
+
+
+class Group(NamedTuple, Generic[A]):
+    """`(bands, size)` of a tier's slots, and how their power is averaged."""
+
+    slots: slice
+    shape: tuple[int, int]
+    numbers: slice
+    """The real numbers of each band that lie under a window: a whole number of tiles."""
+    matrix: A
+    """Turns a column of one tile's squares into shares of frames."""
+
+
+class Tier(NamedTuple, Generic[A]):
+    """The groups that read one spectrum."""
+
+    index: A  # type: ignore[assignment]
+    weight: A
+    groups: list[Group[A]]
+
+
+class Lower(NamedTuple, Generic[A]):
+    """A tier whose signal is the band in the last `steps` slots of the one above."""
+
+    tier: Tier[A]
+    steps: int
+    ends: tuple[int, int]
+    """The zeros before and after that band in its FFT."""
+
+
+class ClipPlan(NamedTuple, Generic[A]):
+    """How to make the frames of clips up to some length."""
+
+    twiddles: A | None
+    upper: Tier[A]
+    lower: Lower[A] | None
+    shares: A
+    """`(shifts, bands, frames)`: where each frame's shares are.
+
+    They are counted from one zero on, through the upper tier's groups and then the lower one's.
+    """
+
+
+class Room(NamedTuple):
+    """What some bands need of an FFT: `silence` in all, of which `lead` comes before the clip."""
+
+    bands: Outline
+    unit: int
+    lead: int
+    silence: int
+    fine: int = 0
+    """The FFT size up to which plans are small enough to have one for every quick size."""
+
+    def n_fft(self, length: int) -> int:
+        count, unit = length + self.silence, max(self.unit, 2)
+        return _fast_size(round_up(count, unit), unit, coarse=count > self.fine)
+
+
+def _room(bands: Outline, unit: int, margin: int, framing: Framing, spread: int = 0) -> Room:
+    """The FFT holds all that lies under a window, and `spread` samples past each end of a clip."""
+    half = framing.half(max(hop for hop, _, _ in bands.groups))
+    kept = max(half, spread)
+    lead = round_up(kept, unit)
+    return Room(bands, unit, lead, max(margin + half, lead + kept) + 1)
+
+
+def upper_room(
+    taps: Taps, geometry: Geometry, framing: Framing, like: Tensor
+) -> tuple[Room, Split | None]:
+    """The room in the clip's own FFT, and which bands have another at a lower rate."""
+    split = plan_split(taps, like)
+    if split is None:
+        return _room(taps.outline, geometry.unit, geometry.margin, framing), None
+    room = _room(split.high, split.unit, split.margin, framing, split.spread)
+    return room._replace(fine=_MOST_FINE_SIZE), split
+
+
+class _Pooling(NamedTuple):
+    """A group with the first `count` tiles of each band."""
+
+    table: Table
+    tiles: Tiles
+    count: int  # type: ignore[assignment]
+
+    @property
+    def n_frames(self) -> int:
+        return (self.count - self.tiles.shifts + 1) * self.tiles.frames
+
+
+def _poolings(
+    tables: Sequence[Table], n_fft: int, centre: int, framing: Framing, n_frames: int
+) -> list[_Pooling] | None:
+    """For up to so many frames from `centre` on, or `None` if they come in no small tiles."""
+    found = []
+    for table in tables:
+        like, size = torch.view_as_complex(table.weight), table.weight.shape[1]
+        tiles = tiles_for(like, Clock(-centre, n_fft // size), framing)
+        if tiles is None or tiles.first < 0:
+            return None
+        needed = -(-n_frames // tiles.frames) + tiles.shifts - 1
+        found.append(_Pooling(table, tiles, min(needed, (2 * size - tiles.first) // tiles.size)))
+    return found
+
+
+def _tier(groups: Sequence[_Pooling], *further: Table) -> Tier[Tensor]:
+    """The tier of these groups, with the slots of `further` bands after theirs."""
+    planned, start = [], 0
+    for table, tiles, count in groups:
+        bands, size, _ = table.weight.shape
+        numbers = slice(tiles.first, tiles.first + count * tiles.size)
+        slots = slice(start, start := start + bands * size)
+        planned.append(Group(slots, (bands, size), numbers, tiles.matrix))
+    tables = [*[group.table for group in groups], *further]
+    index, weight = (torch.cat([t.flatten() for t in part]) for part in zip(*tables, strict=True))
+    return Tier(index, weight, planned)
+
+
+def _shares(upper: Sequence[_Pooling], lower: Sequence[_Pooling], n_frames: int) -> Tensor | None:
+    """`ClipPlan.shares` for as many of the frames as all tiles hold, unless it is too large."""
+    groups = [*upper, *lower]
+    n_frames = min(n_frames, *[group.n_frames for group in groups])
+    shifts = max(group.tiles.shifts for group in groups)
+    n_bands = sum(len(group.table.weight) for group in groups)
+    if not 0 < math.prod((shifts, n_bands, n_frames)) <= _MOST_SHARES:
+        return None
+
+    def places(count: int) -> Tensor:
+        return torch.arange(count, dtype=torch.int32, device=upper[0].table.index.device)
+
+    frame, shift = places(n_frames), places(shifts)[:, None, None]
+    found, held = [], 1
+    for table, tiles, count in groups:
+        bands = len(table.weight)
+        row = frame % tiles.frames * tiles.shifts + shift
+        column = places(bands)[:, None] * count + frame // tiles.frames + shift
+        found.append((held + row * (bands * count) + column) * (shift < tiles.shifts))
+        held += len(tiles.matrix) * bands * count
+    return torch.cat([*found[len(upper) :], *found[: len(upper)]], 1)
+
+
+def plan_clip(
+    like: Tensor, taps: Taps, geometry: Geometry, n_fft: int, framing: Framing
+) -> ClipPlan[Tensor] | None:
+    """The plan for the clips whose own FFT has this size, or `None` if it would be large."""
+    room, split = upper_room(taps, geometry, framing, like)
+    longest = n_fft - room.silence
+    n_frames = 1 + longest // framing.hop_length
+    made = taps.of(room.bands).made(n_fft, like)
+    if split is None:
+        tables, twiddles = staged(made, n_fft, like)
+        groups = _poolings(tables, n_fft, room.lead, framing, n_frames)
+        if not groups or (shares := _shares(groups, [], n_frames)) is None:
+            return None
+        return ClipPlan(twiddles, _tier(groups), None, shares)
+
+    (*tables, lowpass), twiddles = staged([*made, split.lowpass(n_fft, like)], n_fft, like)
+    below = _room(split.low, geometry.unit, geometry.margin, framing, room.lead)
+    before = below.lead - room.lead
+    size = below.n_fft(max(longest, before + n_fft - below.silence))
+    high = _poolings(tables, n_fft, room.lead, framing, n_frames)
+    low = _poolings(taps.of(split.low).made(size, like), size, below.lead, framing, n_frames)
+    if not high or not low or (shares := _shares(high, low, n_frames)) is None:
+        return None
+    ends = before // split.hop, (size - before - n_fft) // split.hop
+    lower = Lower(_tier(low), n_fft // split.hop, ends)
+    return ClipPlan(twiddles, _tier(high, lowpass), lower, shares)

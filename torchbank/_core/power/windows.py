@@ -1,0 +1,178 @@
+"""The Hann windows that average a band's power, as weights and as small matrices."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..dsp.fft import round_up
+from ..dsp.frames import Clock
+from ..runtime.cache import TableCache
+
+_MATRICES = TableCache(8 << 20)
+_ENOUGH_STEPS = 12
+"""Over so many steps a Hann window has too little aliasing to matter."""
+_SHORTENING = 2.75
+"""In steps squared. 2.27 would keep a window's second moment; with this, the log features of speech
+come closest to those of a mean over every sample."""
+_MOST_TILE_FRAMES = 32
+_MOST_TILE_STEPS = 8192
+_MOST_JOINED_STEPS = 8
+_STRIP_FRAMES = 16
+"""MKL takes up to three times as long over a product with fewer columns."""
+_MOST_STRIP_FRAMES = 64
+_MOST_STRIP_STEPS = 128
+_LEAST_STRIP_FRAMES = 128
+"""Each band is padded by one strip or two, which fewer frames than this would feel."""
+
+
+class Framing(NamedTuple):
+    """How far apart frames are, and the window that is asked for, in samples."""
+
+    hop_length: int
+    win_length: int
+    antialias: bool = False
+
+    def as_ints(self) -> list[int]:
+        """The form that an operator can take, and `of` reads."""
+        return [self.hop_length, self.win_length, int(self.antialias)]
+
+    @staticmethod
+    def of(ints: Sequence[int]) -> "Framing":
+        return Framing(ints[0], ints[1], bool(ints[2]))
+
+    def window(self, hop: float) -> tuple[float, float]:
+        """For a band with this hop: a Hann window's span, and how far apart a step reads it.
+
+        Over fewer than six steps the mean depends on where the steps fall: with three, a delay of
+        one frame changes the log features of speech nearly twice as much.
+
+        Most of what remains is the window's own spectrum near the band's rate and twice that, which
+        the steps fold onto 0 Hz. The mean of three readings a third of a step apart has none there.
+        It blurs the window, which is shortened to make up for that.
+        """
+        span = max(self.win_length, 6 * hop)
+        if not self.antialias or self.hop_length % hop == 0 or span >= _ENOUGH_STEPS * hop:
+            return span, 0
+        return math.sqrt(span**2 - _SHORTENING * hop**2), hop / 3
+
+    def span(self, hop: float) -> float:
+        """The samples within which such a band's steps have weight."""
+        span, apart = self.window(hop)
+        return span + 2 * apart
+
+    def half(self, hop: float) -> int:
+        """Half of that span, rounded up."""
+        return math.ceil(self.span(hop) / 2)
+
+
+def _hann(offset: Tensor, span: float) -> Tensor:
+    position = (offset / span).clamp(-0.5, 0.5).float()
+    return torch.cos(math.pi * position).double() ** 2 * (position.abs() < 0.5)
+
+
+def window_weights(clock: Clock, framing: Framing, frames: Tensor) -> tuple[Tensor, Tensor]:
+    """The steps under each frame's window and their weights, both `(frames, taps)`."""
+    span, (hann_span, apart) = framing.span(clock.hop), framing.window(clock.hop)
+    centre = frames.double()[:, None] * framing.hop_length - clock.first
+    taps = torch.arange(math.ceil(span / clock.hop), device=frames.device)
+    steps = torch.floor((centre - span / 2) / clock.hop) + 1 + taps
+    offset = steps * clock.hop - centre
+    weight = _hann(offset, hann_span)
+    if apart:
+        weight = weight + _hann(offset - apart, hann_span) + _hann(offset + apart, hann_span)
+    return steps.long(), weight / weight.sum(-1, keepdim=True)
+
+
+def _matrix(y: Tensor, clock: Clock, framing: Framing, frames: int, steps: int) -> Tensor:
+    """`(frames, steps, parts)`: the first frames' windows over the real numbers of such a band."""
+    index, weight = window_weights(clock, framing, torch.arange(frames, device=y.device))
+    weight = weight.to(real_numbers(y).dtype)
+    matrix = weight.new_zeros(frames, steps).scatter_add(1, index.clamp(0, steps - 1), weight)
+    return matrix[..., None].expand(-1, -1, 2 if y.is_complex() else 1)
+
+
+class Tiles(NamedTuple):
+    """Averaging as one small matrix, for windows that soon fall on the steps in the same way again.
+
+    The real numbers of a band, from `first` on, are cut into tiles of `size`. Frame `f` of each run
+    of `frames` takes a share from each of `shifts` tiles, and the next run lies one tile later.
+    """
+
+    matrix: Tensor
+    """`(frames * shifts, size)`."""
+    first: int
+    size: int
+    frames: int
+    shifts: int
+
+
+def tiles_for(y: Tensor, clock: Clock, framing: Framing) -> Tiles | None:
+    """The tiles that average a band like `y`, or `None` if they would be too large."""
+    hop_length = framing.hop_length
+    common = math.gcd(clock.samples, hop_length * clock.steps)
+    steps, frames = hop_length * clock.steps // common, clock.samples // common
+    if frames > _MOST_TILE_FRAMES or steps > _MOST_TILE_STEPS:
+        return None
+    span, width = framing.span(clock.hop), 2 if y.is_complex() else 1
+    if frames == 1 and span <= 3 * hop_length:
+        # MKL takes half as long over a matrix of four rows as over one of three.
+        steps, frames = 2 * steps, 2
+    # Tiles of a step or two are joined up to a window's span, which leaves a frame two shares.
+    joined = max(min(math.ceil(span / (steps * clock.hop)), _MOST_JOINED_STEPS // steps), 1)
+    steps, frames = joined * steps, joined * frames
+    first = math.floor((-clock.first - span / 2) / clock.hop) + 1
+    moved = Clock(clock.first + first * clock.hop, clock.samples, clock.steps)
+    stop = math.ceil(((frames - 1) * hop_length + span / 2 - moved.first) / clock.hop)
+    shifts = (stop + steps - 1) // steps
+
+    def build() -> Tensor:
+        matrix = _matrix(y, moved, framing, frames, shifts * steps)
+        return matrix.reshape(frames * shifts, steps * width)
+
+    matrix = _MATRICES.get((moved, framing, width), y, build)
+    return Tiles(matrix, first * width, steps * width, frames, shifts)
+
+
+class Strips(NamedTuple):
+    """Averaging as two products whose rows are runs of frames, in order.
+
+    The real numbers of a band, from `first` on, are cut into strips. A run of frames takes `head`
+    from its own strip, and `tail` from the start of the next. That is four times the arithmetic of
+    tiles, which pays where a frame has so few steps that sorting the shares would cost more.
+    """
+
+    head: Tensor
+    """`(numbers, frames)`, and so is `tail`."""
+    tail: Tensor
+    first: int
+
+
+def strips_for(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> Strips | None:
+    """The strips that average a complex band like `y` on a CPU, or `None` if tiles are quicker."""
+    hop, hop_length = clock.samples, framing.hop_length
+    if n_frames < _LEAST_STRIP_FRAMES or clock.steps != 1 or not (y.is_cpu and y.is_complex()):
+        return None
+    span = framing.span(hop)
+    period = math.lcm(hop // math.gcd(hop, hop_length), _STRIP_FRAMES)
+    frames = round_up(math.ceil(span / hop_length), period)
+    steps = frames * hop_length // hop
+    if frames > _MOST_STRIP_FRAMES or steps > _MOST_STRIP_STEPS:
+        return None
+    first = math.floor((-clock.first - span / 2) / hop) + 1
+    start = clock.first + first * hop
+
+    def build() -> tuple[Tensor, Tensor]:
+        stop = max(math.ceil(((frames - 1) * hop_length + span / 2 - start) / hop), steps)
+        matrix = _matrix(y, Clock(start, hop), framing, frames, stop)
+        matrix = matrix.flatten(1).T.contiguous()
+        return matrix[: 2 * steps].clone(), matrix[2 * steps :].clone()
+
+    return Strips(*_MATRICES.get((start, hop, framing), y, build), 2 * first)
+
+
+def real_numbers(y: Tensor) -> Tensor:
+    """`(..., steps)` as real numbers, with the parts of complex ones side by side."""
+    return torch.view_as_real(y.resolve_conj()).flatten(-2) if y.is_complex() else y

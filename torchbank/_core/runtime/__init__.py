@@ -1,0 +1,1 @@
+"""What PyTorch is doing around a call, and what may be kept between calls."""

@@ -1,0 +1,1 @@
+"""Audio files, read, filtered, measured and written a block at a time."""

@@ -1,0 +1,1 @@
+"""From options and from the tables that people write to banks and gains."""
