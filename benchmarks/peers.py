@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 import torchbank as tb
-from torchbank._core.kernel.transform import fft_size
+from torchbank._core.kernel.geometry import fft_size
+from torchbank.banks.filtering import geometry_of
 
 
 @dataclasses.dataclass
@@ -34,7 +35,7 @@ def floors(bank: tb.FilterBank, x: Tensor) -> dict[str, Callable[[], object]]:
 
     That is a product, after a plain copy that stands for the best possible gather.
     """
-    geometry = bank._geometry
+    geometry = geometry_of(bank)
     n_fft = fft_size(geometry.span(x.shape[-1]), geometry, len(x))
     shapes = [(len(x), s.stop - s.start, n_fft // bank.hops[s.start]) for s in bank.group_slices]
     spectra = [torch.randn(shape, dtype=torch.complex64, device=x.device) for shape in shapes]

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from scipy.fft import hfft
 
-from .banks.base import require_bank
-from .banks.filterbank import FilterBank
+from .banks.base import layout_of, require_bank
+from .banks.filterbank import FilterBank, design_of
 from .subbands import Subbands
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def responses(
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('Frequency (Hz)', 'Gain (dB)')
     """
-    design = require_bank(bank, FilterBank)._design
+    design = design_of(require_bank(bank, FilterBank))
     if before is not None and not isinstance(before, FilterBank):
         raise TypeError(
             f"before is a {type(before).__name__}, not a FilterBank; pass bank.frozen(), taken "
@@ -124,7 +124,7 @@ def subbands(sub: Subbands, bank: FilterBank, *, ax: "Axes | None" = None) -> "A
     require_bank(bank, FilterBank)
     if not isinstance(sub, Subbands):
         raise TypeError(f"sub is a {type(sub).__name__}, not Subbands; pass bank(x)")
-    if sub._layout.key != bank._layout.key:
+    if sub._layout.key != layout_of(bank).key:
         raise ValueError(f"sub is {sub!r}, made by another bank; pass the bank that made it")
     batch = sub.groups[0].shape[:-2]
     if batch.numel() != 1:
@@ -190,8 +190,8 @@ def _edges(bank: FilterBank) -> np.ndarray:
 
 def _curves(bank: FilterBank, knee: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each band's Hz and dB. Where points crowd the highest stays, so no side lobe is hidden."""
-    design = bank._design
-    total = int(2 * design.band_halves.sum())
+    design = design_of(bank)
+    total = int(2 * design.band_half_lengths.sum())
     if total > _MOST_TAPS:
         raise ValueError(
             f"this bank's filters have {total:,} taps in all, and at most {_MOST_TAPS:,} can be "

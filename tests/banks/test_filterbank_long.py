@@ -7,7 +7,7 @@ import torchbank as tb
 from tests.contract.cases import gradients
 from tests.contract.test_devices import Watch
 from tests.support import shaken, snr, tone
-from torchbank._core.kernel import transform
+from torchbank._core.kernel import geometry
 
 OPTIONS = [{}, {"boundary": "circular"}, {"onesided": False}, {"learnable": ("response", "edges")}]
 USES = {
@@ -20,8 +20,8 @@ USES = {
 
 
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(transform, "LONG", 0)
-    monkeypatch.setattr(transform, "_BATCH_SAMPLES", 1 << 17)
+    monkeypatch.setattr(geometry, "LONG", 0)
+    monkeypatch.setattr(geometry, "_BATCH_SAMPLES", 1 << 17)
 
 
 @pytest.mark.parametrize("use", USES.values(), ids=USES)

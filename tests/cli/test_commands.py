@@ -17,7 +17,7 @@ from tests.support import shaken, snr, tone
 
 # With these edges a block is 65,536 samples less twice the reach.
 EDGES = [0, 500, 2000, 8000]
-STEP = 65_536 - 2 * tb.FilterBank(EDGES, 16_000)._geometry.reach
+STEP = 65_536 - 2 * tb.FilterBank(EDGES, 16_000)._dual_geometry.overlap
 
 
 def read(path):

@@ -10,7 +10,7 @@ import torchbank as tb
 from tests.contract.cases import Whole, each_bank, each_module, energy, gradients
 from tests.contract.cases.filterbank import small
 from tests.support import shaken, snr
-from torchbank._core.kernel import transform
+from torchbank._core.kernel import geometry
 
 
 @pytest.fixture(autouse=True)
@@ -50,7 +50,7 @@ def test_double_gains_scale_single_bands_in_one_graph(dtype):
 def test_learning_with_and_without_a_gradient_for_the_signal(
     boundary, to_signal, length, monkeypatch
 ):
-    monkeypatch.setattr(transform, "LONG", 0)
+    monkeypatch.setattr(geometry, "LONG", 0)
     model = Whole(shaken(small(learnable=("response", "edges"), boundary=boundary)))
     x = torch.randn(2, length, requires_grad=to_signal)
     wanted = [*model.parameters(), *[x] * to_signal]

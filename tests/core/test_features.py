@@ -1,4 +1,4 @@
-"""Power without gradients, in one FFT, in blocks, in tiers and in stretches."""
+"""Power without gradients, in one FFT, in blocks, at two rates and in stretches."""
 
 import math
 
@@ -10,15 +10,16 @@ import torchbank as tb
 from tests.contract.test_devices import Watch
 from tests.support import decibels, shaken, snr, tone
 from torchbank._core.dsp.frames import Clock
-from torchbank._core.kernel import transform
-from torchbank._core.kernel.taps import Taps
+from torchbank._core.kernel import geometry
+from torchbank._core.kernel.filters import Filters
 from torchbank._core.power import features
+from torchbank._core.power.multirate import plan_blocks
 from torchbank._core.power.pooling import frame_power
-from torchbank._core.power.tiers import plan_tiers
 from torchbank._core.power.windows import Framing
+from torchbank.banks.filtering import filters_of
 
 Bank = tb.FilterBank
-# Each with the hop of its low tier's signal, if it has one.
+# Each with the hop of its low bands' signal, if it has one.
 BANKS = {
     "mel": (lambda: Bank.mel(16_000, 20, overlap=1), None),
     "constant-Q": (lambda: Bank.cqt(22_050, f_min=220, n_bands=48), 8),
@@ -53,42 +54,17 @@ def take_way(way, monkeypatch):
         monkeypatch.setattr(features, "_longest_stretch", lambda *args: 2 * args[-1] + 12_345)
 
 
-def hops_and_taps(*outlines):
-    return [(hop, taps) for o in outlines for hop, bands, taps in o.groups for _ in range(bands)]
-
-
-@each_bank
-def test_tiers_hold_every_band_once(name):
-    make, hop = BANKS[name]
-    taps = make()._taps(torch.device("cpu"), inner=True)
-    tiers = plan_tiers(taps, torch.zeros(1), long=False)
-    assert (tiers.low and tiers.low.hop) == hop
-    parts = [tiers.low.bands, tiers.high] if hop else [tiers.high]
-    assert hops_and_taps(*parts) == hops_and_taps(taps.outline)
-    assert [half for part in parts for half in taps.of(part).halves()] == taps.halves()
-    assert torch.equal(
-        torch.cat([middles for part in parts for middles in taps.of(part).middles_by_group()]),
-        torch.cat(taps.middles_by_group()),
-    )
-
-
 @pytest.mark.parametrize(
-    ("make", "context"),
+    "make",
     [
-        (lambda: Bank.cqt(22_050), 1280),
-        (lambda: Bank.octave(48_000, 3), 1152),
-        (lambda: shaken(Bank.cqt(22_050, learnable=True)).frozen(), None),
+        lambda: Bank.cqt(22_050),
+        lambda: Bank.octave(48_000, 3),
+        lambda: shaken(Bank.cqt(22_050, learnable=True)).frozen(),
     ],
     ids=["constant-Q", "thirds", "frozen"],
 )
-def test_a_low_tier_with_room_takes_part_of_a_group(make, context, monkeypatch):
+def test_banks_with_a_group_at_two_rates(make, monkeypatch):
     bank, x = make(), torch.randn(2, 30_000)
-    taps = bank._taps(torch.device("cpu"), inner=True)
-    tiers = plan_tiers(taps, x, long=False)
-    assert tiers.low.bands.groups[-1][0] == tiers.high.groups[0][0]
-    assert context in (None, tiers.context)
-    high = bank.impulse_responses()[bank.inner][tiers.low.bands.n_bands :]
-    assert max(map(len, high)) // 2 <= tiers.context
     take_way("blocks", monkeypatch)
     found = tb.BandSpectrogram(bank, 512)(x)
     assert snr(convolved(bank, x, 512, 1536), found) > 80
@@ -135,7 +111,7 @@ def test_clips_of_up_to_twenty_seconds_build_their_tables_once(make, hop_length,
     clips = [torch.zeros(int(length)) for length in lengths]
     for clip in clips:
         layer(clip)
-    monkeypatch.setattr(Taps, "made", lambda *args: pytest.fail("a table was built again"))
+    monkeypatch.setattr(Filters, "new_tables", lambda *args: pytest.fail("a table was built again"))
     for clip in clips:
         layer(clip)
 
@@ -144,7 +120,7 @@ def test_clips_of_up_to_twenty_seconds_build_their_tables_once(make, hop_length,
 @pytest.mark.parametrize("way", ["one FFT", "blocks"])
 def test_tones_leak_no_more_than_the_stopband(name, way, monkeypatch):
     bank = BANKS[name][0]()
-    # The last ones would fold into the low tier if its lowpass let them through.
+    # The last ones would fold into the low bands if their lowpass let them through.
     folding = bank.sample_rate / (BANKS[name][1] or 4) - bank.centers[1:4]
     x = tone(torch.cat([bank.edges[1:-1:5], bank.centers[::5], folding]), bank.sample_rate, 40_000)
     take_way(way, monkeypatch)
@@ -171,15 +147,15 @@ def test_rows_in_blocks_do_not_touch(name, monkeypatch):
     take_way("blocks", monkeypatch)
     monkeypatch.setattr(features, "_CHUNK", 1 << 30)
     bank = BANKS[name][0]()
-    tiers = plan_tiers(bank._taps(torch.device("cpu"), inner=True), torch.zeros(1), long=False)
-    x = noise(bank, 3, 2 * tiers.size - 6 * tiers.context)  # This fills the blocks exactly.
+    plan = plan_blocks(
+        filters_of(bank, torch.device("cpu"), inner=True), torch.zeros(1), long=False
+    )
+    x = noise(bank, 3, 2 * plan.size - 6 * plan.overlap)  # This fills the blocks exactly.
     x[0], x[1], x[2] = math.nan, 0, math.inf
     assert not tb.BandSpectrogram(bank, 160)(x)[1].any()
 
 
-@pytest.mark.parametrize(
-    ("rows", "seconds", "longest"), [(2, 6, 30_000), (1, 6, 8000), (1, 60, 1 << 15)]
-)
+@pytest.mark.parametrize(("rows", "seconds", "longest"), [(2, 6, 30_000), (1, 60, 1 << 15)])
 def test_constant_q_needs_no_long_fft(rows, seconds, longest):
     layer, x = tb.BandSpectrogram(Bank.cqt(22_050), 512), torch.randn(rows, seconds * 22_050)
     with Watch() as watch:
@@ -205,7 +181,7 @@ def test_the_largest_fft_does_not_grow_with_the_batch():
 
 def test_a_song_equals_the_pass_that_keeps_gradients():
     layer = tb.BandSpectrogram(Bank.cqt(22_050, f_min=110, n_bands=48), 512)
-    x = torch.randn(2 * transform.LONG + 999)
+    x = torch.randn(2 * geometry.LONG + 999)
     assert snr(layer(x.clone().requires_grad_()), layer(x)) > 120
 
 

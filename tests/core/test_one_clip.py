@@ -1,4 +1,4 @@
-"""One clip without gradients: in one FFT or two, and by torch or by NumPy."""
+"""One clip without gradients: in one FFT or two."""
 
 import math
 import warnings
@@ -12,11 +12,10 @@ from torch.fx.experimental.proxy_tensor import make_fx
 import torchbank as tb
 from tests.core.test_features import convolved, noise
 from tests.support import decibels, snr, tone
-from torchbank._core.power import clip_arrays, one_clip, spectrogram
-from torchbank._core.power.tiers import plan_split
+from torchbank._core.power import spectrogram
 
 Bank = tb.FilterBank
-# Each with the hop of its low tier's signal, if it has one.
+# Each with the hop of its low bands' signal, if it has one.
 BANKS = {
     "constant-Q": (lambda: Bank.cqt(22_050), 32),
     "thirds": (lambda: Bank.octave(48_000, 3, f_max=6000), 32),
@@ -29,30 +28,10 @@ BANKS = {
 SPLIT = [name for name, (_, hop) in BANKS.items() if hop]
 
 
-@pytest.fixture(params=["torch", "NumPy"])
-def library(request, monkeypatch):
-    """Every call must follow a clip's plan, in the one library."""
-
-    def refuse(*args):
-        pytest.fail("the clip went another way")
-
-    monkeypatch.setattr(spectrogram, "signal_power", refuse)
-    if request.param == "torch":
-        monkeypatch.setattr(one_clip, "watched", lambda: True)
-    else:
-        monkeypatch.setattr(one_clip, "_power_in_tensors", refuse)
-        monkeypatch.setattr(clip_arrays, "_MOST_PRODUCT", math.inf)
-        monkeypatch.setattr(clip_arrays, "_MOST_SLOTS", math.inf)
-
-
-@pytest.mark.parametrize("name", BANKS)
-def test_a_split_holds_every_band_once(name):
-    make, hop = BANKS[name]
-    taps = make()._taps(torch.device("cpu"), inner=True)
-    split = plan_split(taps, torch.zeros(1))
-    assert (split and split.hop) == hop
-    assert not split or split.low.groups + split.high.groups == taps.outline.groups
-    assert plan_split(taps, torch.zeros(1, dtype=torch.float64)) is None
+@pytest.fixture
+def planned(monkeypatch):
+    """Every call must follow a clip's plan."""
+    monkeypatch.setattr(spectrogram, "signal_power", lambda *_: pytest.fail("it went another way"))
 
 
 @pytest.mark.parametrize("name", [*SPLIT, "mel", "two-sided"])
@@ -60,7 +39,7 @@ def test_a_split_holds_every_band_once(name):
     ("length", "hop_length", "win_length"),
     [(1, 128, 384), (2300, 512, 1536), (16_000, 512, 1536), (9000, 256, 800)],
 )
-@pytest.mark.usefixtures("library")
+@pytest.mark.usefixtures("planned")
 def test_equals_convolution(name, length, hop_length, win_length):
     bank = BANKS[name][0]()
     x = noise(bank, 1, 2 * length)[:, ::2]
@@ -70,7 +49,7 @@ def test_equals_convolution(name, length, hop_length, win_length):
     assert snr(bank(x).power(hop_length, win_length=win_length)[:, bank.inner], found) > 100
 
 
-@pytest.mark.usefixtures("library")
+@pytest.mark.usefixtures("planned")
 def test_every_length_has_a_plan_and_every_band_its_power():
     """The steps are short enough to meet the longest clip of each FFT size, or nearly."""
     layer, x = tb.BandSpectrogram(Bank.cqt(22_050), 512), torch.randn(30_000)
@@ -81,11 +60,11 @@ def test_every_length_has_a_plan_and_every_band_its_power():
 
 
 @pytest.mark.parametrize("name", SPLIT)
-@pytest.mark.usefixtures("library")
+@pytest.mark.usefixtures("planned")
 def test_tones_leak_no_more_than_the_stopband(name):
     make, hop = BANKS[name]
     bank = make()
-    # These would fold onto the low bands if the low tier's signal let them through.
+    # These would fold onto the low bands if the low bands' signal let them through.
     folding = bank.sample_rate / hop + torch.cat([bank.centers[1:3], -bank.centers[1:3]])
     x = tone(torch.cat([bank.centers[::4], folding]), bank.sample_rate, 20_000)
     layer = tb.BandSpectrogram(bank, 512)
@@ -94,7 +73,7 @@ def test_tones_leak_no_more_than_the_stopband(name):
 
 
 @pytest.mark.parametrize("end", [0, -1])
-@pytest.mark.usefixtures("library")
+@pytest.mark.usefixtures("planned")
 def test_a_click_at_either_end_of_a_full_fft(end):
     layer = tb.BandSpectrogram(Bank.cqt(22_050), 512)
     for length in range(23_280, 23_310):  # The FFT of 27,648 points takes up to 23,295.
@@ -107,7 +86,7 @@ def test_a_click_at_either_end_of_a_full_fft(end):
 
 @pytest.mark.parametrize("shape", [(5000,), (1, 5000), (1, 1, 5000)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.usefixtures("library")
+@pytest.mark.usefixtures("planned")
 def test_signal_and_result_stay_ordinary_tensors(shape, dtype):
     layer, x = tb.BandSpectrogram.mel(16_000, 20, hop_length=160), torch.randn(shape, dtype=dtype)
     before = x.clone()
@@ -121,7 +100,7 @@ def test_signal_and_result_stay_ordinary_tensors(shape, dtype):
         assert layer(before).is_inference()
 
 
-@pytest.mark.usefixtures("library")
+@pytest.mark.usefixtures("planned")
 def test_a_lazy_conjugate_is_taken_as_it_reads():
     layer = tb.BandSpectrogram(BANKS["two-sided"][0](), 512)
     x = noise(layer.bank, 5000)
@@ -129,7 +108,7 @@ def test_a_lazy_conjugate_is_taken_as_it_reads():
 
 
 @pytest.mark.parametrize("value", [1e-30, 1e30, math.inf, math.nan])
-@pytest.mark.usefixtures("library")
+@pytest.mark.usefixtures("planned")
 def test_extreme_values_neither_warn_nor_raise(value):
     layer, x = tb.BandSpectrogram(Bank.cqt(22_050), 512), torch.randn(5000) * value
     layer(torch.zeros(5000))
@@ -137,19 +116,9 @@ def test_extreme_values_neither_warn_nor_raise(value):
         assert layer(x).isfinite().all() == (value < 1)
 
 
-@pytest.mark.parametrize(("seconds", "sizes"), [(1, [27_648]), (6, [])])
-def test_numpy_takes_only_very_short_clips_and_without_the_bass_margin(seconds, sizes, monkeypatch):
-    seen, real = [], one_clip.power_in_arrays
-    monkeypatch.setattr(
-        one_clip, "power_in_arrays", lambda *args: seen.append(args[2].n_fft) or real(*args)
-    )
-    tb.BandSpectrogram(Bank.cqt(22_050), 512)(torch.randn(seconds * 22_050))
-    assert seen == sizes
-
-
 @pytest.mark.parametrize("rows", [1, 3])
 @pytest.mark.parametrize("pre_dispatch", [False, True])
-def test_tiers_are_planned_under_a_mode(rows, pre_dispatch):
+def test_rates_are_planned_under_a_mode(rows, pre_dispatch):
     layer = tb.BandSpectrogram(Bank.cqt(22_050, f_min=30 + rows + pre_dispatch), 512)
     example, x = torch.randn(2, rows, 22_050)
     with FakeTensorMode(allow_non_fake_inputs=True):

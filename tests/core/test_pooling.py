@@ -8,7 +8,7 @@ import torch
 from tests.support import snr
 from torchbank._core.dsp.frames import Clock
 from torchbank._core.power.pooling import frame_power, power_of_blocks
-from torchbank._core.power.windows import Framing, strips_for
+from torchbank._core.power.windows import Framing
 from torchbank._core.runtime.scratch import Scratch
 
 
@@ -44,13 +44,12 @@ def test_power_and_its_gradient(clock, hop_length, dtype, n_frames, antialias):
 
 @pytest.mark.parametrize("clock", [Clock(0, 32), Clock(-512, 64), Clock(1000.5, 256)], ids=str)
 @pytest.mark.parametrize(("hop_length", "win_length"), [(160, 480), (256, 100), (64, 3000)])
-@pytest.mark.parametrize("n_frames", [128, 129, 200])
+@pytest.mark.parametrize("n_frames", [129])
 @pytest.mark.parametrize("antialias", [False, True])
-def test_strips_and_the_rows_beside_them(clock, hop_length, win_length, n_frames, antialias):
+def test_a_nan_stays_in_its_row(clock, hop_length, win_length, n_frames, antialias):
     y = torch.randn(2, 3, 600, dtype=torch.complex128)
     y[:, 1] = math.nan
     framing = clock, Framing(hop_length, win_length, antialias), n_frames
-    assert strips_for(y, *framing)
     expected = written_out(y[:, ::2], *framing)
     for blocks in (1, 8):
         found = power_of_blocks(y.view(2, 3, blocks, -1), *framing, Scratch())

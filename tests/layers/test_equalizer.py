@@ -8,7 +8,7 @@ from scipy.signal import fftconvolve
 import torchbank as tb
 from tests.contract.test_devices import Watch
 from tests.support import decibels, shaken, snr, tone
-from torchbank._core.kernel.transform import LONG
+from torchbank._core.kernel.geometry import LONG
 
 EDGES = [300, 700, 1500, 3000]
 BANKS = {

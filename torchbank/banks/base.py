@@ -82,3 +82,13 @@ def require_bank(bank: object, kind: type[B] = Bank) -> B:  # type: ignore[assig
             "FilterBank.mel(16_000, 80)"
         )
     return bank
+
+
+def layout_of(bank: Bank) -> Layout:
+    """The layout of the bands that a bank makes."""
+    return require_bank(bank, Bank)._layout
+
+
+def made_by(bank: Bank, key: str) -> bool:
+    """Whether bands or a stream with this layout key may come from the bank."""
+    return bank._made(key)

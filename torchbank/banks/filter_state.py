@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import hashlib
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,26 +11,24 @@ import torch
 from torch import Tensor, nn
 
 from .._core.dsp.fft import round_up
-from .._core.kernel.bands import Table
-from .._core.kernel.tables import Slots
-from .._core.kernel.taps import Outline, Taps
-from .._core.kernel.transform import Geometry
+from .._core.kernel.filters import Filters, FilterSpec
+from .._core.kernel.geometry import Geometry
 from ..design import filters
 from ..design.duals import lookahead, ring, stream_reach
 from ..design.specification import Design, group_taps
 from ..design.tapers import Taper
 from ..designed import fingerprint
 from ..layout import Layout, runs
-from .base import Bank
 from .checkpoints import require_same_filters
+from .filtering import FilteringBank, inner_rows
 
 _PARAMETERS = {"response": "shape", "edges": "stretch"}
 # These fields, and no others, name the bands in stored subbands.
 _IDENTITY = ("sample_rate", "edges", "onesided", "boundary", "halves", "widening", "hops", "order")
-_DERIVED = ("_geometry", "_outlines", "_names", "_limits", "_lookahead", "_reach")
+_DERIVED = ("_geometry", "_dual_geometry", "_specs", "_names", "_limits", "_lookahead", "_reach")
 
 
-class FilterState(Bank):
+class FilterState(FilteringBank):
     """The part of `FilterBank` that owns numbers.
 
     A fixed or frozen bank holds its taps, and keeps its recent tables. A learnable bank makes both
@@ -55,23 +52,19 @@ class FilterState(Bank):
         if design.learned is not None:
             key += "/" + fingerprint(described["learned"])
         counts, ratios = runs(design.hops)
-        unit, scale = max(design.hops), ring(design)
+        max_hop, scale = max(design.hops), ring(design)
         # Learning can bring the power sum's zeros nearer, which makes the dual filters longer.
         slack = 2 if design.learnable else 1
-        margin = round_up(int(design.band_halves.max()), unit)
-        self._geometry = Geometry(
-            hops=tuple(hop for hop, _ in ratios),
-            unit=unit,
-            margin=margin,
-            spare=0,
-            # Without its stopband a filter has a faint tail past its taps. With no room for that,
-            # a tone at the end of a band's bins would come back 10 to 25 dB worse in blocks.
-            context=round_up(max(2 * margin, 2048), unit),
-            guard=round_up(scale // 2, unit),
-            reach=round_up(max(slack * 2 * scale, 2048), unit),
-            periodic=design.boundary == "circular",
-            real=design.onesided,
-        )
+        margin = round_up(int(design.band_half_lengths.max()), max_hop)
+        kind = design.boundary == "circular", design.onesided
+        # Without its stopband a filter has a faint tail past its taps. With no room for that, a
+        # tone at the end of a band's bins would come back 10 to 25 dB worse in blocks.
+        overlap = round_up(max(2 * margin, 2048), max_hop)
+        self._geometry = Geometry(max_hop, margin, 0, overlap, *kind)
+        # The overlap covers half the longest dual filter, down to the rounding of float32.
+        overlap = round_up(max(slack * 2 * scale, 2048), max_hop)
+        pad = round_up(scale // 2, max_hop)
+        self._dual_geometry = Geometry(max_hop, margin, pad, overlap, *kind)
         self._layout = Layout(
             key,
             counts,
@@ -85,9 +78,10 @@ class FilterState(Bank):
         self._lookahead = lookahead(design)
         self._reach: int | None = None
         super()._build(anchor)
-        made = self._host["taps"].numpy().tobytes() + self._host["middles"].numpy().tobytes()
+        made = self._host["taps"].numpy().tobytes() + self._host["center_freqs"].numpy().tobytes()
         digest = hashlib.sha256(made).hexdigest()[:32]
-        self._outlines = self._outline(digest, inner=False), self._outline(digest, inner=True)
+        every = [(g, 0, count) for g, count in enumerate(counts)]
+        self._specs = self._spec(digest, every), self._spec(digest, inner_rows(self))
 
     def _arrays(self) -> dict[str, np.ndarray]:
         design = self._design
@@ -97,7 +91,7 @@ class FilterState(Bank):
         # A decimated tap stands for a hop's worth of taps, and for its mirror image in time.
         share = np.array(design.hops)[arrays["band"]] * (1 + (arrays["time"] > 0))
         stored["tap_scale"] = design.gain * share[:, None]
-        taps, stored["middles"] = filters.stored_filters(design, arrays)
+        taps, stored["center_freqs"] = filters.stored_filters(design, arrays)
         stored["taps"] = taps * stored["tap_scale"]
         return arrays | stored
 
@@ -157,52 +151,34 @@ class FilterState(Bank):
         return dataclasses.replace(self._design, learned=learned)
 
     def _stream_reach(self) -> int:
-        """How far a stream's synthesis looks ahead with the present filters."""
         if self._names or self._reach is None:
             self._reach = stream_reach(self._snapshot())
         return self._reach
 
-    def _taps(self, device: torch.device, inner: bool = False) -> Taps:
-        """The present filters of all bands, or of just the inner ones."""
+    def _filters(self, device: torch.device, inner: bool = False) -> Filters:
         if self._names:
             arrays = self._constants(device)
-            values, middles = filters.filters(torch, arrays, self._values(device), *self._limits)
+            values, center_freqs = filters.filters(
+                torch, arrays, self._values(device), *self._limits
+            )
             values = values * arrays["tap_scale"]
         else:
-            values, middles = self._constant("taps", device), self._constant("middles", device)
-        return Taps(values, middles, self._outlines[inner], self._cache)
+            values, center_freqs = (
+                self._constant("taps", device),
+                self._constant("center_freqs", device),
+            )
+        return Filters(values, center_freqs, self._specs[inner], self._geometry, self._cache)
 
-    def _bands(self, inner: bool) -> list[tuple[int, int, int]]:
-        """The group, first row and row count of all bands, or of just the inner ones."""
-        first, stop = self._design.inner if inner else (0, len(self))
-        chosen = []
-        for g, bands in enumerate(self._layout.group_slices):
-            low, high = max(first, bands.start), min(stop, bands.stop)
-            if low < high:
-                chosen.append((g, low - bands.start, high - low))
-        return chosen
-
-    def _outline(self, key: str, inner: bool) -> Outline:
-        shapes, chosen = group_taps(self._design), self._bands(inner)
-        group, row, _ = chosen[0]
-        return Outline(
+    def _spec(self, key: str, rows: list[tuple[int, int, int]]) -> FilterSpec:
+        shapes, (group, row, _) = group_taps(self._design), rows[0]
+        return FilterSpec(
             key=key,
-            groups=tuple((self._geometry.hops[g], count, shapes[g][1]) for g, _, count in chosen),
+            groups=tuple((self._layout.hops[g][0], count, shapes[g][1]) for g, _, count in rows),
             first_band=sum(bands for bands, _ in shapes[:group]) + row,
             first_tap=sum(bands * taps for bands, taps in shapes[:group]) + row * shapes[group][1],
-            real=self._geometry.real,
             stopband_db=self._design.stopband_db,
             learning=self._names,
         )
-
-    def _responses(self, n_fft: int, like: Tensor) -> tuple[Sequence[Slots], Sequence[Tensor]]:
-        """Each group's slots, and its responses there in `like`'s precision."""
-        taps = self._taps(like.device)
-        return taps.slots(n_fft), taps.responses(n_fft, like)
-
-    def _tables(self, n_fft: int, like: Tensor, *, dual: bool = False) -> Sequence[Table]:
-        """The kernel's tables for a signal or band like `like`."""
-        return self._taps(like.device).tables(n_fft, like, dual)
 
     def _full_rate(self) -> tuple[list[Tensor], Tensor | None]:
         """Each band's taps before its learned factor, and the factors' taps; all complex128."""
@@ -211,9 +187,13 @@ class FilterState(Bank):
         edges = filters.current_edges(torch, arrays, values, self._limits[0])
         lower, upper = (edges - arrays["widening"]).unbind(), (edges + arrays["widening"]).unbind()
         bands = []
-        for k, halves in enumerate(zip(design.halves, design.halves[1:], strict=False)):
-            size = max(halves) + 1
-            windows = [np.pad(_half_window(design.taper, h), (0, size - h - 1)) for h in halves]
+        for k, half_lengths in enumerate(
+            zip(design.half_lengths, design.half_lengths[1:], strict=False)
+        ):
+            size = max(half_lengths) + 1
+            windows = [
+                np.pad(_half_window(design.taper, h), (0, size - h - 1)) for h in half_lengths
+            ]
             time = torch.arange(size, dtype=torch.float64, device=device)
             on_device = [torch.from_numpy(window).to(device) for window in windows]
             half = torch.complex(

@@ -11,11 +11,12 @@ from torch.nn.functional import pad
 
 from .._arguments import one_of, whole
 from .._core.dsp.fft import fast_size
-from .._core.dsp.signals import as_complex, as_signal
 from .._core.kernel import tables
+from .._core.kernel.geometry import longest_whole
 from .._core.kernel.opaque import analyse, synthesise
-from .._core.kernel.splitting import split_signal
-from .._core.kernel.transform import refinements
+from .._core.kernel.shares import split_signal
+from .._core.runtime.internals import exporting
+from .._core.runtime.modes import compiling, tracing
 from ..design import filters, partitions, summary
 from ..design.rules import make_design, resolve
 from ..design.scales import midpoints
@@ -24,6 +25,7 @@ from ..design.tightening import tighten
 from ..functional import alias
 from ..subbands import Subbands
 from .filter_state import FilterState
+from .filtering import empty_like, signal_for
 
 
 class FilterBank(FilterState):
@@ -237,8 +239,7 @@ class FilterBank(FilterState):
 
     def frozen(self) -> Self:
         """A fixed bank with the present filters: no parameters, and as fast as any fixed bank."""
-        anchor = torch.empty(0, device=self._device, dtype=self._dtype)
-        return self._from_design(self._snapshot(), anchor)
+        return self._from_design(self._snapshot(), empty_like(self))
 
     def tightened(self) -> Self:
         """A new bank whose inner edges have moved so that the bands fill their rates.
@@ -256,14 +257,7 @@ class FilterBank(FilterState):
             edges = tuple(summary.edges(self._snapshot()).tolist())
             design = dataclasses.replace(design, edges=edges, learned=None, order=0, spacings=())
             design = resolve(dataclasses.replace(design, learnable=self._names))
-        anchor = torch.empty(0, device=self._device, dtype=self._dtype)
-        return self._from_design(tighten(design), anchor)
-
-    @property
-    def sample_rate(self) -> float:
-        """In Hz; an `int` if it is whole."""
-        rate = self._design.sample_rate
-        return int(rate) if rate.is_integer() else rate
+        return self._from_design(tighten(design), empty_like(self))
 
     @property
     def inner(self) -> slice:
@@ -291,58 +285,49 @@ class FilterBank(FilterState):
         """Real numbers out for each real number in, without the margins."""
         return summary.redundancy(self._design)
 
-    def forward(self, x: Tensor) -> Subbands:
-        """The bands of `x`, `(..., time)`: complex64 for float32 and complex128 for float64."""
-        x = self._signal(x)
-        groups = analyse(x, self._taps(x.device), self._geometry)
-        return Subbands._make(groups, x.shape[-1], self._layout)
-
-    def _signal(self, x: Tensor, *, allow_no_samples: bool = False) -> Tensor:
-        geometry = self._geometry
-        x = as_signal(
-            x,
-            allow_complex=not geometry.real,
-            allow_no_samples=allow_no_samples,
-            overhead=3 * geometry.span(1),
-        )
-        return x if geometry.real else as_complex(x)
-
     def inverse(self, sub: Subbands) -> Tensor:
-        """The signal, `(..., time)`, by the canonical dual of the present filters.
+        """Put bands back together, by the canonical dual of the present filters.
 
-        It is the input if the bands are unchanged, whatever the bank has learned.
+        Args:
+            sub: Complex bands of this bank, changed or not.
+
+        Returns:
+            `(..., time)`: the input if the bands are unchanged, whatever the bank has learned.
         """
-        groups, length, geometry = self._complex_groups(sub), sub.length, self._geometry
-        for g, (group, steps) in enumerate(zip(groups, geometry.steps(length), strict=True)):
-            if group.shape[-1] != steps:
-                raise ValueError(
-                    f"group {g} has {group.shape[-1]} steps where a signal of {length} samples has "
-                    f"{steps}; join a stream's pieces with Subbands.cat, or use StreamingSynthesis"
-                )
-
-        taps = self._taps(groups[0].device)
-        first = x = synthesise(groups, length, taps, geometry)
+        groups, length = self._whole_groups(sub), sub.length
+        analysis = self._filters(groups[0].device)
+        dual = analysis.on(self._dual_geometry, dual=True)
+        first = x = synthesise(groups, length, dual)
         if groups[0].dtype != torch.complex128:
             return x
-        for _ in range(refinements(geometry, length)):
-            x = first + (x - synthesise(analyse(x, taps, geometry), length, taps, geometry))
+        for _ in range(self._refinements(length)):
+            x = first + (x - synthesise(analyse(x, analysis), length, dual))
         return x
 
-    def _complex_groups(self, sub: Subbands) -> list[Tensor]:
-        groups = self._own_groups(sub)
-        if any([not group.is_complex() for group in groups]):  # noqa: C419
-            raise TypeError(
-                f"sub has dtype {groups[0].dtype}, but the bands' phases are needed; multiply the "
-                "complex bands by your gains, or use GriffinLim to go back from magnitudes"
-            )
-        if any([group.dtype == torch.complex128 for group in groups]):  # noqa: C419
-            return [group.to(torch.complex128) for group in groups]
-        return groups
+    def _refinements(self, length: int) -> int:
+        """The steps of iterative refinement that make a round trip exact in float64.
+
+        Cutting the bands to their span, or the signal to blocks, loses about the square of the
+        stopband. Each step gains that much again.
+        """
+        geometry = self._geometry
+        if not geometry.periodic:
+            return 1
+        if tracing() and not compiling():
+            return 2 if exporting() else 0
+        return 2 if geometry.span(length) > longest_whole(geometry.overlap) else 0
 
     def split(self, x: Tensor) -> Tensor:
-        """`(..., bands, time)`: row `k` is the inverse of band `k` alone; the rows sum to `x`."""
-        x = self._signal(x)
-        return split_signal(x, self._geometry, lambda n_fft: self._responses(n_fft, x))
+        """Split a signal into full-rate bands that sum to it.
+
+        Args:
+            x: `(..., time)`.
+
+        Returns:
+            `(..., bands, time)`: row `k` is the inverse of band `k` alone.
+        """
+        x = signal_for(self, x)
+        return split_signal(x, self._filters(x.device).on(self._dual_geometry))
 
     def frame_bounds(self) -> tuple[Tensor, Tensor]:
         """The tightest `(A, B)` with `A |x|^2 <= sum_k D_k |y_k|^2 <= B |x|^2`.
@@ -350,10 +335,11 @@ class FilterBank(FilterState):
         Both are differentiable.
         `B / A` is the condition number: the spread of the bank's gain over frequency.
         """
-        geometry = self._geometry
-        n_fft = fast_size(8 * 2 * geometry.guard, max(geometry.unit, 2))
+        geometry = self._dual_geometry
+        n_fft = fast_size(8 * 2 * geometry.pad, max(geometry.max_hop, 2))
         like = torch.empty(0, dtype=torch.float64, device=self._device)
-        power = tables.power_sum(*self._responses(n_fft, like), n_fft, real=geometry.real)
+        responses = self._filters(like.device).responses(n_fft, like)
+        power = tables.power_sum(*responses, n_fft, real=geometry.real)
         if geometry.real:
             power = torch.cat([power, power[1:-1].flip(0)]) / 2
         bounds = []
@@ -402,3 +388,13 @@ class FilterBank(FilterState):
 
     def _repr_html_(self) -> str:
         return summary.html_table(self._snapshot())
+
+
+def design_of(bank: FilterBank) -> Design:
+    """The bank's design; of a learnable bank, the initial one."""
+    return bank._design
+
+
+def bank_on_scale(scale: str, edges: np.ndarray, sample_rate: float, **options: Any) -> FilterBank:
+    """A bank with these edges, whose centres are midpoints on a frequency scale."""
+    return FilterBank._on_scale(scale, edges, sample_rate, **options)

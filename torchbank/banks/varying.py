@@ -112,7 +112,7 @@ class VaryingBank(FramedBank):
         return {
             "edges": np.array(design.edges),
             "reach": np.cumsum((0, *design.max_widths)),
-            # From time zero on, and doubled after it, as `tables.responses` takes its taps.
+            # From time zero on, and doubled after it, as `zero_phase_responses` takes its taps.
             "window": np.r_[1, 2 * np.array(design.window[len(design.window) // 2 + 1 :])],
             "fade": design.fade(),
             "cosines": ripples.cosines((np.arange(ripples.TERMS) + 0.5) / ripples.TERMS),
@@ -234,7 +234,7 @@ class VaryingBank(FramedBank):
                 ends = (slices[..., :-1, :], slices[..., 1:, :])
             taps = torch.stack(filters.band_taps(torch, time, *ends, window, window), -1)
             taps = (taps * factors[bands, :, None, None]).sum(-3) if shaped else taps
-            gain = tables.responses((2 * hop * taps).to(like.real.dtype), size)
+            gain = tables.zero_phase_responses((2 * hop * taps).to(like.real.dtype), size)
             readings.append((self._bins((low + high) / 2, size), gain))
         return readings
 

@@ -12,23 +12,23 @@ from .specification import Design, group_taps
 def ring(design: Design) -> int:
     """The samples over which the sharpest edge rings: the time scale of the dual filters."""
     sharpest = min(design.transitions) / design.sample_rate
-    return max(2 * int(design.band_halves.max()) + 1, int(3 / sharpest))
+    return max(2 * int(design.band_half_lengths.max()) + 1, int(3 / sharpest))
 
 
 def _responses(
     design: Design, rings: int
 ) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
     """Each group's bins and responses for an FFT of `rings` rings, and their power sum."""
-    unit = max(design.hops)
-    n_fft = unit << (rings * ring(design) // unit).bit_length()
-    parts, middles = stored_filters(design, constants(design))
+    max_hop = max(design.hops)
+    n_fft = max_hop << (rings * ring(design) // max_hop).bit_length()
+    parts, center_freqs = stored_filters(design, constants(design))
     taps, power = parts[:, 0] + 1j * parts[:, 1], np.zeros(n_fft)
     groups, band, offset = [], 0, 0
     for count, width in group_taps(design):
         hop = design.hops[band]
         size = n_fft // hop
         response = hop * hfft(taps[offset : offset + count * width].reshape(count, width), size)
-        first = np.ceil(middles[band : band + count, None] * n_fft - size / 2).astype(int)
+        first = np.ceil(center_freqs[band : band + count, None] * n_fft - size / 2).astype(int)
         bins = (first + ((np.arange(size) - first) & (size - 1))) & (n_fft - 1)
         power += np.bincount(bins.ravel(), response.ravel() ** 2, n_fft)
         groups.append((bins, response))
@@ -62,13 +62,13 @@ def condition_bound(design: Design) -> float:
 
 def _deepest_dip(design: Design, widths: np.ndarray) -> float:
     """How far under zero a band at its narrowest goes, where one edge's skirt passes the other."""
-    halves = np.array(design.halves)
-    longer = np.maximum(halves[:-1], halves[1:])
+    half_lengths = np.array(design.half_lengths)
+    longer = np.maximum(half_lengths[:-1], half_lengths[1:])
     # Scaled in time to 512 taps, all bands fit one array. Wider bands dip less than they do here.
     time = np.arange(513.0)
     windows = [
         design.taper.values(time, h[:, None] * 512 / longer[:, None])
-        for h in (halves[:-1], halves[1:])
+        for h in (half_lengths[:-1], half_lengths[1:])
     ]
     upper = np.minimum(widths / design.sample_rate * longer / 512, 0.25)[:, None]
     real, imag = band_taps(np, time, 0 * upper, upper, *windows)
@@ -110,4 +110,4 @@ def stream_reach(design: Design) -> int:
 def lookahead(design: Design) -> int:
     """The input past the start of a largest hop that analysis needs for all steps in that hop."""
     hops = np.array(design.hops)
-    return int((hops.max() - hops + design.band_halves).max())
+    return int((hops.max() - hops + design.band_half_lengths).max())

@@ -16,12 +16,12 @@ Array = Any
 """A NumPy array or a tensor, as `xp` decides."""
 
 
-class Filters(NamedTuple):
+class DecimatedTaps(NamedTuple):
     """Every band's filter at its own rate, from time zero on; the other half is the conjugate."""
 
     taps: Array
     """Real and imaginary parts, `(taps, 2)`: group after group, shaped as `group_taps` says."""
-    middles: Array
+    center_freqs: Array
     """The middle of each band's support."""
 
 
@@ -32,7 +32,7 @@ def constants(design: Design) -> dict[str, np.ndarray]:
     band = np.repeat(np.arange(len(taps)), taps)
     origin = (np.cumsum(taps) - taps)[band]
     step = np.arange(len(band)) - origin
-    hops, halves = np.array(design.hops), np.array(design.halves)
+    hops, half_lengths = np.array(design.hops), np.array(design.half_lengths)
     time = (step * hops[band]).astype(float)
     arrays = {
         "edges": np.array(design.edges) / design.sample_rate,
@@ -40,10 +40,10 @@ def constants(design: Design) -> dict[str, np.ndarray]:
         "widening": np.array(design.widening) / design.sample_rate,
         "band": band,
         "time": time,
-        "lower_window": design.taper.values(time, halves[band]),
-        "upper_window": design.taper.values(time, halves[band + 1]),
+        "lower_window": design.taper.values(time, half_lengths[band]),
+        "upper_window": design.taper.values(time, half_lengths[band + 1]),
     }
-    arrays["middles"] = _middles(np, arrays, arrays["edges"])
+    arrays["center_freqs"] = _center_freqs(np, arrays, arrays["edges"])
     if design.order:
         spacings = np.array(design.spacings)
         lags = np.arange(-design.order, design.order + 1)
@@ -130,7 +130,7 @@ def current_edges(
     return moved_edges(xp, arrays["edges"], values["edges"], max_stretch)
 
 
-def _middles(xp: Any, arrays: Mapping[str, Array], edges: Array) -> Array:
+def _center_freqs(xp: Any, arrays: Mapping[str, Array], edges: Array) -> Array:
     below, above = edges - arrays["transitions"], edges + arrays["transitions"]
     return (xp.minimum(below[:-1], below[1:]) + xp.maximum(above[:-1], above[1:])) / 2
 
@@ -166,7 +166,7 @@ def filters(
     values: Mapping[str, Array],
     max_stretch: float,
     radius: float,
-) -> Filters:
+) -> DecimatedTaps:
     """The filters, with gain 1, for parameters `values`."""
     edges = current_edges(xp, arrays, values, max_stretch)
     if "response" in values:
@@ -175,7 +175,9 @@ def filters(
         taps = (basis * weights[arrays["band"]][:, None]).sum(-1)
     else:
         taps = xp.stack(_plain_taps(xp, arrays, edges), -1)
-    return Filters(taps, _middles(xp, arrays, edges) if "edges" in values else arrays["middles"])
+    return DecimatedTaps(
+        taps, _center_freqs(xp, arrays, edges) if "edges" in values else arrays["center_freqs"]
+    )
 
 
 def stored_values(design: Design) -> dict[str, np.ndarray]:
@@ -183,6 +185,6 @@ def stored_values(design: Design) -> dict[str, np.ndarray]:
     return {name: np.array(value, dtype=float) for name, value in (design.learned or {}).items()}
 
 
-def stored_filters(design: Design, arrays: Mapping[str, np.ndarray]) -> Filters:
+def stored_filters(design: Design, arrays: Mapping[str, np.ndarray]) -> DecimatedTaps:
     """The filters of a fixed or frozen design, or the initial ones of a learnable design."""
     return filters(np, arrays, stored_values(design), design.request.max_stretch, design.radius)

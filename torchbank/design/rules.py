@@ -64,7 +64,7 @@ def make_design(
         boundary=one_of("boundary", boundary, ("zeros", "circular")),
         stopband_db=stopband_db,
         taper=choose_taper(window, stopband_db),
-        halves=(),
+        half_lengths=(),
         transitions=(),
         widening=(),
         hops=(),
@@ -136,12 +136,12 @@ def _with_transitions(design: Design, transitions: np.ndarray) -> Design:
     _check_length(design, transitions, exact)
     # A Chebyshev window ends in a spike. At an odd distance no decimated tap falls on it, where
     # it would count as many times as the hop is long.
-    halves = np.ceil(exact).astype(int) | 1
+    half_lengths = np.ceil(exact).astype(int) | 1
     design = dataclasses.replace(
         design,
-        halves=tuple(halves.tolist()),
+        half_lengths=tuple(half_lengths.tolist()),
         transitions=tuple(transitions.tolist()),
-        widening=tuple((shift * rate / halves).tolist()),
+        widening=tuple((shift * rate / half_lengths).tolist()),
     )
     hops = np.maximum(largest_hops(supports(design), rate) // request.oversample, 1)
     if request.max_hop is not None:
@@ -159,14 +159,15 @@ def largest_hops(support: np.ndarray, sample_rate: float) -> np.ndarray:
     return 2 ** np.maximum(np.floor(np.log2(sample_rate / support) + 1e-9), 0).astype(int)
 
 
-def _check_length(design: Design, transitions: np.ndarray, halves: np.ndarray) -> None:
-    worst = int(np.argmax(halves))
-    if 2 * halves[worst] + 3 > MOST_TAPS:
-        least = transitions[worst] * 2 * halves[worst] / MOST_TAPS
+def _check_length(design: Design, transitions: np.ndarray, half_lengths: np.ndarray) -> None:
+    worst = int(np.argmax(half_lengths))
+    if 2 * half_lengths[worst] + 3 > MOST_TAPS:
+        least = transitions[worst] * 2 * half_lengths[worst] / MOST_TAPS
         raise ValueError(
             f"the edge at {design.edges[worst]:g} Hz has a transition of {transitions[worst]:.3g} "
-            f"Hz, which needs {2 * halves[worst]:,.0f} taps, above the limit of {MOST_TAPS:,}; "
-            f"widen its bands, or raise overlap or transition, to give it over {least:.2g} Hz"
+            f"Hz, which needs {2 * half_lengths[worst]:,.0f} taps, above the limit of "
+            f"{MOST_TAPS:,}; widen its bands, or raise overlap or transition, to give it over "
+            f"{least:.2g} Hz"
         )
 
 

@@ -13,6 +13,7 @@ from .tapers import NAMES, Taper
 FORMAT = 1
 MOST_TAPS = 1 << 22
 MOST_DECIMATED_TAPS = 1 << 23
+_STORED_AS = {"half_lengths": "halves"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Design:
         edges: The initial edges in Hz, over the whole spectrum.
         inner: The range of the bands that were asked for.
         scale: The scale on which centres are midpoints.
-        halves: For each edge, the taps of its window on each side of the middle.
+        half_lengths: For each edge, the taps of its window on each side of the middle.
         transitions: For each edge, how many Hz past it a band's stopband starts.
         widening: For each edge, how many Hz past it a band's -6 dB point lies.
         hops: Each band's hop.
@@ -56,7 +57,7 @@ class Design:
     boundary: str
     stopband_db: float
     taper: Taper
-    halves: tuple[int, ...]
+    half_lengths: tuple[int, ...]
     transitions: tuple[float, ...]
     widening: tuple[float, ...]
     hops: tuple[int, ...]
@@ -72,10 +73,10 @@ class Design:
         return 2.0 if self.onesided else 1.0
 
     @property
-    def band_halves(self) -> np.ndarray:
+    def band_half_lengths(self) -> np.ndarray:
         """The taps of each band's filter on each side of the middle."""
-        halves = np.maximum(self.halves[:-1], self.halves[1:])
-        return halves + self.order * np.array(self.spacings) if self.order else halves
+        half_lengths = np.maximum(self.half_lengths[:-1], self.half_lengths[1:])
+        return half_lengths + self.order * np.array(self.spacings) if self.order else half_lengths
 
     @property
     def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -83,7 +84,8 @@ class Design:
         return {name: shapes[name] for name in self.learnable}
 
     def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, **_converted(dataclasses.asdict(self), list)}
+        fields = _converted(dataclasses.asdict(self), list).items()
+        return {"format": FORMAT, **{_STORED_AS.get(key, key): value for key, value in fields}}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Design":
@@ -98,6 +100,7 @@ class Design:
             )
         fields = _converted({key: value for key, value in data.items() if key != "format"}, tuple)
         try:
+            fields |= {key: fields.pop(stored) for key, stored in _STORED_AS.items()}
             parts = {"taper": Taper(**fields["taper"]), "request": Request(**fields["request"])}
             design = cls(**{**fields, **parts})
             design._check()
@@ -111,7 +114,7 @@ class Design:
     def _check(self) -> None:
         edges, _ = complete_edges(self.edges, self.sample_rate, onesided=self.onesided)
         bands = len(edges) - 1
-        per_edge = (self.edges, self.halves, self.transitions, self.widening)
+        per_edge = (self.edges, self.half_lengths, self.transitions, self.widening)
         hops = np.array([*self.hops, *self.spacings])
         learned = {name: np.shape(value) for name, value in (self.learned or {}).items()}
         faults = {
@@ -121,7 +124,7 @@ class Design:
             "a hop is no power of two": hops.dtype.kind != "i"
             or ((hops < 1) | (hops > MOST_TAPS) | (hops & (hops - 1) != 0)).any(),
             "a window's length is out of range": not all(
-                isinstance(half, int) and 0 < half <= MOST_TAPS // 2 for half in self.halves
+                isinstance(half, int) and 0 < half <= MOST_TAPS // 2 for half in self.half_lengths
             ),
             "a name is unknown": self.scale not in SCALES
             or self.boundary not in ("zeros", "circular")
@@ -168,7 +171,7 @@ def group_taps(design: Design) -> list[tuple[int, int]]:
     """For each run of equal hop: its bands, and its decimated taps from time zero on."""
     hops = np.array(design.hops)
     starts = np.flatnonzero(np.diff(hops, prepend=0))
-    longest = np.maximum.reduceat(design.band_halves, starts) // hops[starts] + 1
+    longest = np.maximum.reduceat(design.band_half_lengths, starts) // hops[starts] + 1
     return list(zip(np.diff(starts, append=len(hops)).tolist(), longest.tolist(), strict=True))
 
 

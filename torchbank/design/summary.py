@@ -52,7 +52,7 @@ def headline(design: Design) -> str:
 def rows(design: Design) -> list[tuple[str, ...]]:
     """One row of text for each band, under `COLUMNS`."""
     limits = edges(design)
-    centers, taps = midpoints(design.scale, limits), 2 * design.band_halves + 1
+    centers, taps = midpoints(design.scale, limits), 2 * design.band_half_lengths + 1
     return [
         (
             str(k),

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._arguments import flag, number, whole
 from .._core.dsp.frames import Clock, spread_mask
 from .._core.dsp.lengths import zero_past
-from ..banks.filterbank import FilterBank
+from ..banks.filtering import FilteringBank, signal_for
 from .equalizer import Equalizer
 from .padded import Lengths, lengths_for
 
@@ -23,7 +23,7 @@ def _probability(p: float) -> float:
 class _RandomGains(nn.Module):
     """Draws from torch's global generator, which a `DataLoader` seeds anew in each worker."""
 
-    def __init__(self, bank: FilterBank, p: float, per_item: bool) -> None:
+    def __init__(self, bank: FilteringBank, p: float, per_item: bool) -> None:
         super().__init__()
         self.equalizer = Equalizer(bank)
         self.p = _probability(p)
@@ -41,7 +41,7 @@ class _RandomGains(nn.Module):
                 out as zeros.
         """
         bank = self.equalizer.bank
-        x = bank._signal(x)
+        x = signal_for(bank, x)
         if not self.training:
             return x if lengths is None else zero_past(x, lengths_for([bank], lengths, x))
         shape = [x.shape[0], *[1] * (x.dim() - 2)] if self.per_item and x.dim() > 1 else []
@@ -64,6 +64,7 @@ class RandomEQ(_RandomGains):
         equalizer: The `Equalizer` that applies the gains.
 
     Examples:
+        >>> from torchbank import FilterBank
         >>> augment = RandomEQ(FilterBank.octave(16_000, f_min=125), max_db=9)
         >>> x = torch.randn(8, 2, 4000)
         >>> augment(x).shape
@@ -74,7 +75,7 @@ class RandomEQ(_RandomGains):
 
     def __init__(
         self,
-        bank: FilterBank,
+        bank: FilteringBank,
         *,
         max_db: float = 6.0,
         n_points: int | None = None,
@@ -118,12 +119,13 @@ class BandDropout(_RandomGains):
         equalizer: The `Equalizer` that applies the gains.
 
     Examples:
+        >>> from torchbank import FilterBank
         >>> augment = BandDropout(FilterBank.mel(16_000, 16), p=0.2)
         >>> augment(torch.randn(8, 4000)).shape
         torch.Size([8, 4000])
     """
 
-    def __init__(self, bank: FilterBank, *, p: float = 0.1, per_item: bool = True) -> None:
+    def __init__(self, bank: FilteringBank, *, p: float = 0.1, per_item: bool = True) -> None:
         super().__init__(bank, p, per_item)
 
     def draw(self, *shape: int, device: torch.device | str | None = None) -> Tensor:

@@ -11,10 +11,17 @@ from torch import Tensor, nn
 
 from .._arguments import flag, whole
 from .._core.dsp.lengths import zero_past
-from .._core.kernel.equalizing import Shares, filter_signal, gain_curve, power_shares
+from .._core.kernel.filters import Filters
+from .._core.kernel.shares import Shares, count_bins, filter_signal, gain_curve, power_shares
 from .._core.runtime.modes import full_precision
-from ..banks.base import require_bank
-from ..banks.filterbank import FilterBank
+from ..banks.filtering import (
+    FilteringBank,
+    empty_like,
+    filters_of,
+    geometry_of,
+    require_filters,
+    signal_for,
+)
 from ..designed import DesignedModule
 from .padded import Lengths, lengths_for
 
@@ -39,6 +46,7 @@ class Equalizer(DesignedModule):
         boost: If `learnable`, the parameter: what is added to the initial gains, in units of 10 dB.
 
     Examples:
+        >>> from torchbank import FilterBank
         >>> bank = FilterBank([0, 500, 2000, 8000], 16_000)
         >>> x = torch.sin(2 * torch.pi * 1000 / 16_000 * torch.arange(16_000))
         >>> y = Equalizer(bank, [0, -20, 0])(x)
@@ -49,10 +57,10 @@ class Equalizer(DesignedModule):
     """
 
     def __init__(
-        self, bank: FilterBank, gains_db: Gains | None = None, *, learnable: bool = False
+        self, bank: FilteringBank, gains_db: Gains | None = None, *, learnable: bool = False
     ) -> None:
         super().__init__()
-        self.bank = require_bank(bank, FilterBank)
+        self.bank = require_filters(bank)
         self.learnable = flag("learnable", learnable)
         if isinstance(gains_db, Tensor) and gains_db.requires_grad:
             raise ValueError(
@@ -62,7 +70,7 @@ class Equalizer(DesignedModule):
         initial = np.zeros(len(bank)) if gains_db is None else _numbers(gains_db)
         self._require_one_a_band(initial.shape)
         self._initial = initial.tolist()
-        like = torch.empty(0, device=bank._device, dtype=bank._dtype)
+        like = empty_like(bank)
         if learnable:
             self.boost = nn.Parameter(like.new_zeros(initial.shape))
         self._build(like)
@@ -109,14 +117,6 @@ class Equalizer(DesignedModule):
             total = total + gains_db
         return torch.exp(total * (math.log(10) / 20))
 
-    def _shares(self, n_fft: int, n_bins: int, like: Tensor) -> Shares:
-        bank = self.bank
-
-        def build() -> Shares:
-            return power_shares(*bank._responses(n_fft, like), n_bins)
-
-        return build() if bank._names else bank._cache.get(("shares", n_fft), like, build)
-
     def forward(
         self, x: Tensor, gains_db: Gains | None = None, *, lengths: Lengths | None = None
     ) -> Tensor:
@@ -130,30 +130,30 @@ class Equalizer(DesignedModule):
             lengths: The samples in each item of a padded batch. The padding is ignored, and comes
                 out as zeros.
         """
-        x = self.bank._signal(x)
+        x = signal_for(self.bank, x)
         if lengths is None:
             return self._equalized(x, gains_db)
         counts = lengths_for([self.bank], lengths, x)
         return zero_past(self._equalized(zero_past(x, counts), gains_db), counts)
 
     def _equalized(self, x: Tensor, gains_db: Gains | None) -> Tensor:
-        bank = self.bank
+        filters = filters_of(self.bank, x.device)
         gains = self._linear_gains(gains_db, x.device).to(x.real.dtype)
         _require_broadcast(gains.shape, "x", x.shape)
         # The gain that all bands share needs no FFT, and so none of its rounding.
         common = gains.detach().amin(-1, keepdim=True)
-        fixed = gains_db is None and not self.learnable and not bank._names
+        fixed = gains_db is None and not self.learnable and not filters.spec.learning
 
         def curve(n_fft: int) -> Tensor:
-            n_bins = n_fft // 2 + 1 if bank._geometry.real else n_fft
+            n_bins = count_bins(filters.geometry, n_fft)
 
             def build() -> Tensor:
-                return gain_curve(gains - common, self._shares(n_fft, n_bins, x), n_bins)
+                return gain_curve(gains - common, _shares(filters, n_fft, x), n_bins)
 
             # The bank's store, because it is emptied whenever the bank's filters change.
-            return bank._cache.get((self._key, n_fft), x, build) if fixed else build()
+            return filters.cache.get((self._key, n_fft), x, build) if fixed else build()
 
-        return torch.addcmul(filter_signal(x, bank._geometry, curve), x, common)
+        return torch.addcmul(filter_signal(x, geometry_of(self.bank, dual=True), curve), x, common)
 
     def frequency_response(self, n_fft: int, gains_db: Gains | None = None) -> Tensor:
         """The linear gain at the bins of an FFT: real, not negative and differentiable.
@@ -172,6 +172,13 @@ class Equalizer(DesignedModule):
         if self.learnable:
             return "learnable gains"
         return f"gains from {gains.min():g} to {gains.max():g} dB" if gains.any() else "0 dB"
+
+
+def _shares(filters: Filters, n_fft: int, like: Tensor) -> Shares:
+    def build() -> Shares:
+        return power_shares(filters, n_fft, like)
+
+    return build() if filters.spec.learning else filters.cache.get(("shares", n_fft), like, build)
 
 
 def _require_real(gains_db: Tensor) -> None:

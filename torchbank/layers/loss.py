@@ -10,8 +10,8 @@ from .._arguments import number, one_of
 from .._core.dsp.distances import distances
 from .._core.dsp.lengths import zero_past
 from .._core.dsp.signals import as_signal
-from ..banks.base import require_bank
 from ..banks.filterbank import FilterBank
+from ..banks.filtering import FilteringBank, geometry_of, require_filters
 from ..subbands import Subbands
 from .padded import Lengths, lengths_for
 
@@ -30,8 +30,8 @@ class SubbandLoss(nn.Module):
     own. Equal signals give exactly 0, with a gradient of 0.
 
     Args:
-        banks: A `FilterBank`, or several of different resolution. A learnable bank's parameters
-            are the loss's too; an optimiser that is given them will use them to hide errors.
+        banks: A `FilterBank` or `FIRBank`, or several of different resolution. A learnable bank's
+            parameters are the loss's too; an optimiser that has them will use them to hide errors.
         linear_weight: The weight of the linear term.
         log_weight: The weight of the log term.
         floor: The power under which differences fade out. A full-scale sine has 1.
@@ -48,7 +48,7 @@ class SubbandLoss(nn.Module):
 
     def __init__(
         self,
-        banks: FilterBank | Iterable[FilterBank],
+        banks: FilteringBank | Iterable[FilteringBank],
         *,
         linear_weight: float = 1.0,
         log_weight: float = 1.0,
@@ -57,7 +57,7 @@ class SubbandLoss(nn.Module):
     ) -> None:
         super().__init__()
         chosen = list(banks) if isinstance(banks, Iterable) else [banks]
-        self.banks = nn.ModuleList([require_bank(bank, FilterBank) for bank in chosen])
+        self.banks = nn.ModuleList([require_filters(bank) for bank in chosen])
         rates = sorted({bank.sample_rate for bank in chosen})
         if not rates:
             raise ValueError("banks is empty; pass one or more, or use SubbandLoss.mel")
@@ -95,9 +95,11 @@ class SubbandLoss(nn.Module):
             lengths: The samples in each item of a padded batch. The padding is ignored, so an
                 item scores what it does alone.
         """
-        banks: list[FilterBank] = list(self.banks)  # type: ignore[arg-type]
-        estimate = as_signal(estimate, name="estimate", allow_complex=not banks[0]._geometry.real)
-        target = as_signal(target, name="target", allow_complex=not banks[0]._geometry.real)
+        banks: list[FilteringBank] = list(self.banks)  # type: ignore[arg-type]
+        estimate = as_signal(
+            estimate, name="estimate", allow_complex=not geometry_of(banks[0]).real
+        )
+        target = as_signal(target, name="target", allow_complex=not geometry_of(banks[0]).real)
         if estimate.shape != target.shape:
             raise ValueError(
                 f"estimate has shape {tuple(estimate.shape)} and target {tuple(target.shape)}; "
@@ -116,7 +118,7 @@ class SubbandLoss(nn.Module):
         return rows.mean() if self.reduction == "mean" else rows.sum()
 
     def _score(
-        self, bank: FilterBank, estimate: Tensor, target: Tensor, counts: Tensor | None
+        self, bank: FilteringBank, estimate: Tensor, target: Tensor, counts: Tensor | None
     ) -> Tensor:
         """One bank's weighted terms, `(...)`."""
         # The margins fade into the stopband, where a logarithm would magnify mere leakage.

@@ -11,7 +11,8 @@ from .._core.dsp.signals import as_signal
 from .._core.power.spectrogram import band_power
 from .._core.power.windows import Framing
 from ..banks.base import Bank, require_bank
-from ..banks.filterbank import FilterBank
+from ..banks.filterbank import bank_on_scale
+from ..banks.filtering import FilteringBank, filters_of, geometry_of, signal_for
 from ..design import partitions
 from ..design.scales import midpoints, spaced
 from .padded import Lengths, lengths_for
@@ -115,7 +116,7 @@ class BandSpectrogram(nn.Module):
         n_mels = whole("n_mels", n_mels, most=partitions.MOST_BANDS)
         points = spaced(scale, *partitions.frequency_range(sample_rate, f_min, f_max), n_mels + 2)
         edges = midpoints(scale, points)
-        bank = FilterBank._on_scale(scale, edges, sample_rate, **{"overlap": 1.0, **options})
+        bank = bank_on_scale(scale, edges, sample_rate, **{"overlap": 1.0, **options})
         if hop_length is None:
             span = whole("n_fft", n_fft) if win_length is None else whole("win_length", win_length)
             hop_length = span // 2
@@ -146,14 +147,13 @@ class BandSpectrogram(nn.Module):
 
     def _power(self, x: Tensor) -> Tensor:
         bank = self.bank
-        if not isinstance(bank, FilterBank) or bank._geometry.periodic:
+        if not isinstance(bank, FilteringBank) or geometry_of(bank).periodic:
             power = bank(x).power(
                 self.hop_length, win_length=self.win_length, antialias=self.antialias
             )
             return power[..., bank.inner, :]
-        x = bank._signal(x)
-        taps = bank._taps(x.device, inner=True)
-        return band_power(x, taps, bank._geometry, self._framing)
+        x = signal_for(bank, x)
+        return band_power(x, filters_of(bank, x.device, inner=True), self._framing)
 
     def _compressed(self, power: Tensor) -> Tensor:
         if self.compression is None:

@@ -13,9 +13,19 @@ from torch import Tensor, nn
 from .._core.dsp.fft import fast_size, round_up
 from .._core.dsp.segments import read_segment
 from .._core.kernel.bands import Frame, analyse, synthesise
-from .._core.kernel.transform import LONG, analyse_signal, synthesise_signal
-from ..banks.base import require_bank
-from ..banks.filterbank import FilterBank
+from .._core.kernel.geometry import LONG
+from .._core.kernel.transform import analyse_signal, synthesise_signal
+from ..banks.base import layout_of, made_by
+from ..banks.filtering import (
+    FilteringBank,
+    analysis_latency,
+    complex_groups,
+    filters_of,
+    geometry_of,
+    require_filters,
+    signal_for,
+    synthesis_latency,
+)
 from ..subbands import Subbands
 
 
@@ -62,17 +72,21 @@ def _require_same_stream(name: str, new: Tensor, held: Tensor, axes: int) -> Non
 class _Stream(nn.Module):
     _state_type: type
 
-    def __init__(self, bank: FilterBank) -> None:
+    def __init__(self, bank: FilteringBank) -> None:
         super().__init__()
-        self.bank = require_bank(bank, FilterBank)
-        if bank._geometry.periodic:
+        self.bank = require_filters(bank)
+        if geometry_of(bank).periodic:
             raise ValueError(
                 "bank has boundary='circular', which needs the end; use boundary='zeros'"
             )
 
+    @property
+    def _hops(self) -> list[int]:
+        return [hop for hop, _ in layout_of(self.bank).hops]
+
     def _check(self, state: Any) -> None:
         require_state(state, self._state_type, self)
-        if not self.bank._made(state.key):
+        if not made_by(self.bank, state.key):
             raise ValueError("state comes from a stream on another bank; start with state=None")
 
 
@@ -100,35 +114,35 @@ class StreamingAnalysis(_Stream):
     @property
     def latency(self) -> int:
         """The most samples by which the bands given out lag behind the input taken in."""
-        return self.bank._lookahead
+        return analysis_latency(self.bank)
 
     def forward(self, chunk: Tensor, state: Any = None) -> tuple[Subbands, Any]:
         """The bands that `chunk`, `(..., time)`, completes, and the state for the next call."""
-        chunk = self.bank._signal(chunk, allow_no_samples=True)
-        margin, unit = self.bank._geometry.margin, self.bank._geometry.unit
+        chunk = signal_for(self.bank, chunk, allow_no_samples=True)
+        margin, max_hop = geometry_of(self.bank).margin, geometry_of(self.bank).max_hop
         if state is None:
             state = _Input(
-                chunk.new_zeros(*chunk.shape[:-1], 2 * margin), -margin, 0, self.bank._layout.key
+                chunk.new_zeros(*chunk.shape[:-1], 2 * margin), -margin, 0, layout_of(self.bank).key
             )
         self._check(state)
         _require_same_stream("chunk", chunk, state.samples, 1)
         samples, seen = torch.cat([state.samples, chunk], -1), state.seen + chunk.shape[-1]
-        end = max(round_up(seen - self.latency, unit), state.done)
+        end = max(round_up(seen - self.latency, max_hop), state.done)
         piece = self._piece(samples, state.done, end, chunk.shape[-1], last=False)
         return piece, _Input(samples[..., end - state.done :], end, seen, state.key)
 
     def flush(self, state: Any) -> Subbands:
         """The rest of the bands, as if silence followed."""
         self._check(state)
-        geometry = self.bank._geometry
+        geometry = geometry_of(self.bank)
         return self._piece(
             state.samples, state.done, geometry.span(state.seen) - geometry.lead, 0, last=True
         )
 
     def _piece(self, samples: Tensor, start: int, end: int, length: int, *, last: bool) -> Subbands:
-        bank, geometry = self.bank, self.bank._geometry
+        bank, geometry = self.bank, geometry_of(self.bank)
         layout = dataclasses.replace(
-            bank._layout, start=start, head=start == -geometry.lead, tail=last
+            layout_of(bank), start=start, head=start == -geometry.lead, tail=last
         )
         if end == start:
             dtype = torch.promote_types(samples.dtype, torch.complex64)
@@ -137,17 +151,18 @@ class StreamingAnalysis(_Stream):
                 [samples.new_empty(s, dtype=dtype) for s in shapes], length, layout
             )
         needed = max(samples.shape[-1], end - start + 2 * geometry.margin)
-        size = fast_size(needed, max(geometry.unit, 2), coarse=True)
-        steps = [(end - start + geometry.margin) // hop for hop in geometry.hops]
+        size = fast_size(needed, max(geometry.max_hop, 2), coarse=True)
+        steps = [(end - start + geometry.margin) // hop for hop in self._hops]
+        filters = filters_of(bank, samples.device)
         if size > LONG:
             periodic, x = geometry._replace(periodic=True), read_segment(samples, 0, size)
-            groups = analyse_signal(x, periodic, lambda n_fft: bank._tables(n_fft, x))
+            groups = analyse_signal(x, filters.on(periodic))
         else:
             frame = Frame(size, 0, samples.shape[-1], geometry.real)
-            groups = analyse(samples, bank._tables(size, samples), frame, steps)
+            groups = analyse(samples, filters.tables(size, samples), frame, steps)
         kept = [
             group[..., geometry.margin // hop : stop].clone()
-            for group, hop, stop in zip(groups, geometry.hops, steps, strict=True)
+            for group, hop, stop in zip(groups, self._hops, steps, strict=True)
         ]
         return Subbands._make(kept, length, layout)
 
@@ -179,20 +194,20 @@ class StreamingSynthesis(_Stream):
 
         It is the reach of the dual filters, so learning changes it; a stream keeps its first.
         """
-        return self.bank._stream_reach()
+        return synthesis_latency(self.bank)
 
     def forward(self, sub: Subbands, state: Any = None) -> tuple[Tensor, Any]:
         """The samples, `(..., time)`, that `sub` completes, and the state for the next call."""
-        groups, geometry = self.bank._complex_groups(sub), self.bank._geometry
+        groups, geometry = complex_groups(self.bank, sub), geometry_of(self.bank)
         if state is None:
             reach = self.latency
-            first = -max(round_up(reach, geometry.unit), geometry.margin)
+            first = -max(round_up(reach, geometry.max_hop), geometry.margin)
             silence = [
                 group.new_zeros(*group.shape[:-1], (-geometry.margin - first) // hop)
-                for group, hop in zip(groups, geometry.hops, strict=True)
+                for group, hop in zip(groups, self._hops, strict=True)
             ]
             state = _Bands(
-                tuple(silence), first, -geometry.margin, 0, 0, reach, self.bank._layout.key
+                tuple(silence), first, -geometry.margin, 0, 0, reach, layout_of(self.bank).key
             )
         self._check(state)
         _require_same_stream("sub", groups[0], state.groups[0], 2)
@@ -203,21 +218,21 @@ class StreamingSynthesis(_Stream):
             )
         state = state._replace(
             groups=tuple(torch.cat(pair, -1) for pair in zip(state.groups, groups, strict=True)),
-            end=state.end + groups[0].shape[-1] * geometry.hops[0],
+            end=state.end + groups[0].shape[-1] * self._hops[0],
             length=state.length + sub.length,
         )
         stop = max(min(state.end - state.reach, state.length), state.done)
-        first = max((stop - state.reach) // geometry.unit * geometry.unit, state.first)
+        first = max((stop - state.reach) // geometry.max_hop * geometry.max_hop, state.first)
         kept = tuple(
             group[..., (first - state.first) // hop :]
-            for group, hop in zip(state.groups, geometry.hops, strict=True)
+            for group, hop in zip(state.groups, self._hops, strict=True)
         )
         return self._samples(state, stop), state._replace(groups=kept, first=first, done=stop)
 
     def flush(self, state: Any) -> Tensor:
         """The rest of the signal. Pass the piece from the analysis' `flush` to `forward` first."""
         self._check(state)
-        geometry = self.bank._geometry
+        geometry = geometry_of(self.bank)
         if state.end < geometry.span(state.length) - geometry.lead:
             raise ValueError(
                 f"the bands end at sample {state.end}, short of the signal's {state.length} and "
@@ -226,19 +241,19 @@ class StreamingSynthesis(_Stream):
         return self._samples(state, state.length)
 
     def _samples(self, state: _Bands, stop: int) -> Tensor:
-        bank, geometry, like = self.bank, self.bank._geometry, state.groups[0]
+        bank, geometry, like = self.bank, geometry_of(self.bank), state.groups[0]
         if stop == state.done:
             return (like.real if geometry.real else like).new_empty(*like.shape[:-2], 0)
         needed = max(state.end, stop + state.reach) - state.first
-        size = fast_size(needed, max(geometry.unit, 2), coarse=True)
+        size = fast_size(needed, max(geometry.max_hop, 2), coarse=True)
         first, count = state.done - state.first, stop - state.done
+        periodic = geometry_of(bank, dual=True)._replace(periodic=True)
+        dual = filters_of(bank, like.device).on(periodic, dual=True)
         if size <= LONG:
             frame = Frame(size, first, count, geometry.real)
-            return synthesise(state.groups, bank._tables(size, like, dual=True), frame)
+            return synthesise(state.groups, dual.tables(size, like), frame)
         groups = [
             read_segment(group, 0, size // hop)
-            for group, hop in zip(state.groups, geometry.hops, strict=True)
+            for group, hop in zip(state.groups, self._hops, strict=True)
         ]
-        periodic = geometry._replace(periodic=True)
-        x = synthesise_signal(groups, size, periodic, lambda n: bank._tables(n, like, dual=True))
-        return x.narrow(-1, first, count)
+        return synthesise_signal(groups, size, dual).narrow(-1, first, count)

@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from .._core.dsp.frames import Clock
 from .._core.power.pooling import pooled
+from ..banks.base import layout_of
+from ..banks.filtering import geometry_of, inner_rows
 from ..subbands import Subbands
 from .pcen import PCEN
 from .spectrogram import BandSpectrogram
@@ -76,8 +78,8 @@ class StreamingSpectrogram(nn.Module):
 
     def _advance(self, state: _Frames, piece: Subbands, stop: int) -> tuple[Tensor, _Frames]:
         layer, bank = self.spectrogram, self.analysis.bank
-        bands, unit = bank._bands(inner=True), bank._geometry.unit
-        hops = [bank._geometry.hops[g] for g, _, _ in bands]
+        bands, max_hop = inner_rows(bank), geometry_of(bank).max_hop
+        hops = [layout_of(bank).hops[g][0] for g, _, _ in bands]
         groups = [piece.groups[g].narrow(-2, first, count) for g, first, count in bands]
         if state.groups:
             groups = [torch.cat(pair, -1) for pair in zip(state.groups, groups, strict=True)]
@@ -92,6 +94,6 @@ class StreamingSpectrogram(nn.Module):
         else:
             frames = layer._compressed(power)
         needed = min(stop * layer.hop_length - self._half_window, state.analysis.done)
-        first = max(needed // unit * unit, state.first)
+        first = max(needed // max_hop * max_hop, state.first)
         kept = [g[..., (first - state.first) // hop :] for g, hop in zip(groups, hops, strict=True)]
         return frames, _Frames(state.analysis, tuple(kept), first, stop, level)

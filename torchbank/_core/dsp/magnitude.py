@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.modes import eager, exporting, recorded
+from ..runtime.internals import exporting
+from ..runtime.modes import eager, recorded
 
 
 def _sum_of_squares(y: Tensor) -> Tensor:

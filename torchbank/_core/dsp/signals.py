@@ -1,5 +1,7 @@
 """What counts as a signal, and the precision in which it is processed."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -70,3 +72,11 @@ def _conversion(name: str, dtype: torch.dtype) -> str:
     if dtype in (torch.int8, torch.int16, torch.int32):
         return f"{name}.float() / {torch.iinfo(dtype).max + 1}"
     return f"{name}.float(), scaled so that full scale is 1"
+
+
+def count_rows(shape: Sequence[int]) -> int:
+    """The product of sizes, which may be symbols."""
+    rows = 1
+    for size in shape:
+        rows = rows * size
+    return rows

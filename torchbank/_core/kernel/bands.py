@@ -1,7 +1,8 @@
-"""The kernel: from a frame to its decimated bands, and the adjoint of that.
+"""The kernel: from one FFT frame to its decimated bands, and the adjoint of that.
 
 Analysis is one FFT, then for each group of bands one gather, one product and one batched inverse
-FFT. Synthesis is the adjoint with other weights. Each is the other's backward pass.
+FFT. Synthesis is the adjoint. Each is the other's backward pass. The filters enter as tables of
+responses on bins, so nothing here depends on where they came from.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,24 +13,36 @@ from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
 from ..dsp import fft
-from ..runtime.modes import eager, exporting, recorded
+from ..dsp.products import matmul
+from ..dsp.signals import count_rows
+from ..runtime.internals import exporting
+from ..runtime.modes import eager, recorded
 
 _ROW = 1 << 14
 _SMALL = 1 << 16
 
 
 class Table(NamedTuple):
-    """How a group of bands of equal size reads a frame's spectrum.
+    """The bins that a group of bands reads, and its responses there.
 
-    Slot `s` of a band holds the one bin `b` of the band with `b % size == s`. A real frame has only
-    half a spectrum: there a negative bin reads its mirror image, and the sign of its imaginary
-    weight conjugates it.
+    Bin `b` goes to slot `b % size` of a band's inverse FFT. The weight has one of two forms:
+
+    - `(bands, size, 2)`: each slot reads one bin, with a gain for its real and its imaginary part.
+    - `(size, folds, 2, 2 * bands)`: each slot sums `folds` bins, which the group's bands share.
+      A slot's complex responses are one real matrix.
+
+    A real frame has only half a spectrum. There a negative bin reads its mirror image, and the
+    sign of the weight on its imaginary part conjugates it.
     """
 
     index: Tensor  # type: ignore[assignment]
-    """`(bands * size,)`: the bin that each slot reads."""
+    """The bin of each entry in the weight's first two dimensions, flat."""
     weight: Tensor
-    """`(bands, size, 2)`: the gains of the real and of the imaginary part."""
+
+    @property
+    def size(self) -> int:
+        """The length of the group's inverse FFT."""
+        return self.weight.shape[0 if self.weight.dim() == 4 else 1]
 
 
 class Frame(NamedTuple):
@@ -76,6 +89,32 @@ def _weigh(parts: Tensor, weight: Tensor) -> Tensor:
     return parts * weight
 
 
+def _by_slot(parts: Tensor) -> Tensor:
+    """`(size, rows, 2 * n)` from `(..., size, n, 2)`."""
+    size, n, _ = parts.shape[-3:]
+    return parts.reshape(count_rows(parts.shape[:-3]), size, 2 * n).transpose(0, 1)
+
+
+def _mixed(parts: Tensor, matrices: Tensor) -> Tensor:
+    """`(..., size, m, 2)`: each slot of `(..., size, n, 2)` times its `(2 * n, 2 * m)` matrix."""
+    product = matmul(_by_slot(parts), matrices).transpose(0, 1)
+    return product.reshape(*parts.shape[:-2], matrices.shape[-1] // 2, 2)
+
+
+def _to_bands(read: Tensor, weight: Tensor) -> Tensor:
+    """The bands' spectra, `(..., bands, size, 2)`, from a temporary of the bins that they read."""
+    if weight.dim() == 3:
+        return _weigh(read, weight)
+    return _mixed(read, weight.flatten(1, 2)).transpose(-2, -3)
+
+
+def _to_bins(spectra: Tensor, weight: Tensor, *, keep: bool) -> Tensor:
+    """The adjoint of `_to_bands`. The spectra may be overwritten unless `keep`."""
+    if weight.dim() == 3:
+        return spectra * weight if keep else _weigh(spectra, weight)
+    return _mixed(spectra.transpose(-2, -3), weight.flatten(1, 2).transpose(1, 2))
+
+
 def _planning_dominates(like: Tensor, batch: torch.Size, frame: Frame) -> bool:
     """Whether a complex FFT is quicker than a real one.
 
@@ -111,13 +150,13 @@ def spectrum_of(x: Tensor, frame: Frame) -> Tensor:
 
 
 def slots_of(spectrum: Tensor, table: Table) -> Tensor:
-    """`(..., bands, size, 2)`: what a group's slots read."""
+    """The bins that a group reads: `(..., bands, size, 2)`, or `(..., size, folds, 2)`."""
     return take_bins(spectrum, table.index).unflatten(-2, table.weight.shape[:2])
 
 
 def band_spectra(group: Tensor, table: Table) -> Tensor:
     """`(..., bands, size, 2)` from a group that is zero past its end."""
-    missing = table.weight.shape[1] - group.shape[-1]
+    missing = table.size - group.shape[-1]
     if not eager(group):
         group = view_as_complex(pad(view_as_real(group.resolve_conj()), (0, 0, 0, missing)))
     elif missing:
@@ -127,7 +166,7 @@ def band_spectra(group: Tensor, table: Table) -> Tensor:
 
 def band_signals(parts: Tensor, weight: Tensor, steps: int) -> Tensor:
     """The first `steps` of a group's bands, from a temporary that holds what its slots read."""
-    weighted = view_as_complex(_weigh(parts, weight))
+    weighted = view_as_complex(_to_bands(parts, weight))
     return fft.ifft(weighted, norm="forward").narrow(-1, 0, steps)
 
 
@@ -152,7 +191,7 @@ class _Sum:
         n_fft, _, _, real = self.frame
         if self.total is None:
             self.total = parts.new_zeros(*parts.shape[:-3], n_fft // 2 + 1 if real else n_fft, 2)
-        parts = parts * table.weight if keep else _weigh(parts, table.weight)
+        parts = _to_bins(parts, table.weight, keep=keep)
         self.total = add_bins(self.total, table.index, parts.flatten(-3, -2))
 
     def signal(self) -> Tensor:
@@ -174,11 +213,16 @@ def _synthesised(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame
     return total.signal()
 
 
-def _over_batch(parts: Tensor, others: Tensor, *, scratch: bool = False) -> Tensor:
-    """Sum the products of two `(..., bands, size, 2)` over their leading dimensions.
+def _weight_gradient(
+    parts: Tensor, others: Tensor, table: Table, *, scratch: bool = False
+) -> Tensor:
+    """Sum the products of the bins that a group reads and its bands' spectra over the batch.
 
-    With `scratch`, `parts` may be overwritten.
+    With `scratch`, the bins may be overwritten.
     """
+    if table.weight.dim() == 4:
+        pairs = _by_slot(parts).transpose(1, 2), _by_slot(others.transpose(-2, -3))
+        return matmul(*pairs).view(table.weight.shape)
     shape = parts.shape[-3:]
     plain = torch.is_grad_enabled() or not eager(parts)
     if not scratch and not plain and parts.is_cpu and shape.numel() >= _ROW:
@@ -210,7 +254,7 @@ def analysis_gradients(
         weight_grads.append(
             None
             if spectrum is None
-            else _over_batch(slots_of(spectrum, table), parts, scratch=True)
+            else _weight_gradient(slots_of(spectrum, table), parts, table, scratch=True)
         )
         if to_signal:
             total.add(parts, table)
@@ -224,7 +268,7 @@ def synthesis_gradients(
     spectrum = spectrum_of(grad, frame)
     for own, table in zip(spectra, tables, strict=True):
         parts = slots_of(spectrum, table)
-        yield parts, _over_batch(parts, own)
+        yield parts, _weight_gradient(parts, own, table)
 
 
 class _Analysis(torch.autograd.Function):
@@ -284,7 +328,7 @@ class _WeightedSum(torch.autograd.Function):
         for g, (parts, weight_grad) in enumerate(found):
             grads[count + g] = weight_grad
             if ctx.needs_input_grad[1 + g]:
-                grads[g] = _weigh(parts, tables[g].weight)
+                grads[g] = _to_bands(parts, tables[g].weight)
         return None, *grads
 
 

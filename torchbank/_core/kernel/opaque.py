@@ -5,14 +5,16 @@ torch's own. Inside an operator the eager code runs, with the true length: it pi
 works in blocks and keeps its tables, and the graph needs to know none of that.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..dsp.signals import count_rows
 from ..runtime.cache import TableCache
-from ..runtime.modes import compiling, differentiable, operator
+from ..runtime.internals import differentiable
+from ..runtime.modes import compiling, operator
 from .bands import (
     Frame,
     Table,
@@ -22,36 +24,25 @@ from .bands import (
     spectrum_of,
     synthesis_gradients,
 )
-from .taps import Outline, Taps
-from .transform import (
-    Geometry,
-    analyse_signal,
-    blocking,
-    count_rows,
-    synthesise_signal,
-    whole_frame,
-)
+from .filters import Filters, FilterSpec
+from .geometry import Geometry, blocking, whole_frame
+from .transform import analyse_signal, synthesise_signal
 
 # An operator cannot reach its bank, so compiled banks keep their tables here.
 _TABLES = TableCache(128 << 20)
 
 
-def packed(taps: Taps, geometry: Geometry) -> tuple[Tensor, Tensor, str, list[int]]:
-    """A bank as arguments of an operator."""
-    g = geometry
-    sizes = [g.unit, g.margin, g.spare, g.context, g.guard, g.reach, int(g.periodic)]
-    return taps.values, taps.middles, taps.outline.text, sizes
+def packed(filters: Filters) -> tuple[Tensor, Tensor, str, list[int]]:
+    """Filters as arguments of an operator."""
+    sizes = [int(size) for size in (*filters.geometry, filters.dual)]
+    return filters.taps, filters.center_freqs, filters.spec.text, sizes
 
 
-def unpacked(values: Tensor, middles: Tensor, text: str, sizes: list[int]) -> tuple[Taps, Geometry]:
+def unpacked(taps: Tensor, centers: Tensor, text: str, sizes: list[int]) -> Filters:
     """The reverse of `packed`."""
-    outline = Outline.parsed(text)
-    hops = tuple(hop for hop, _, _ in outline.groups)
-    unit, margin, spare, context, guard, reach, periodic = sizes
-    geometry = Geometry(
-        hops, unit, margin, spare, context, guard, reach, bool(periodic), outline.real
-    )
-    return Taps(values, middles, outline, _TABLES), geometry
+    max_hop, margin, pad, overlap, periodic, real, block, dual = sizes
+    geometry = Geometry(max_hop, margin, pad, overlap, bool(periodic), bool(real), block)
+    return Filters(taps, centers, FilterSpec.parsed(text), geometry, _TABLES, bool(dual))
 
 
 def _compact(tensors: list[Tensor]) -> list[Tensor]:
@@ -61,37 +52,16 @@ def _compact(tensors: list[Tensor]) -> list[Tensor]:
     return tensors
 
 
-def _analysed(x: Tensor, taps: Taps, geometry: Geometry, dual: bool) -> list[Tensor]:
-    return list(analyse_signal(x, geometry, lambda n_fft: taps.tables(n_fft, x, dual)))
-
-
-def _synthesised(
-    groups: Sequence[Tensor], length: int, taps: Taps, geometry: Geometry, dual: bool
-) -> Tensor:
-    return synthesise_signal(
-        groups, length, geometry, lambda n_fft: taps.tables(n_fft, groups[0], dual)
-    )
-
-
 @operator("analyse")
-def _analyse(
-    x: Tensor, values: Tensor, middles: Tensor, text: str, sizes: list[int], dual: bool
-) -> list[Tensor]:
-    return _compact(_analysed(x, *unpacked(values, middles, text, sizes), dual))
+def _analyse(x: Tensor, taps: Tensor, centers: Tensor, text: str, sizes: list[int]) -> list[Tensor]:
+    return _compact(list(analyse_signal(x, unpacked(taps, centers, text, sizes))))
 
 
 @operator("synthesise")
 def _synthesise(
-    groups: list[Tensor],
-    length: int,
-    values: Tensor,
-    middles: Tensor,
-    text: str,
-    sizes: list[int],
-    dual: bool,
+    groups: list[Tensor], length: int, taps: Tensor, centers: Tensor, text: str, sizes: list[int]
 ) -> Tensor:
-    bank = unpacked(values, middles, text, sizes)
-    return _synthesised(groups, length, *bank, dual).contiguous()
+    return synthesise_signal(groups, length, unpacked(taps, centers, text, sizes)).contiguous()
 
 
 def _in_one_frame(
@@ -114,11 +84,10 @@ def _in_one_frame(
 def _learn(
     x: Tensor,
     groups: list[Tensor],
-    values: Tensor,
-    middles: Tensor,
+    taps: Tensor,
+    centers: Tensor,
     text: str,
     sizes: list[int],
-    dual: bool,
     beside: str,
 ) -> list[Tensor]:
     """The gradient for the taps of the inner product of `groups` and the analysis of `x`.
@@ -128,95 +97,86 @@ def _learn(
     """
     x, groups, length = x.detach(), [group.detach() for group in groups], x.shape[-1]
     with differentiable():
-        values = values.detach().requires_grad_()
-        taps, geometry = unpacked(values, middles.detach(), text, sizes)
-        if blocking(geometry, geometry.span(length), geometry.context, x) is None:
+        taps = taps.detach().requires_grad_()
+        filters = unpacked(taps, centers.detach(), text, sizes)
+        geometry = filters.geometry
+        if blocking(geometry, geometry.span(length), x) is None:
             frame = whole_frame(geometry, length, count_rows(x.shape[:-1]))
-            tables = taps.tables(frame.n_fft, x, dual)
+            tables = filters.tables(frame.n_fft, x)
             outputs = [table.weight for table in tables]
             with torch.no_grad():
                 grads, results = _in_one_frame(x, groups, tables, frame, beside)
         elif beside == "analysis":
-            results = outputs = _analysed(x, taps, geometry, dual)
+            results = outputs = list(analyse_signal(x, filters))
             grads = groups
         else:
-            outputs, grads = [_synthesised(groups, length, taps, geometry.adjoint(), dual)], [x]
+            outputs, grads = [synthesise_signal(groups, length, filters)], [x]
             results = outputs if beside == "synthesis" else []
-        results = [*torch.autograd.grad(outputs, values, grads), *results]
+        results = [*torch.autograd.grad(outputs, taps, grads), *results]
     return _compact([result.detach() for result in results])
 
 
 @_analyse.register_fake
-def _empty_groups(x: Tensor, *bank: Any) -> list[Tensor]:
-    taps, geometry = unpacked(*bank[:4])
-    dtype = torch.promote_types(x.dtype, torch.complex64)
-    shapes = zip(taps.outline.groups, geometry.steps(x.shape[-1]), strict=True)
-    return [x.new_empty(*x.shape[:-1], group[1], steps, dtype=dtype) for group, steps in shapes]
+def _(x: Tensor, *bank: Any) -> list[Tensor]:
+    filters, dtype = unpacked(*bank), torch.promote_types(x.dtype, torch.complex64)
+    return [
+        x.new_empty(*x.shape[:-1], bands, filters.geometry.steps(x.shape[-1], hop), dtype=dtype)
+        for hop, bands, _ in filters.spec.groups
+    ]
 
 
 @_synthesise.register_fake
-def _(
-    groups: list[Tensor], length: int, values: Tensor, middles: Tensor, text: str, *_: Any
-) -> Any:
-    dtype = groups[0].dtype.to_real() if Outline.parsed(text).real else groups[0].dtype
+def _(groups: list[Tensor], length: int, *bank: Any) -> Tensor:
+    dtype = groups[0].dtype.to_real() if unpacked(*bank).geometry.real else groups[0].dtype
     return groups[0].new_empty(*groups[0].shape[:-2], length, dtype=dtype)
 
 
 @_learn.register_fake
-def _(x: Tensor, groups: list[Tensor], values: Tensor, *rest: Any) -> list[Tensor]:
+def _(x: Tensor, groups: list[Tensor], taps: Tensor, *rest: Any) -> list[Tensor]:
     beside = {"analysis": groups, "synthesis": [x], "nothing": []}[rest[-1]]
-    return [tensor.new_empty(tensor.shape) for tensor in [values, *beside]]
+    return [tensor.new_empty(tensor.shape) for tensor in [taps, *beside]]
 
 
-def _saver(count: int) -> Callable[..., None]:
-    """Saves the bank, which follows `count` other arguments, and the input if the bank learns."""
-
-    def save(ctx: Any, inputs: Any, output: Any) -> None:
-        values, middles, text, sizes, dual = inputs[count:]
-        taps, geometry = unpacked(values, middles, text, sizes)
-        ctx.same = text, sizes, dual
-        ctx.adjoint = *packed(taps, geometry.adjoint())[2:], dual
-        held = inputs[0] if isinstance(inputs[0], list) else [inputs[0]]
-        ctx.length = held[0].shape[-1]
-        ctx.save_for_backward(values, middles, *held * values.requires_grad)
-
-    return save
+def _save(ctx: Any, inputs: Any, output: Any) -> None:
+    """Saves the filters, and the input if they learn."""
+    taps, centers, *ctx.rest = inputs[-4:]
+    held = inputs[0] if isinstance(inputs[0], list) else [inputs[0]]
+    ctx.length = held[0].shape[-1]
+    ctx.save_for_backward(taps, centers, *held * taps.requires_grad)
 
 
 def _analysis_backward(ctx: Any, grads: list[Tensor]) -> Any:
-    values, middles, *held = ctx.saved_tensors
+    taps, centers, *held = ctx.saved_tensors
     taps_grad = x_grad = None
     if not held:
-        x_grad = _synthesise(grads, ctx.length, values, middles, *ctx.adjoint)
+        x_grad = _synthesise(grads, ctx.length, taps, centers, *ctx.rest)
     elif ctx.needs_input_grad[0]:
-        taps_grad, x_grad = _learn(held[0], grads, values, middles, *ctx.same, "synthesis")
+        taps_grad, x_grad = _learn(held[0], grads, taps, centers, *ctx.rest, "synthesis")
     else:
-        (taps_grad,) = _learn(held[0], grads, values, middles, *ctx.same, "nothing")
-    return x_grad, taps_grad, None, None, None, None
+        (taps_grad,) = _learn(held[0], grads, taps, centers, *ctx.rest, "nothing")
+    return x_grad, taps_grad, None, None, None
 
 
 def _synthesis_backward(ctx: Any, grad: Tensor) -> Any:
-    values, middles, *held = ctx.saved_tensors
+    taps, centers, *held = ctx.saved_tensors
     if held:
-        taps_grad, *group_grads = _learn(grad, held, values, middles, *ctx.adjoint, "analysis")
+        taps_grad, *group_grads = _learn(grad, held, taps, centers, *ctx.rest, "analysis")
     else:
-        taps_grad, group_grads = None, _analyse(grad, values, middles, *ctx.adjoint)
-    return group_grads, None, taps_grad, None, None, None, None
+        taps_grad, group_grads = None, _analyse(grad, taps, centers, *ctx.rest)
+    return group_grads, None, taps_grad, None, None, None
 
 
-_analyse.register_autograd(_analysis_backward, setup_context=_saver(1))
-_synthesise.register_autograd(_synthesis_backward, setup_context=_saver(2))
+_analyse.register_autograd(_analysis_backward, setup_context=_save)
+_synthesise.register_autograd(_synthesis_backward, setup_context=_save)
 
 
-def analyse(x: Tensor, taps: Taps, geometry: Geometry) -> Sequence[Tensor]:
+def analyse(x: Tensor, filters: Filters) -> Sequence[Tensor]:
     """The groups of bands of `x`, `(..., time)`; one operator under torch.compile."""
-    if compiling():
-        return _analyse(x, *packed(taps, geometry), False)
-    return _analysed(x, taps, geometry, False)
+    return _analyse(x, *packed(filters)) if compiling() else analyse_signal(x, filters)
 
 
-def synthesise(groups: Sequence[Tensor], length: int, taps: Taps, geometry: Geometry) -> Tensor:
-    """The signal that the canonical dual makes of the groups; one operator under torch.compile."""
+def synthesise(groups: Sequence[Tensor], length: int, filters: Filters) -> Tensor:
+    """The adjoint of `analyse`, `(..., length)`; one operator under torch.compile."""
     if compiling():
-        return _synthesise(list(groups), length, *packed(taps, geometry), True)
-    return _synthesised(groups, length, taps, geometry, True)
+        return _synthesise(list(groups), length, *packed(filters))
+    return synthesise_signal(groups, length, filters)

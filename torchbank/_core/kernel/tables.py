@@ -1,4 +1,4 @@
-"""From decimated taps to the kernel's tables for one FFT size, and to their canonical dual."""
+"""From taps to responses on the bins of one FFT size, and from those to the kernel's tables."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,17 +7,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..dsp import fft
 from ..dsp.folding import fold
 from ..runtime.modes import compiling, eager, operator, symbolic
 from .bands import Table, double_ends
 
 
 class Slots(NamedTuple):
-    """Where a group's slots lie in the spectrum: a `Table` whose responses are all 1."""
+    """The bins at which a group's responses are given: a row a band, or one row for them all."""
 
     index: Tensor  # type: ignore[assignment]
+    """The rows' bins, flat."""
     sign: Tensor
-    """`(bands, size)`: 1, or -1 where the slot reads a mirror image, or 0 at DC and Nyquist."""
+    """`(rows, width)`: 1, or -1 where a bin is a mirror image, or 0 at DC and Nyquist."""
 
 
 def slots_from(first_bin: Tensor, size: int, n_fft: int, *, real: bool) -> Slots:
@@ -36,32 +38,32 @@ def slots_from(first_bin: Tensor, size: int, n_fft: int, *, real: bool) -> Slots
     return Slots(torch.minimum(bins, mirror).flatten().long(), sign.float())
 
 
-def slots_around(middles: Tensor, size: int, n_fft: int, *, real: bool) -> Slots:
-    """The slots of bands centred on `middles`, in cycles per sample."""
+def slots_around(center_freqs: Tensor, size: int, n_fft: int, *, real: bool) -> Slots:
+    """The slots of bands centred on `center_freqs`, in cycles per sample."""
     if compiling() and symbolic(n_fft):
-        return Slots(*_opaque_slots(middles.detach(), size, n_fft, real))
-    return slots_from(_first_bins(middles.detach(), size, n_fft), size, n_fft, real=real)
+        return Slots(*_opaque_slots(center_freqs.detach(), size, n_fft, real))
+    return slots_from(_first_bins(center_freqs.detach(), size, n_fft), size, n_fft, real=real)
 
 
-def _first_bins(middles: Tensor, size: int, n_fft: int) -> Tensor:
+def _first_bins(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
     # The nudge keeps regular designs off a tie, where any change of an edge would move a slot.
-    return torch.ceil(middles * n_fft - (size / 2 + 0.0013)).long()
+    return torch.ceil(center_freqs * n_fft - (size / 2 + 0.0013)).long()
 
 
 # Inductor spends minutes on this integer arithmetic when the sizes are symbols, so it is hidden.
 @operator("slots")
-def _opaque_slots(middles: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
-    index, sign = slots_from(_first_bins(middles, size, n_fft), size, n_fft, real=real)
+def _opaque_slots(center_freqs: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
+    index, sign = slots_from(_first_bins(center_freqs, size, n_fft), size, n_fft, real=real)
     return index, sign
 
 
 @_opaque_slots.register_fake
-def _(middles: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
-    sign = middles.new_empty(middles.shape[0], size, dtype=torch.float32)
-    return middles.new_empty(middles.shape[0] * size, dtype=torch.int64), sign
+def _(center_freqs: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
+    sign = center_freqs.new_empty(center_freqs.shape[0], size, dtype=torch.float32)
+    return center_freqs.new_empty(center_freqs.shape[0] * size, dtype=torch.int64), sign
 
 
-def responses(taps: Tensor, size: int) -> Tensor:
+def zero_phase_responses(taps: Tensor, size: int) -> Tensor:
     """The `size`-point FFT of zero-phase filters, which is real.
 
     `taps` is `(..., taps, 2)`: twice the taps after time zero, and once the tap at it. MKL plans
@@ -75,6 +77,16 @@ def responses(taps: Tensor, size: int) -> Tensor:
     return torch.view_as_real(torch.fft.fft(torch.view_as_complex(taps)))[..., 0].contiguous()
 
 
+def fir_responses(taps: Tensor, size: int) -> Tensor:
+    """`(bands, size, 2)`: the FFT of complex filters `(bands, taps, 2)` centred on time zero."""
+    count = taps.shape[-2]
+    if count > size:
+        taps = torch.stack([fold(part, size) for part in taps.unbind(-1)], -1)
+    else:
+        taps = pad(taps, (0, 0, 0, size - count))
+    return torch.view_as_real(fft.fft(torch.view_as_complex(taps.roll(-(count // 2), -2))))
+
+
 def table(slots: Slots, gains: Tensor) -> Table:
     """The table that applies real `gains`, `(bands, size)`, at `slots`."""
     if eager(gains):
@@ -82,30 +94,35 @@ def table(slots: Slots, gains: Tensor) -> Table:
     return Table(slots.index, torch.stack([gains, gains * slots.sign], -1))
 
 
-def over_bands(index: Tensor, values: Tensor, n_fft: int, *, real: bool) -> Tensor:
-    """What the slots' `values` add up to at each bin; for a real frame, with its mirror image."""
-    total = values.new_zeros(n_fft // 2 + 1 if real else n_fft).scatter_add(0, index, values)
-    return double_ends(total[:, None], n_fft)[:, 0] if real else total
+def folding_table(slots: Slots, gains: Tensor, size: int) -> Table:
+    """The table that applies complex `gains`, `(bands, folds * size, 2)`, and folds to `size`."""
+    pairs = gains.unflatten(1, (-1, size)).permute(2, 1, 0, 3)
+    sign = slots.sign.view(-1, size).t()[..., None, None]
+    turned = pairs.flip(-1) * torch.cat([-sign, sign], -1)
+    index = slots.index.view(-1, size).t().flatten()
+    return Table(index, torch.stack([pairs, turned], 2).flatten(-2))
+
+
+def band_powers(slots: Slots, gains: Tensor) -> tuple[Tensor, Tensor]:
+    """The bins of each band and `|H|^2` there, both `(bands, width)`."""
+    power = gains * gains if gains.dim() == 2 else (gains * gains).sum(-1)
+    return slots.index.view_as(slots.sign).expand_as(power), power
 
 
 def power_sum(slots: Sequence[Slots], gains: Sequence[Tensor], n_fft: int, *, real: bool) -> Tensor:
     """`sum |H(w)|^2` over the bands at each bin; for a real frame, plus `sum |H(-w)|^2`."""
-    index = torch.cat([group.index for group in slots])
-    squares = torch.cat([(gain * gain).flatten() for gain in gains])
-    return over_bands(index, squares, n_fft, real=real)
+    groups = [band_powers(*group) for group in zip(slots, gains, strict=True)]
+    index, power = [torch.cat([group[i].flatten() for group in groups]) for i in (0, 1)]
+    total = power.new_zeros(n_fft // 2 + 1 if real else n_fft).scatter_add(0, index, power)
+    return double_ends(total[:, None], n_fft)[:, 0] if real else total
 
 
-def analysis_tables(slots: Sequence[Slots], gains: Sequence[Tensor], n_fft: int) -> list[Table]:
-    """The tables with which `analyse` filters by `gains` and decimates."""
-    return [table(group, gain / n_fft) for group, gain in zip(slots, gains, strict=True)]
-
-
-def dual_tables(
+def dual_gains(
     slots: Sequence[Slots], gains: Sequence[Tensor], n_fft: int, *, real: bool
-) -> list[Table]:
-    """The tables with which `synthesise` inverts that analysis."""
+) -> list[Tensor]:
+    """The real responses with which synthesis inverts an analysis in which no bins fold."""
     inverse = (2 if real else 1) / power_sum(slots, gains, n_fft, real=real)
     return [
-        table(group, gain * inverse.gather(0, group.index).view_as(gain) / gain.shape[-1])
+        gain * inverse.gather(0, group.index).view_as(gain) / gain.shape[-1]
         for group, gain in zip(slots, gains, strict=True)
     ]

@@ -1,13 +1,13 @@
 """All that one clip's power needs and that depends on sizes alone.
 
-The plan saves calls: the groups of a tier share one gather and one product before their FFTs, and
-all groups share one gather after them.
+The plan saves calls: the groups that read one spectrum share one gather and one product before
+their FFTs, and all groups share one gather after them.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,92 +15,84 @@ from torch import Tensor
 from ..dsp.fft import fast_size, round_up
 from ..dsp.frames import Clock
 from ..kernel.bands import Table
-from ..kernel.taps import Outline, Taps
-from ..kernel.transform import Geometry
-from .stages import staged
-from .tiers import Split, plan_split
+from ..kernel.filters import Filters, FilterSpec
+from .multirate import ClipSplit, plan_split
 from .windows import Framing, Tiles, tiles_for
 
 _MOST_SHARES = 1 << 19
 _MOST_FINE_SIZE = 1 << 16
 _fast_size = functools.lru_cache(maxsize=4096)(fast_size)
 
-A = TypeVar("A")
-"""A tensor, or a NumPy array."""
 
-
-class Group(NamedTuple, Generic[A]):
-    """`(bands, size)` of a tier's slots, and how their power is averaged."""
+class Group(NamedTuple):
+    """`(bands, size)` of the gathered slots, and how their power is averaged."""
 
     slots: slice
     shape: tuple[int, int]
     numbers: slice
     """The real numbers of each band that lie under a window: a whole number of tiles."""
-    matrix: A
+    matrix: Tensor
     """Turns a column of one tile's squares into shares of frames."""
 
 
-class Tier(NamedTuple, Generic[A]):
+class Gather(NamedTuple):
     """The groups that read one spectrum."""
 
-    index: A  # type: ignore[assignment]
-    weight: A
-    groups: list[Group[A]]
+    index: Tensor  # type: ignore[assignment]
+    weight: Tensor
+    groups: list[Group]
 
 
-class Lower(NamedTuple, Generic[A]):
-    """A tier whose signal is the band in the last `steps` slots of the one above."""
+class LowRateGather(NamedTuple):
+    """The groups whose signal is the band in the last `steps` slots of the first gather."""
 
-    tier: Tier[A]
+    gather: Gather
     steps: int
     ends: tuple[int, int]
     """The zeros before and after that band in its FFT."""
 
 
-class ClipPlan(NamedTuple, Generic[A]):
+class ClipPlan(NamedTuple):
     """How to make the frames of clips up to some length."""
 
-    twiddles: A | None
-    upper: Tier[A]
-    lower: Lower[A] | None
-    shares: A
+    upper: Gather
+    lower: LowRateGather | None
+    shares: Tensor
     """`(shifts, bands, frames)`: where each frame's shares are.
 
-    They are counted from one zero on, through the upper tier's groups and then the lower one's.
+    They are counted from one zero on, through the upper groups and then the lower ones.
     """
 
 
 class Room(NamedTuple):
     """What some bands need of an FFT: `silence` in all, of which `lead` comes before the clip."""
 
-    bands: Outline
-    unit: int
+    bands: FilterSpec
+    max_hop: int
     lead: int
     silence: int
     fine: int = 0
     """The FFT size up to which plans are small enough to have one for every quick size."""
 
     def n_fft(self, length: int) -> int:
-        count, unit = length + self.silence, max(self.unit, 2)
-        return _fast_size(round_up(count, unit), unit, coarse=count > self.fine)
+        count, max_hop = length + self.silence, max(self.max_hop, 2)
+        return _fast_size(round_up(count, max_hop), max_hop, coarse=count > self.fine)
 
 
-def _room(bands: Outline, unit: int, margin: int, framing: Framing, spread: int = 0) -> Room:
+def _room(bands: FilterSpec, max_hop: int, margin: int, framing: Framing, spread: int = 0) -> Room:
     """The FFT holds all that lies under a window, and `spread` samples past each end of a clip."""
-    half = framing.half(max(hop for hop, _, _ in bands.groups))
+    half = framing.half(max(bands.hops))
     kept = max(half, spread)
-    lead = round_up(kept, unit)
-    return Room(bands, unit, lead, max(margin + half, lead + kept) + 1)
+    lead = round_up(kept, max_hop)
+    return Room(bands, max_hop, lead, max(margin + half, lead + kept) + 1)
 
 
-def upper_room(
-    taps: Taps, geometry: Geometry, framing: Framing, like: Tensor
-) -> tuple[Room, Split | None]:
+def upper_room(filters: Filters, framing: Framing, like: Tensor) -> tuple[Room, ClipSplit | None]:
     """The room in the clip's own FFT, and which bands have another at a lower rate."""
-    split = plan_split(taps, like)
+    split = plan_split(filters, like)
     if split is None:
-        return _room(taps.outline, geometry.unit, geometry.margin, framing), None
-    room = _room(split.high, split.unit, split.margin, framing, split.spread)
+        return _room(filters.spec, filters.geometry.max_hop, filters.geometry.margin, framing), None
+    room = _room(split.high, split.max_hop, split.margin, framing, split.spread)
     return room._replace(fine=_MOST_FINE_SIZE), split
 
 
@@ -131,8 +123,8 @@ def _poolings(
     return found
 
 
-def _tier(groups: Sequence[_Pooling], *further: Table) -> Tier[Tensor]:
-    """The tier of these groups, with the slots of `further` bands after theirs."""
+def _gather(groups: Sequence[_Pooling], *further: Table) -> Gather:
+    """The gather for these groups, with the slots of `further` bands after theirs."""
     planned, start = [], 0
     for table, tiles, count in groups:
         bands, size, _ = table.weight.shape
@@ -141,7 +133,7 @@ def _tier(groups: Sequence[_Pooling], *further: Table) -> Tier[Tensor]:
         planned.append(Group(slots, (bands, size), numbers, tiles.matrix))
     tables = [*[group.table for group in groups], *further]
     index, weight = (torch.cat([t.flatten() for t in part]) for part in zip(*tables, strict=True))
-    return Tier(index, weight, planned)
+    return Gather(index, weight, planned)
 
 
 def _shares(upper: Sequence[_Pooling], lower: Sequence[_Pooling], n_frames: int) -> Tensor | None:
@@ -167,29 +159,27 @@ def _shares(upper: Sequence[_Pooling], lower: Sequence[_Pooling], n_frames: int)
     return torch.cat([*found[len(upper) :], *found[: len(upper)]], 1)
 
 
-def plan_clip(
-    like: Tensor, taps: Taps, geometry: Geometry, n_fft: int, framing: Framing
-) -> ClipPlan[Tensor] | None:
+def plan_clip(like: Tensor, filters: Filters, n_fft: int, framing: Framing) -> ClipPlan | None:
     """The plan for the clips whose own FFT has this size, or `None` if it would be large."""
-    room, split = upper_room(taps, geometry, framing, like)
+    room, split = upper_room(filters, framing, like)
     longest = n_fft - room.silence
     n_frames = 1 + longest // framing.hop_length
-    made = taps.of(room.bands).made(n_fft, like)
+    made = filters.of(room.bands).new_tables(n_fft, like)
     if split is None:
-        tables, twiddles = staged(made, n_fft, like)
-        groups = _poolings(tables, n_fft, room.lead, framing, n_frames)
+        groups = _poolings(made, n_fft, room.lead, framing, n_frames)
         if not groups or (shares := _shares(groups, [], n_frames)) is None:
             return None
-        return ClipPlan(twiddles, _tier(groups), None, shares)
+        return ClipPlan(_gather(groups), None, shares)
 
-    (*tables, lowpass), twiddles = staged([*made, split.lowpass(n_fft, like)], n_fft, like)
-    below = _room(split.low, geometry.unit, geometry.margin, framing, room.lead)
+    below = _room(split.low, filters.geometry.max_hop, filters.geometry.margin, framing, room.lead)
     before = below.lead - room.lead
     size = below.n_fft(max(longest, before + n_fft - below.silence))
-    high = _poolings(tables, n_fft, room.lead, framing, n_frames)
-    low = _poolings(taps.of(split.low).made(size, like), size, below.lead, framing, n_frames)
+    high = _poolings(made, n_fft, room.lead, framing, n_frames)
+    low = _poolings(
+        filters.of(split.low).new_tables(size, like), size, below.lead, framing, n_frames
+    )
     if not high or not low or (shares := _shares(high, low, n_frames)) is None:
         return None
     ends = before // split.hop, (size - before - n_fft) // split.hop
-    lower = Lower(_tier(low), n_fft // split.hop, ends)
-    return ClipPlan(twiddles, _tier(high, lowpass), lower, shares)
+    lower = LowRateGather(_gather(low), n_fft // split.hop, ends)
+    return ClipPlan(_gather(high, split.lowpass(n_fft, like)), lower, shares)

@@ -9,13 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernel.bands import Frame
-from ..kernel.taps import Taps
-from ..kernel.transform import Geometry
-from ..runtime.modes import full_precision, watched
-from .clip_arrays import ArrayPlan, as_arrays, power_in_arrays
-from .clip_plan import ClipPlan, Tier, plan_clip, upper_room
-from .stages import row_spectrum
+from ..kernel.bands import Frame, spectrum_of
+from ..kernel.filters import Filters
+from ..runtime.modes import full_precision
+from .clip_plan import ClipPlan, Gather, plan_clip, upper_room
 from .windows import Framing
 
 # Past these sizes blocks are as quick, and the plans for all lengths would not fit in the cache.
@@ -23,9 +20,9 @@ _MOST_SAMPLES = 3 << 17
 _MOST_SLOTS = 1 << 18
 
 
-def _run(tier: Tier[Tensor], spectrum: Tensor, shares: list[Tensor]) -> Tensor:
-    """Add the tier's shares to the list, and return its slots."""
-    index, weight, groups = tier
+def _run(gather: Gather, spectrum: Tensor, shares: list[Tensor]) -> Tensor:
+    """Add the groups' shares to the list, and return their slots."""
+    index, weight, groups = gather
     real, slots = weight.dtype, spectrum.gather(0, index)
     slots.view(real).mul_(weight)
     for part, (bands, size), numbers, matrix in groups:
@@ -37,52 +34,47 @@ def _run(tier: Tier[Tensor], spectrum: Tensor, shares: list[Tensor]) -> Tensor:
     return slots
 
 
-def _power_in_tensors(x: Tensor, plan: ClipPlan[Tensor], frame: Frame, n_frames: int) -> Tensor:
-    twiddles, upper, lower, places = plan
+def _power(x: Tensor, plan: ClipPlan, frame: Frame, n_frames: int) -> Tensor:
+    upper, lower, places = plan
     shares = [upper.weight.new_zeros(1)]
     with full_precision(x):
-        slots = _run(upper, row_spectrum(x.reshape(-1), frame, twiddles), shares)
+        slots = _run(upper, spectrum_of(x.reshape(-1), frame), shares)
         if lower:
             lowered = torch.fft.ifft(slots[-lower.steps :], norm="forward")
-            _run(lower.tier, torch.fft.fft(pad(lowered, lower.ends)), shares)
+            _run(lower.gather, torch.fft.fft(pad(lowered, lower.ends)), shares)
     shifts, bands, most = places.shape
     ones = (1,) * (x.dim() - 1)
     shape, strides = (shifts, *ones, bands, n_frames), (bands * most, *ones, most, 1)
     return torch.cat(shares).index_select(0, places.view(-1)).as_strided(shape, strides).sum(0)
 
 
-def _plans(
-    x: Tensor, taps: Taps, geometry: Geometry, n_fft: int, framing: Framing
-) -> tuple[ClipPlan[Tensor], ArrayPlan | None] | None:
-    """Both forms of the plan for an FFT of this size, if it is small."""
-    if sum(bands * (n_fft // hop) for hop, bands, _ in taps.outline.groups) > _MOST_SLOTS:
+def _plan(x: Tensor, filters: Filters, n_fft: int, framing: Framing) -> ClipPlan | None:
+    """The plan for an FFT of this size, if it is small."""
+    if sum(bands * (n_fft // hop) for hop, bands, _ in filters.spec.groups) > _MOST_SLOTS:
         return None
-    plan = plan_clip(x, taps, geometry, n_fft, framing)
-    return plan and (plan, as_arrays(plan, n_fft))
+    return plan_clip(x, filters, n_fft, framing)
 
 
-def clip_power(x: Tensor, taps: Taps, geometry: Geometry, framing: Framing) -> Tensor | None:
+def clip_power(x: Tensor, filters: Filters, framing: Framing) -> Tensor | None:
     """`(..., bands, 1 + time // hop_length)` from an ordinary signal, without gradients.
 
     The result is `None` unless the signal is one short row and the filters are fixed.
     """
     length = x.shape[-1]
-    if taps.outline.learning or x.numel() != length:
+    if filters.spec.learning or x.numel() != length:
         return None
-    key = "clip", taps.outline.text, framing
-    room, _ = taps.cache.get(key, x, lambda: upper_room(taps, geometry, framing, x))
+    key = "clip", filters.spec.text, framing
+    room, _ = filters.cache.get(key, x, lambda: upper_room(filters, framing, x))
     n_frames = 1 + length // framing.hop_length
     for _ in range(2):
         n_fft = room.n_fft(length)
-        build = partial(_plans, x, taps, geometry, n_fft, framing)
-        if n_fft > _MOST_SAMPLES or not (plans := taps.cache.get((*key, n_fft), x, build)):
+        build = partial(_plan, x, filters, n_fft, framing)
+        if n_fft > _MOST_SAMPLES or not (plan := filters.cache.get((*key, n_fft), x, build)):
             return None
-        tensors, arrays = plans
-        if n_frames <= tensors.shares.shape[2]:
-            frame = Frame(n_fft, room.lead, x.shape[-1], geometry.real)
-            if arrays is None or watched():
-                return _power_in_tensors(x, tensors, frame, n_frames)
-            return power_in_arrays(x, arrays, frame, n_frames)
+        if n_frames <= plan.shares.shape[2]:
+            return _power(
+                x, plan, Frame(n_fft, room.lead, x.shape[-1], filters.geometry.real), n_frames
+            )
         # The last frames' tile would pass the end of this FFT, but seldom that of a larger one.
         length = n_fft - room.silence + 2 * framing.hop_length
     return None

@@ -12,7 +12,7 @@ from ..dsp.magnitude import squared
 from ..dsp.segments import read_segment
 from ..runtime.modes import compiling, eager, full_precision, operator, recorded
 from ..runtime.scratch import Scratch
-from .windows import Framing, Strips, Tiles, real_numbers, strips_for, tiles_for, window_weights
+from .windows import Framing, Tiles, real_numbers, tiles_for, window_weights
 
 
 def _windows(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> tuple[Tensor, Tensor]:
@@ -60,20 +60,6 @@ def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int, scratch: Scratch)
     if frames == 1:
         return power.view(*batch, n_frames)
     return power.permute(1, 2, 0).reshape(*batch, runs * frames).narrow(-1, 0, n_frames)
-
-
-def _power_in_strips(numbers: Tensor, strips: Strips, n_frames: int, scratch: Scratch) -> Tensor:
-    head, tail, first = strips
-    (size, frames), batch = head.shape, numbers.shape[:-2]
-    # The last strip of a band only lends its start. Its own frames, which reach into the next
-    # band's, are dropped.
-    count = (n_frames + frames - 1) // frames + 1
-    rows = batch.numel() * count
-    room = scratch.take(numbers, (rows + 1) * size)
-    _fill_squares(numbers, first, room[: rows * size].view(*batch, count * size))
-    power = torch.mm(room.as_strided((rows, size), (size, 1)), head)
-    power.addmm_(room.as_strided((rows, len(tail)), (size, 1), size), tail)
-    return power.view(*batch, count * frames).narrow(-1, 0, n_frames)
 
 
 def _traceable_tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tensor:
@@ -150,8 +136,6 @@ def power_of_blocks(
 
     The caller turns autocast off.
     """
-    if strips := strips_for(y, clock, framing, n_frames):
-        return _power_in_strips(real_numbers(y), strips, n_frames, scratch)
     if tiles := tiles_for(y, clock, framing):
         return _tiled_power(real_numbers(y), tiles, n_frames, scratch)
     return _power(y.flatten(-2), clock, framing, n_frames)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..dsp.fft import round_up
 from ..dsp.frames import Clock
 from ..runtime.cache import TableCache
 
@@ -20,12 +19,6 @@ come closest to those of a mean over every sample."""
 _MOST_TILE_FRAMES = 32
 _MOST_TILE_STEPS = 8192
 _MOST_JOINED_STEPS = 8
-_STRIP_FRAMES = 16
-"""MKL takes up to three times as long over a product with fewer columns."""
-_MOST_STRIP_FRAMES = 64
-_MOST_STRIP_STEPS = 128
-_LEAST_STRIP_FRAMES = 128
-"""Each band is padded by one strip or two, which fewer frames than this would feel."""
 
 
 class Framing(NamedTuple):
@@ -134,43 +127,6 @@ def tiles_for(y: Tensor, clock: Clock, framing: Framing) -> Tiles | None:
 
     matrix = _MATRICES.get((moved, framing, width), y, build)
     return Tiles(matrix, first * width, steps * width, frames, shifts)
-
-
-class Strips(NamedTuple):
-    """Averaging as two products whose rows are runs of frames, in order.
-
-    The real numbers of a band, from `first` on, are cut into strips. A run of frames takes `head`
-    from its own strip, and `tail` from the start of the next. That is four times the arithmetic of
-    tiles, which pays where a frame has so few steps that sorting the shares would cost more.
-    """
-
-    head: Tensor
-    """`(numbers, frames)`, and so is `tail`."""
-    tail: Tensor
-    first: int
-
-
-def strips_for(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> Strips | None:
-    """The strips that average a complex band like `y` on a CPU, or `None` if tiles are quicker."""
-    hop, hop_length = clock.samples, framing.hop_length
-    if n_frames < _LEAST_STRIP_FRAMES or clock.steps != 1 or not (y.is_cpu and y.is_complex()):
-        return None
-    span = framing.span(hop)
-    period = math.lcm(hop // math.gcd(hop, hop_length), _STRIP_FRAMES)
-    frames = round_up(math.ceil(span / hop_length), period)
-    steps = frames * hop_length // hop
-    if frames > _MOST_STRIP_FRAMES or steps > _MOST_STRIP_STEPS:
-        return None
-    first = math.floor((-clock.first - span / 2) / hop) + 1
-    start = clock.first + first * hop
-
-    def build() -> tuple[Tensor, Tensor]:
-        stop = max(math.ceil(((frames - 1) * hop_length + span / 2 - start) / hop), steps)
-        matrix = _matrix(y, Clock(start, hop), framing, frames, stop)
-        matrix = matrix.flatten(1).T.contiguous()
-        return matrix[: 2 * steps].clone(), matrix[2 * steps :].clone()
-
-    return Strips(*_MATRICES.get((start, hop, framing), y, build), 2 * first)
 
 
 def real_numbers(y: Tensor) -> Tensor:

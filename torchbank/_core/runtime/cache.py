@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
+from .internals import tree_leaves
 from .modes import eager
 
 T = TypeVar("T")

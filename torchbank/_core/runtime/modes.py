@@ -2,22 +2,16 @@
 
 import contextlib
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
-from torch.utils._python_dispatch import _disable_current_modes
+
+from .internals import exporting, transforming, watched, without_dispatch_modes
 
 _ORDINARY = frozenset([Tensor, torch.nn.Parameter])
-
-
-def exporting() -> bool:
-    """Whether the call is being recorded by `torch.export`, for ONNX or otherwise."""
-    # Some versions of Dynamo answer True to is_exporting() under torch.compile too.
-    return torch.compiler._is_exporting_flag
 
 
 def compiling() -> bool:
@@ -25,12 +19,7 @@ def compiling() -> bool:
 
     Only then may a differentiable operator be opaque: it would have no forward derivative.
     """
-    return (
-        torch.compiler.is_dynamo_compiling()
-        and not exporting()
-        and not torch._C._are_functorch_transforms_active()
-        and forward_ad._current_level < 0
-    )
+    return torch.compiler.is_dynamo_compiling() and not exporting() and not transforming()
 
 
 def tracing() -> bool:
@@ -53,24 +42,12 @@ def eager(*tensors: Tensor) -> bool:
     Only then may a kernel keep tables, work in place or use a hand-written backward. Compilers,
     fake tensors, `torch.func` and forward-mode differentiation get plain operators.
     """
-    if tracing() or torch._C._are_functorch_transforms_active():
-        return False
-    return forward_ad._current_level < 0 and _ORDINARY.issuperset(map(type, tensors))
-
-
-def watched() -> bool:
-    """Whether a dispatch or function mode, such as that of `make_fx`, must see every operator."""
-    return torch._C._len_torch_dispatch_stack() > 0 or torch._C._is_torch_function_mode_enabled()
-
-
-def faking() -> bool:
-    """Whether even ordinary tensors give fake ones, which have no values to plan with."""
-    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    return not tracing() and not transforming() and _ORDINARY.issuperset(map(type, tensors))
 
 
 def unwatched() -> contextlib.AbstractContextManager[Any]:
     """A context for reading the values of constants, which `make_fx` refuses to record."""
-    return _disable_current_modes() if watched() else contextlib.nullcontext()
+    return without_dispatch_modes() if watched() else contextlib.nullcontext()
 
 
 def recorded(*tensors: Tensor) -> bool:
@@ -99,18 +76,6 @@ def operator(name: str) -> Callable[[Callable[..., Any]], Any]:
         return torch.library.custom_op(full_name, body, mutates_args=(), tags=tags)
 
     return register
-
-
-@contextlib.contextmanager
-def differentiable() -> Iterator[None]:
-    """Turn autograd back on inside an operator, which runs beneath it."""
-    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
-    with (
-        guard(keys.AutogradFunctionality, False),
-        guard(keys.ADInplaceOrView, False),
-        torch.enable_grad(),
-    ):
-        yield
 
 
 def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:

@@ -12,8 +12,9 @@ from scipy.fft import irfft, rfft
 from torch import Tensor
 
 from ..._core.dsp.fft import fast_size
-from ..._core.kernel.equalizing import gain_curve, power_shares
+from ..._core.kernel.shares import gain_curve, power_shares
 from ...banks.filterbank import FilterBank
+from ...banks.filtering import filters_of, geometry_of
 from .reading import Recording
 
 
@@ -21,16 +22,17 @@ class BlockFilter:
     """Overlap-save with the share of each frequency that synthesis takes from each band."""
 
     def __init__(self, bank: FilterBank) -> None:
-        self._reach = bank._geometry.reach
+        geometry = geometry_of(bank, dual=True)
+        self._reach = geometry.overlap
         # Longer blocks waste less on context, but long filters cannot afford their memory.
         size = max(3 * self._reach, min(8 * self._reach, 1 << 18), 1 << 16)
-        self._n_fft = fast_size(size, max(bank._geometry.unit, 2))
+        self._n_fft = fast_size(size, max(geometry.max_hop, 2))
         self._n_bins = self._n_fft // 2 + 1
         like = torch.empty(0, dtype=torch.float64)
-        self._shares = power_shares(*bank._responses(self._n_fft, like), self._n_bins)
+        self._shares = power_shares(filters_of(bank, like.device), self._n_fft, like)
         self._bands: list[tuple[Tensor, Tensor]] = []
-        for bins, values in zip(*self._shares, strict=True):
-            self._bands += zip(bins.view_as(values), values, strict=True)
+        for bins, values in self._shares:
+            self._bands += zip(bins, values, strict=True)
 
     def share(self, band: int) -> Tensor:
         """The frequency response of one band's analysis and synthesis. All of them sum to 1."""

@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from ...banks.filterbank import FilterBank
+from ...banks.filterbank import FilterBank, design_of
 from ...design import summary
 from ...layers.streaming import StreamingAnalysis, StreamingSynthesis
 from .. import figures
@@ -25,9 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def print_bands(bank: FilterBank) -> None:
     """The bank's headline and one line a band."""
-    say(summary.headline(bank._design))
+    say(summary.headline(design_of(bank)))
     say("")
-    for line in aligned(summary.COLUMNS, summary.rows(bank._design)):
+    for line in aligned(summary.COLUMNS, summary.rows(design_of(bank))):
         say(line)
     say("")
 
@@ -38,13 +38,13 @@ def _figures(bank: FilterBank) -> dict[str, str]:
 
     lower, upper = map(float, bank.frame_bounds())
     latency = "none: a circular bank cannot stream"
-    if not bank._geometry.periodic:
+    if design_of(bank).boundary == "zeros":
         analysis = StreamingAnalysis(bank).latency
         total = analysis + StreamingSynthesis(bank).latency
         latency = f"{duration(analysis)} for analysis, {duration(total)} with synthesis"
     return {
         "Redundancy": f"{bank.redundancy:.2f} real numbers out for each one in",
-        "Longest filter": duration(2 * int(bank._design.band_halves.max()) + 1),
+        "Longest filter": duration(2 * int(design_of(bank).band_half_lengths.max()) + 1),
         "Latency": latency,
         "Frame bounds": f"A = {lower:.3f}, B = {upper:.3f}, B / A = {upper / lower:.2f}",
     }

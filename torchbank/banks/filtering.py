@@ -1,0 +1,145 @@
+"""Banks whose bands are FIR filters on one time axis, and what other code may ask of them.
+
+The questions are functions and not methods, so that they do not become part of the public classes.
+"""
+
+import torch
+from torch import Tensor
+
+from .._core.dsp.signals import as_complex, as_signal
+from .._core.kernel.filters import Filters
+from .._core.kernel.geometry import Geometry
+from .._core.kernel.opaque import analyse
+from ..subbands import Subbands
+from .base import Bank
+
+
+class FilteringBank(Bank):
+    """A bank with `y_k[m] = (h_k * x)[start + m * D_k]`.
+
+    A subclass says what its filters are, in `_filters`; the kernel runs them.
+    """
+
+    _geometry: Geometry
+    _dual_geometry: Geometry
+    """The sizes for synthesis, whose filters are longer."""
+    _lookahead: int
+
+    def _filters(self, device: torch.device, inner: bool = False) -> Filters:
+        raise NotImplementedError
+
+    def _stream_reach(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def _device(self) -> torch.device:
+        raise NotImplementedError
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        raise NotImplementedError
+
+    @property
+    def sample_rate(self) -> float:
+        """In Hz; an `int` if it is whole."""
+        rate = self._layout.sample_rate
+        return int(rate) if rate.is_integer() else rate
+
+    def frequency_response(self, n_fft: int) -> Tensor:
+        raise NotImplementedError
+
+    def impulse_responses(self) -> list[Tensor]:
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Subbands:
+        """Split a signal into its bands.
+
+        Args:
+            x: `(..., time)`, with at least one sample.
+
+        Returns:
+            The bands, each `(..., steps)`: complex64 for float32 and complex128 for float64.
+        """
+        x = signal_for(self, x)
+        return Subbands._make(analyse(x, self._filters(x.device)), x.shape[-1], self._layout)
+
+    def _whole_groups(self, sub: Subbands) -> list[Tensor]:
+        """The complex groups of `sub`, if they are all the bands of one signal."""
+        groups, length = complex_groups(self, sub), sub.length
+        for g, (group, (hop, _)) in enumerate(zip(groups, self._layout.hops, strict=True)):
+            if group.shape[-1] != (steps := self._geometry.steps(length, hop)):
+                raise ValueError(
+                    f"group {g} has {group.shape[-1]} steps where a signal of {length} samples has "
+                    f"{steps}; join a stream's pieces with Subbands.cat, or use StreamingSynthesis"
+                )
+        return groups
+
+
+def require_filters(bank: object) -> FilteringBank:
+    """Return `bank` if its bands are filters on one time axis."""
+    if not isinstance(bank, FilteringBank):
+        raise TypeError(
+            f"bank is a {type(bank).__name__}, not a FilterBank or FIRBank; pass one such as "
+            "FilterBank.mel(16_000, 80)"
+        )
+    return bank
+
+
+def filters_of(bank: FilteringBank, device: torch.device, *, inner: bool = False) -> Filters:
+    """The present filters of all bands, or of just the inner ones; differentiable."""
+    return bank._filters(device, inner)
+
+
+def geometry_of(bank: FilteringBank, *, dual: bool = False) -> Geometry:
+    """The sizes of the bank's analysis, or of its synthesis."""
+    return bank._dual_geometry if dual else bank._geometry
+
+
+def empty_like(bank: FilteringBank) -> Tensor:
+    """An empty tensor on the bank's device, in the precision that it computes in."""
+    return torch.empty(0, device=bank._device, dtype=bank._dtype)
+
+
+def analysis_latency(bank: FilteringBank) -> int:
+    """The input past the start of a largest hop that analysis needs for all steps in that hop."""
+    return bank._lookahead
+
+
+def synthesis_latency(bank: FilteringBank) -> int:
+    """How far a stream's synthesis looks ahead with the present filters."""
+    return bank._stream_reach()
+
+
+def inner_rows(bank: Bank) -> list[tuple[int, int, int]]:
+    """The group, the first row and the number of rows of each run of inner bands."""
+    inner, chosen = bank.inner, []
+    for g, bands in enumerate(bank.group_slices):
+        low, high = max(inner.start, bands.start), min(inner.stop, bands.stop)
+        if low < high:
+            chosen.append((g, low - bands.start, high - low))
+    return chosen
+
+
+def signal_for(bank: FilteringBank, x: Tensor, *, allow_no_samples: bool = False) -> Tensor:
+    """Check a signal for this bank, and return it in the type to compute in."""
+    geometry = bank._geometry
+    x = as_signal(
+        x,
+        allow_complex=not geometry.real,
+        allow_no_samples=allow_no_samples,
+        overhead=3 * geometry.span(1),
+    )
+    return x if geometry.real else as_complex(x)
+
+
+def complex_groups(bank: Bank, sub: Subbands) -> list[Tensor]:
+    """The groups of `sub` in one precision, if they are this bank's and have their phases."""
+    groups = bank._own_groups(sub)
+    if any([not group.is_complex() for group in groups]):  # noqa: C419
+        raise TypeError(
+            f"sub has dtype {groups[0].dtype}, but the bands' phases are needed; multiply the "
+            "complex bands by your gains, or use GriffinLim to go back from magnitudes"
+        )
+    if any([group.dtype == torch.complex128 for group in groups]):  # noqa: C419
+        return [group.to(torch.complex128) for group in groups]
+    return groups
