@@ -95,11 +95,6 @@ class FilterState(FilteringBank):
         stored["taps"] = taps * stored["tap_scale"]
         return arrays | stored
 
-    def _made(self, key: str) -> bool:
-        # Only frozen banks name their learned values; a learnable one may have had any.
-        theirs, ours = key.split("/"), self._layout.key.split("/")
-        return theirs == ours if len(theirs) == len(ours) else theirs[0] == ours[0]
-
     def _describe(self) -> dict[str, Any]:
         return self._design.to_dict()
 

@@ -31,6 +31,11 @@ class FilteringBank(Bank):
     def _stream_reach(self) -> int:
         raise NotImplementedError
 
+    def _made(self, key: str) -> bool:
+        # Only banks with fixed values name them, after a slash; a learnable one may have had any.
+        theirs, ours = key.split("/"), self._layout.key.split("/")
+        return theirs == ours if len(theirs) == len(ours) else theirs[0] == ours[0]
+
     @property
     def _device(self) -> torch.device:
         raise NotImplementedError
