@@ -8,8 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
-from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from ._arguments import flag, whole
 from ._core.dsp.frames import Clock, spread_mask
@@ -18,6 +16,13 @@ from ._core.dsp.segments import read_segment
 from ._core.dsp.signals import widened
 from ._core.power.pooling import pooled
 from ._core.power.windows import Framing
+from ._core.runtime.internals import (
+    GetAttrKey,
+    collate,
+    default_collate_fn_map,
+    parse_to,
+    register_pytree_node,
+)
 from .layout import Layout
 
 _FORMAT = 1
@@ -145,7 +150,7 @@ class Subbands:
     def to(self, *args: Any, **kwargs: Any) -> "Subbands":
         """`Tensor.to` on each group. A real dtype sets the precision: complex stays complex."""
         options = {name: value for name, value in kwargs.items() if name != "copy"}
-        device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **options)
+        device, dtype, non_blocking = parse_to(*args, **options)
         if self.groups[0].is_complex() and dtype is not None and dtype.is_floating_point:
             dtype = torch.promote_types(torch.complex64, dtype)
             copy = kwargs.get("copy", False)
@@ -406,7 +411,7 @@ def _flatten(sub: Subbands) -> tuple[list[Any], Layout]:
 
 
 def _flatten_with_keys(sub: Subbands) -> tuple[list[tuple[Any, Any]], Layout]:
-    keys = pytree.GetAttrKey("groups"), pytree.GetAttrKey("_extent")
+    keys = GetAttrKey("groups"), GetAttrKey("_extent")
     return [(keys[0], sub.groups), (keys[1], sub._extent)], sub._layout
 
 
@@ -422,7 +427,7 @@ def _collate(batch: Sequence[Subbands], *, collate_fn_map: Any = None) -> Subban
     return batch[0].with_groups([collate(c, collate_fn_map=collate_fn_map) for c in columns])
 
 
-pytree.register_pytree_node(
+register_pytree_node(
     Subbands,
     _flatten,
     _unflatten,
