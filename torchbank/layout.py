@@ -1,6 +1,7 @@
 """Everything about a set of subbands but their values and their length."""
 
 import dataclasses
+import math
 from fractions import Fraction
 from typing import Any
 
@@ -24,6 +25,7 @@ class Layout:
         separable: Whether each step depends on its own hop of the signal alone.
         head: Whether the bands hold the signal's beginning; a stream's later pieces do not.
         tail: Whether they hold its end.
+        stride: How many of the bank's steps one step stands for; `hops` include it.
     """
 
     key: str
@@ -38,6 +40,7 @@ class Layout:
     separable: bool = False
     head: bool = True
     tail: bool = True
+    stride: int = 1
 
     @property
     def n_bands(self) -> int:
@@ -64,13 +67,35 @@ class Layout:
         samples, steps = self.hops[group]
         return Clock(self.start + self.phase * samples / steps, samples, steps)
 
+    def strided(self, stride: int) -> "Layout":
+        """The layout of every `stride`th step, from the first on."""
+        if stride == 1:
+            return self
+        return Layout(
+            **{
+                **vars(self),
+                "hops": strided_hops(self.hops, stride),
+                "phase": self.phase / stride,
+                "stride": self.stride * stride,
+            }
+        )
+
     def to_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        fields = dataclasses.asdict(self)
+        if self.stride == 1:  # A bank's own bands then open in earlier releases too.
+            del fields["stride"]
+        return fields
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Layout":
         hops = tuple((samples, steps) for samples, steps in fields["hops"])
         return cls(**{**fields, "counts": tuple(fields["counts"]), "hops": hops})
+
+
+def strided_hops(hops: tuple[tuple[int, int], ...], stride: int) -> tuple[tuple[int, int], ...]:
+    """A layout's `hops`, each `stride` times as long."""
+    shared = [math.gcd(stride, steps) for _, steps in hops]
+    return tuple([(a * stride // n, b // n) for (a, b), n in zip(hops, shared, strict=True)])
 
 
 def runs(hops: Any) -> tuple[tuple[int, ...], tuple[tuple[int, int], ...]]:

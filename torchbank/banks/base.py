@@ -70,6 +70,11 @@ class Bank(DesignedModule):
                 "sub was cropped, or joined from separate clips, which loses the signals' ends; "
                 "that is for features, so invert the bands from before crop() or cat()"
             )
+        if sub._layout.stride > 1:
+            raise ValueError(
+                "sub comes from a BandConv with a stride, which drops steps; that is for features, "
+                "so use stride=1 on the way to inverse"
+            )
         return [widened(group) for group in sub.groups]
 
 
