@@ -148,3 +148,87 @@ def test_joined_circular_clips_are_for_features_only():
     assert joined.power(128).shape == (12, 17)
     with pytest.raises(ValueError, match="separate clips"):
         bank.inverse(joined)
+
+
+def test_parts_phases_and_powers(sub):
+    y = sub.pack()
+    for found, expected in [
+        (sub.conj(), y.conj()),
+        (sub.angle(), y.angle()),
+        (sub.real, y.real),
+        (sub.imag, y.imag),
+        (sub**2, y * y),
+        (2**sub.real, 2**y.real),
+        (abs(sub) ** abs(sub), y.abs() ** y.abs()),
+        (sub.real.angle(), y.real.angle()),
+        (sub.real.imag, 0 * y.real),
+    ]:
+        torch.testing.assert_close(found.pack(), expected)
+    # Conjugating twice is no change, and a conjugate is plain data that the bank can read.
+    assert snr(BANK.inverse(sub), BANK.inverse(sub.conj().conj())) == math.inf
+    assert not sub.conj()[0].is_conj()
+
+
+@pytest.mark.parametrize("level", [0, 1e-25, 1, 1e25])
+def test_angle_has_the_right_gradient_at_any_level(sub, level):
+    y = (level * torch.randn_like(sub.pack())).requires_grad_()
+    sub.unpack(y).angle().pack().sum().backward()
+    exact = y.detach().to(torch.complex128)
+    assert snr(1j * exact / exact.abs() ** 2 if level else exact, y.grad) > 100
+
+
+LEADING = [
+    (lambda sub: sub.at[1], lambda x: x[1]),
+    (lambda sub: sub.at[..., 0], lambda x: x[:, 0]),
+    (lambda sub: sub.at[None, :, 1:], lambda x: x[None, :, 1:]),
+    (lambda sub: sub.at[[1, 0], [2, 2]], lambda x: x[[1, 0], [2, 2]]),
+    (lambda sub: sub.at[torch.eye(2, 3) > 0], lambda x: x[torch.eye(2, 3) > 0]),
+    (lambda sub: sub.unsqueeze(-1), lambda x: x[:, :, None]),
+    (lambda sub: sub.unsqueeze(0).unsqueeze(2).squeeze(-4), lambda x: x[:, None]),
+    (lambda sub: sub.sum(-1), lambda x: x.sum(1)),
+    (lambda sub: sub.unbind(-1)[2], lambda x: x[:, 2]),
+    (lambda sub: tb.Subbands.stack(sub.unbind(), -1), lambda x: x.transpose(0, 1)),
+]
+
+
+@pytest.mark.parametrize(("on_bands", "on_signal"), LEADING)
+@pytest.mark.parametrize("framed", [False, True])
+def test_leading_dimensions_are_the_signals(on_bands, on_signal, framed):
+    bank = tb.VaryingBank([500, 1500], 8000, n_fft=128) if framed else BANK
+    x = torch.randn(2, 3, 300)
+    found, expected = on_bands(bank(x)), on_signal(x)
+    assert found.leading_shape == expected.shape[:-1]
+    assert snr(expected, bank.inverse(found)) > 110
+
+
+def test_leading_dimensions_never_reach_the_bands(sub):
+    for error, message, call in [
+        (IndexError, "covers 2 dimensions", lambda: sub.at[0, 0]),
+        (IndexError, "covers 2 dimensions", lambda: sub.at[torch.ones(2, 1) > 0]),
+        (IndexError, "use -1 to 0", lambda: sub.sum(1)),
+        (IndexError, "use -2 to 1", lambda: sub.unsqueeze(2)),
+        (IndexError, r"unsqueeze\(0\)", lambda: sub.at[0].unbind()),
+        (ValueError, r"parts\[1\] has leading", lambda: tb.Subbands.stack([sub, sub.at[0]])),
+        (ValueError, "do not match", lambda: tb.Subbands.stack([sub, BANK(torch.ones(2, 9))])),
+        (ValueError, "one or more", lambda: tb.Subbands.stack([])),
+    ]:
+        with pytest.raises(error, match=message):
+            call()
+
+
+def test_a_list_of_bands_goes_back(sub):
+    bands = [k * band for k, band in enumerate(sub)]
+    assert snr(sub.scale(torch.arange(12.0)), sub.with_bands(bands)) == math.inf
+    with pytest.raises(ValueError, match="one a band, 12"):
+        sub.with_bands(bands[1:])
+    with pytest.raises(ValueError, match="band 0 has shape"):
+        sub.with_bands(bands[::-1])
+
+
+def test_a_mask_for_each_source(sub):
+    masks = torch.rand(2, 2, 12, 11)
+    found = sub.unsqueeze(-1).apply_mask(masks, 100)
+    for source in range(2):
+        assert snr(sub.apply_mask(masks[:, source], 100), found.at[:, source]) == math.inf
+    with pytest.raises(ValueError, match=r"unsqueeze\(-1\)"):
+        sub.apply_mask(masks, 100)

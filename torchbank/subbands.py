@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ._arguments import flag, whole
 from ._core.dsp.frames import Clock, spread_mask
-from ._core.dsp.magnitude import magnitude
+from ._core.dsp.leading import leading_dim, leading_index
+from ._core.dsp.magnitude import magnitude, phase
 from ._core.dsp.segments import read_segment
 from ._core.dsp.signals import widened
 from ._core.power.pooling import pooled
@@ -34,8 +35,13 @@ class Subbands:
     """The bands of a signal, each at its own rate. Banks make these; you need not.
 
     `len(sub)` counts the bands, `sub[k]` is band `k` with shape `(..., steps)`, and iteration
-    gives the bands in order. `+ - * /` work with another `Subbands` of the same layout, a number
+    gives the bands in order. `+ - * / **` work with another `Subbands` of the same layout, a number
     or a tensor that broadcasts against each group, and `abs(sub)` gives magnitudes.
+
+    The leading dimensions are the signal's, `(...)` in `(..., time)`. `at`, `unsqueeze`, `squeeze`,
+    `sum`, `unbind` and `stack` see only those, so their `dim=-1` is the last leading dimension.
+    They broadcast from the right, as a tensor's do: for `(batch,)` against `(batch, sources)`,
+    write `sub.unsqueeze(-1) * masks`.
 
     It is a pytree, collates in a `DataLoader`, pickles, and loads with `weights_only=True` once
     `torchbank` is imported.
@@ -90,6 +96,11 @@ class Subbands:
         """Which bands each group holds."""
         return self._layout.group_slices
 
+    @property
+    def leading_shape(self) -> torch.Size:
+        """The signal's dimensions before time, such as `(batch, channels)`."""
+        return self.groups[0].shape[: -3 if self._layout.framed else -2]
+
     def __len__(self) -> int:
         return self._layout.n_bands
 
@@ -142,6 +153,63 @@ class Subbands:
                     "leading dimensions"
                 )
         return Subbands._make(groups, self.length, self._layout)
+
+    def with_bands(self, bands: Iterable[Tensor]) -> "Subbands":
+        """Undo `list(sub)`: the same layout with one new `(..., steps)` tensor for each band."""
+        bands = list(bands)
+        if len(bands) != len(self):
+            raise ValueError(f"got {len(bands)} tensors; pass one a band, {len(self)}")
+        for k, (new, old) in enumerate(zip(bands, self, strict=True)):
+            if not isinstance(new, Tensor):
+                raise TypeError(f"band {k} is a {type(new).__name__}; pass a tensor")
+            if new.shape[-1:] != old.shape[-1:] or new.shape[:-1] != bands[0].shape[:-1]:
+                raise ValueError(
+                    f"band {k} has shape {tuple(new.shape)}; keep its steps, (..., "
+                    f"{old.shape[-1]}), and give every band the same leading dimensions"
+                )
+        return self.with_groups([torch.stack(bands[part], -2) for part in self.group_slices])
+
+    @property
+    def at(self) -> "_Indexer":
+        """Indexes the leading dimensions: `sub.at[0]` is an item, `sub.at[..., 1]` a channel."""
+        return _Indexer(self)
+
+    def unsqueeze(self, dim: int) -> "Subbands":
+        """Add a leading dimension of size 1; `dim=-1` puts it just before the bands."""
+        dim = leading_dim(dim, tuple(self.leading_shape), new=True)
+        return self.map(lambda group: group.unsqueeze(dim))
+
+    def squeeze(self, dim: int) -> "Subbands":
+        """Remove a leading dimension if its size is 1."""
+        dim = leading_dim(dim, tuple(self.leading_shape))
+        return self.map(lambda group: group.squeeze(dim))
+
+    def sum(self, dim: int) -> "Subbands":
+        """Add up along a leading dimension, such as that of the sources."""
+        dim = leading_dim(dim, tuple(self.leading_shape))
+        return self.map(lambda group: group.sum(dim))
+
+    def unbind(self, dim: int = 0) -> tuple["Subbands", ...]:
+        """The slices along a leading dimension."""
+        dim = leading_dim(dim, tuple(self.leading_shape))
+        rows = zip(*[group.unbind(dim) for group in self.groups], strict=True)
+        return tuple([self.with_groups(row) for row in rows])
+
+    @staticmethod
+    def stack(parts: Iterable["Subbands"], dim: int = 0) -> "Subbands":
+        """Join bands of one bank, length and leading shape along a new leading dimension."""
+        parts = _several(parts)
+        shape = tuple(parts[0].leading_shape)
+        for p, part in enumerate(parts):
+            parts[0]._require_like(part)
+            if tuple(part.leading_shape) != shape:
+                raise ValueError(
+                    f"parts[{p}] has leading shape {tuple(part.leading_shape)} and parts[0] has "
+                    f"{shape}; give all the same"
+                )
+        dim = leading_dim(dim, shape, new=True)
+        columns = zip(*[part.groups for part in parts], strict=True)
+        return parts[0].with_groups([torch.stack(column, dim) for column in columns])
 
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Subbands":
         """Apply `fn` to each group, `(..., bands_in_group, steps)`."""
@@ -196,6 +264,12 @@ class Subbands:
     def __rtruediv__(self, other: Any) -> "Subbands":
         return self._combine(other, lambda a, b: b / a)
 
+    def __pow__(self, other: Any) -> "Subbands":
+        return self._combine(other, lambda a, b: a**b)
+
+    def __rpow__(self, other: Any) -> "Subbands":
+        return self._combine(other, lambda a, b: b**a)
+
     __radd__ = __add__
     __rmul__ = __mul__
     # Without this, a NumPy number on the left would take the bands for a sequence.
@@ -209,6 +283,24 @@ class Subbands:
         return self.map(magnitude)
 
     __abs__ = abs
+
+    def angle(self) -> "Subbands":
+        """The phases in radians, with finite gradients at and near zero, where the phase is 0."""
+        return self.map(phase)
+
+    def conj(self) -> "Subbands":
+        """The complex conjugates."""
+        return self.map(lambda group: group.conj().resolve_conj())
+
+    @property
+    def real(self) -> "Subbands":
+        """The real parts."""
+        return self.map(torch.real)
+
+    @property
+    def imag(self) -> "Subbands":
+        """The imaginary parts, which are zero for real bands."""
+        return self.map(lambda group: group.imag if group.is_complex() else torch.zeros_like(group))
 
     def scale(self, gains: Tensor | Sequence[float]) -> "Subbands":
         """Multiply each band by a linear gain; `gains` is `(..., bands)`, real or complex."""
@@ -275,7 +367,9 @@ class Subbands:
 
         Args:
             mask: `(..., bands, 1 + length // hop_length)`, the shape of `power(hop_length)`, real
-                or complex. The end frames are held through the margins.
+                or complex. The end frames are held through the margins. It has as many leading
+                dimensions as the bands, and those of size 1 broadcast: for a mask a source, call
+                `sub.unsqueeze(-1).apply_mask(masks, hop_length)`.
             hop_length: The samples between frames.
         """
         self._require_whole("apply_mask")
@@ -283,11 +377,15 @@ class Subbands:
         if not isinstance(mask, Tensor):
             raise TypeError(f"mask is a {type(mask).__name__}; convert it with torch.as_tensor")
         shape = (*self.groups[0].shape[:-2], len(self), 1 + self.length // hop_length)
-        if tuple(mask.shape) != shape:
+        if (
+            mask.dim() != len(shape)
+            or tuple(mask.shape[-2:]) != shape[-2:]
+            or not all([a == b or a == 1 or b == 1 for a, b in zip(mask.shape, shape, strict=True)])  # noqa: C419
+        ):
             raise ValueError(
                 f"mask has shape {tuple(mask.shape)}; pass {shape}, the shape of "
-                f"sub.power({hop_length}). For several masks a signal, first expand the bands "
-                "with sub.map"
+                f"sub.power({hop_length}). For several masks a signal, first make room for them "
+                "with sub.unsqueeze(-1)"
             )
         mask = widened(mask) if mask.is_floating_point() or mask.is_complex() else mask.float()
         groups = []
@@ -321,6 +419,8 @@ class Subbands:
         self._require_whole("crop")
         if self._layout.cropped:
             return self
+        if self._layout.stride > 1:
+            raise ValueError("sub comes from a BandConv with a stride; crop the bands before that")
         groups = []
         for group, (samples, steps) in zip(self.groups, self._layout.hops, strict=True):
             first = max(-self.start, 0) * steps // samples
@@ -346,9 +446,7 @@ class Subbands:
         not, since their margins overlap. Without margins (cropped or circular) they join if each
         is a whole number of hops long, but only as features: `inverse` refuses the result.
         """
-        parts = list(parts)
-        if not parts or not all(isinstance(part, Subbands) for part in parts):
-            raise ValueError("parts must be one or more Subbands")
+        parts = _several(parts)
         first = parts[0]
         first._require_timeline("cat")
         samples, steps = first._layout.hops[0]
@@ -394,6 +492,25 @@ class Subbands:
             )
         layout = Layout.from_dict(state["layout"])
         vars(self).update(vars(Subbands._make(state["groups"], state["length"], layout)))
+
+
+class _Indexer:
+    """What `Subbands.at` returns."""
+
+    def __init__(self, sub: Subbands) -> None:
+        self._sub = sub
+
+    def __getitem__(self, index: Any) -> Subbands:
+        sub, shape = self._sub, tuple(self._sub.leading_shape)
+        index = leading_index(index, shape, sub.groups[0].dim() - len(shape))
+        return sub.map(lambda group: group[index])
+
+
+def _several(parts: Iterable[Subbands]) -> list[Subbands]:
+    parts = list(parts)
+    if not parts or not all([isinstance(part, Subbands) for part in parts]):  # noqa: C419
+        raise ValueError("parts must be one or more Subbands")
+    return parts
 
 
 def _times(group: Tensor, gains: Tensor) -> Tensor:

@@ -43,3 +43,14 @@ def magnitude(y: Tensor) -> Tensor:
     re, im = torch.view_as_real(y.resolve_conj()).unbind(-1)
     zero = (re == 0) & (im == 0)
     return torch.hypot(re.masked_fill(zero, 1), im).masked_fill(zero, 0)
+
+
+def phase(y: Tensor) -> Tensor:
+    """The angle of `y`. The gradient of torch's `angle` overflows on small values."""
+    if not y.is_complex():
+        return y.angle()
+    re, im = torch.view_as_real(y.resolve_conj()).unbind(-1)
+    size = torch.maximum(re.abs(), im.abs()).detach()
+    zero = size < torch.finfo(size.dtype).tiny
+    size = size.masked_fill(zero, 1)
+    return torch.atan2((im / size).masked_fill(zero, 0), (re / size).masked_fill(zero, 1))
