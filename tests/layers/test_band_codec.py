@@ -145,3 +145,52 @@ def test_bad_input():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_a_joint_encoder_is_the_sum_of_one_for_each_channel():
+    bank = tb.FilterBank(EDGES, 8000)
+    sub, joint = bank(torch.randn(3, 2, 200)), tb.BandEncoder(bank, 24, 5, channels=2)
+    single, expected = tb.BandEncoder(bank, 24, 5), 0
+    for channel in range(2):
+        rows = [band.chunk(2)[channel] for band in joint.weight.detach().split(joint.widths)]
+        single.weight.data = torch.cat(rows)
+        expected = expected + single(sub.at[:, channel])
+    assert snr(expected, joint(sub)) > 120
+    with pytest.raises(ValueError, match=r"pass \(\.\.\., 2\)"):
+        joint(sub.at[:, 0])
+
+
+@pytest.mark.parametrize(("sources", "channels"), [(3, 2), (3, None), (None, 2), (1, 1)])
+def test_a_joint_decoder_is_one_for_each_source_and_channel(sources, channels):
+    bank = tb.FilterBank(EDGES, 8000)
+    sub = bank(torch.randn(4, 200))
+    features = tb.BandEncoder(bank, 24, 5)(sub)
+    joint = shaken(tb.BandDecoder(bank, 24, 5, win_length=40, sources=sources, channels=channels))
+    found, sizes = joint(features, sub), [size for size in (sources, channels) if size]
+    assert found.leading_shape == (4, *sizes)
+    single, count = tb.BandDecoder(bank, 24, 5, win_length=40), math.prod(sizes)
+    for i, signal in enumerate(found.map(lambda group: group.flatten(1, -3)).unbind(1)):
+        for ours, theirs in zip(single.parameters(), joint.parameters(), strict=True):
+            ours.data = torch.cat([band.chunk(count)[i] for band in theirs.split(joint.widths)])
+        assert snr(single(features, sub), signal) > 120
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("hop_length", [1, 7, 64, 999])
+def test_frames_counts_what_each_signal_has_alone(boundary, hop_length):
+    bank, lengths = tb.FilterBank(EDGES, 8000, boundary=boundary), [1, 32, 33, 500, 1234]
+    encoder, subs = tb.BandEncoder(bank, hop_length, 1), [bank(torch.zeros(n)) for n in lengths]
+    assert encoder.frames(lengths).tolist() == [encoder(sub).shape[-2] for sub in subs]
+    cropped = [encoder(sub.crop()).shape[-2] for sub in subs]
+    assert encoder.frames(torch.tensor(lengths), cropped=True).tolist() == cropped
+    assert encoder.frames(500) == encoder(subs[3]).shape[-2]
+
+
+def test_frames_refuses_what_it_cannot_count():
+    encoder = tb.BandEncoder(tb.FilterBank(EDGES, 8000), 8, 1)
+    with pytest.raises(TypeError, match="as integers"):
+        encoder.frames([0.5])
+    with pytest.raises(ValueError, match="holds -1"):
+        encoder.frames([-1])
+    with pytest.raises(ValueError, match="FilterBank or FIRBank"):
+        tb.BandEncoder(tb.BlockTransform.dct(4), 8, 1).frames([8])

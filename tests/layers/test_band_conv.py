@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -59,3 +61,35 @@ def test_bad_input():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+@pytest.mark.parametrize("stride", [2, 3])
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_stride_keeps_every_so_many_steps_and_their_times(stride, causal):
+    bank = tb.FilterBank(EDGES, 8000)
+    sub = bank(torch.randn(2, 300))
+    plain, strided = (tb.BandConv(bank, 2, 2, 4, stride=s, causal=causal) for s in (1, stride))
+    strided.weight = plain.weight
+    found = strided(sub)
+    assert snr([band[..., ::stride] for band in plain(sub)], list(found)) > 120
+    assert found.hops == tuple(stride * hop for hop in bank.hops)
+    assert all(torch.equal(found.times(k), sub.times(k)[::stride]) for k in range(4))
+    assert pickle.loads(pickle.dumps(strided(found))).hops[-1] == stride**2 * bank.hops[-1]
+
+
+def test_strided_bands_are_features():
+    bank = tb.FilterBank(EDGES, 8000)
+    sub = tb.BandConv(bank, 1, 1, 3, stride=2)(bank(torch.randn(1, 640)))
+    normalised = tb.BandNorm(bank)(sub)
+    for k, band in enumerate(normalised):
+        begins = sub.times(k) * 8000
+        inside = (begins > -sub.hops[k]) & (begins < 640)
+        assert abs(band[..., inside].abs().square().mean() - 1) < 1e-3
+    assert sub.power(64).shape == (1, 4, 11)
+    for refuses in (bank.inverse, tb.BandEncoder(bank, 8, 2), tb.Subbands.crop):
+        with pytest.raises(ValueError, match="with a stride"):
+            refuses(sub)
+    with pytest.raises(RuntimeError, match="stride"):
+        tb.BandConv(bank, 1, 1, 3).load_state_dict(
+            tb.BandConv(bank, 1, 1, 3, stride=2).state_dict()
+        )

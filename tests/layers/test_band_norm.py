@@ -1,6 +1,6 @@
 import pytest
 import torch
-from torch.nn.functional import instance_norm
+from torch.nn.functional import group_norm, instance_norm
 
 import torchbank as tb
 from tests.support import flat, shaken, snr
@@ -59,3 +59,22 @@ def test_bad_input():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_joint_channels_keep_their_difference_in_level():
+    bank, x = tb.FilterBank(EDGES, 8000), torch.randn(3, 1, 500).double()
+    sub = bank(x * torch.tensor([[1], [0.01]]))
+    found = tb.BandNorm(bank, channels=2, eps=1e-20)(sub)
+    assert snr(found.at[:, 0] * 0.01, found.at[:, 1]) > 140
+    for band in found.crop():
+        assert snr(torch.ones(3), band.abs().square().mean((-2, -1))) > 200
+    with pytest.raises(ValueError, match=r"pass \(\.\.\., 3\)"):
+        tb.BandNorm(bank, channels=3)(sub)
+
+
+@pytest.mark.parametrize("lengths", [None, [512, 512, 512]])
+def test_joint_real_channels_equal_group_norm(lengths):
+    bank = tb.FilterBank(EDGES, 8000)
+    sub = abs(bank(torch.randn(3, 2, 512).double()))
+    found = tb.BandNorm(bank, channels=2, real=True)(sub, lengths).crop()
+    assert snr([group_norm(band, 1, eps=1e-8) for band in sub.crop()], list(found)) > 250

@@ -1,6 +1,7 @@
 """From ragged bands to one rectangular tensor of features, and back."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,9 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import flag, whole
+from .._core.dsp.lengths import as_lengths
 from .._core.dsp.signals import widened
 from .._core.runtime.modes import full_precision, symbolic
 from ..banks.base import Bank
+from ..banks.filtering import FilteringBank, geometry_of
 from ..subbands import Subbands
 from .band_layer import BandLayer
 
@@ -18,10 +21,23 @@ from .band_layer import BandLayer
 class _FrameProjection(BandLayer):
     """Which steps each frame holds, and one matrix a band between them and the features."""
 
+    _any_stride = False
+    channels: int | None = None
+    sources: int | None = None
+
     def __init__(
-        self, bank: Bank, hop_length: int, n_features: int, win_length: int | None, real: bool
+        self,
+        bank: Bank,
+        hop_length: int,
+        n_features: int,
+        win_length: int | None,
+        real: bool,
+        channels: int | None,
+        sources: int | None = None,
     ) -> None:
         super().__init__(bank, real)
+        self.channels = None if channels is None else whole("channels", channels)
+        self.sources = None if sources is None else whole("sources", sources)
         self.hop_length = whole("hop_length", hop_length)
         self.n_features = whole("n_features", n_features)
         win_length = hop_length if win_length is None else win_length
@@ -31,13 +47,21 @@ class _FrameProjection(BandLayer):
 
     def _options(self) -> dict[str, Any]:
         names = ("hop_length", "n_features", "win_length", "real")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | self._chosen("channels", "sources")
+
+    @property
+    def _joint(self) -> tuple[int, ...]:
+        """The leading dimensions of the bands that one frame holds together."""
+        return tuple([size for size in (self.sources, self.channels) if size is not None])
+
+    def _width(self, steps: int) -> int:
+        return math.prod(self._joint) * steps * self._parts
 
     @property
     def widths(self) -> tuple[int, ...]:
         """The real numbers in one frame of each band. `weight.split(widths)` goes by band."""
         pairs = zip(self._counts, self._steps, strict=True)
-        return tuple(steps * self._parts for count, steps in pairs for _ in range(count))
+        return tuple(self._width(steps) for count, steps in pairs for _ in range(count))
 
     def times(self, sub: Subbands) -> Tensor:
         """The centre of each frame of `sub` in seconds, `(frames,)` in float64."""
@@ -53,10 +77,14 @@ class _FrameProjection(BandLayer):
         span: Any = spans[0]
         for covered in spans[1:]:
             span = torch.sym_max(span, covered) if symbolic(covered) else max(span, covered)
+        first, count = self._range(sub.start, span)
+        return (torch.arange(count, device=sub.groups[0].device) + first) * self.hop_length
+
+    def _range(self, start: int, span: Any) -> tuple[int, Any]:
+        """The first frame of bands that cover `span` samples from `start`, and how many follow."""
         hop = self.hop_length
-        first = (2 * sub.start + hop) // (2 * hop)
-        count = (2 * (span + sub.start - first * hop) + hop - 1) // (2 * hop) + 1
-        return (torch.arange(count, device=sub.groups[0].device) + first) * hop
+        first = (2 * start + hop) // (2 * hop)
+        return first, (2 * (span + start - first * hop) + hop - 1) // (2 * hop) + 1
 
     def _places(self, sub: Subbands, group: int, centres: Tensor) -> Tensor:
         """Where the frames' numbers lie in a band's `steps * parts`, as `(frames * width,)`.
@@ -78,7 +106,7 @@ class _FrameProjection(BandLayer):
 
     def _by_group(self, rows: Tensor) -> list[Tensor]:
         """`(sum(widths), ...)` as one `(bands, width, ...)` a group."""
-        shapes = [(n, s * self._parts) for n, s in zip(self._counts, self._steps, strict=True)]
+        shapes = [(n, self._width(s)) for n, s in zip(self._counts, self._steps, strict=True)]
         pieces = rows.split([bands * width for bands, width in shapes])
         return [piece.unflatten(0, shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
@@ -97,11 +125,13 @@ class BandEncoder(_FrameProjection):
         n_features: The features for each band and frame. With `max(widths)` or more, the
             projection can be inverted.
         win_length: The samples that a frame spans: `hop_length`, or more to overlap them.
+        channels: With a number, the last leading dimension holds that many channels, and a frame
+            holds them all, so the features have no such dimension. By default each is alone.
         real: Whether the bands are real, such as magnitudes, rather than complex.
         bias: Whether to add a learned vector for each band.
 
     Attributes:
-        weight: `(sum(widths), n_features)`: band after band, step after step, real part first.
+        weight: `(sum(widths), n_features)`: by band, then channel, then step, real part first.
         bias: `(bands, n_features)`, or `None`.
 
     Examples:
@@ -112,6 +142,9 @@ class BandEncoder(_FrameProjection):
         torch.Size([4, 32, 65, 48])
     """
 
+    _margins: tuple[int, int] | None = None
+    """A filtering bank's largest hop, and how far its bands reach past each end of a signal."""
+
     def __init__(
         self,
         bank: Bank,
@@ -119,10 +152,13 @@ class BandEncoder(_FrameProjection):
         n_features: int,
         *,
         win_length: int | None = None,
+        channels: int | None = None,
         real: bool = False,
         bias: bool = True,
     ) -> None:
-        super().__init__(bank, hop_length, n_features, win_length, real)
+        super().__init__(bank, hop_length, n_features, win_length, real, channels)
+        if isinstance(bank, FilteringBank):
+            self._margins = geometry_of(bank).max_hop, geometry_of(bank).lead
         shape = self.n_bands, self.n_features
         self.bias = nn.Parameter(torch.empty(shape)) if flag("bias", bias) else None
         self.reset_parameters()
@@ -135,14 +171,40 @@ class BandEncoder(_FrameProjection):
         if self.bias is not None:
             nn.init.zeros_(self.bias)
 
+    def frames(self, lengths: Tensor | Sequence[int] | int, *, cropped: bool = False) -> Tensor:
+        """How many frames signals of these lengths have alone: the rest of a batch is padding.
+
+        Args:
+            lengths: Numbers of samples, in any shape, which the result has too.
+            cropped: Whether the encoder is given `sub.crop()`, which has no margins.
+        """
+        if self._margins is None:
+            raise ValueError(
+                "frames needs an encoder that was built on a FilterBank or FIRBank; build one so "
+                "(one from an older pickle too), or count encoder.times(bank(x)) for each signal"
+            )
+        lengths = torch.as_tensor(lengths)
+        longest = torch.empty((), device=lengths.device).expand(*lengths.shape, 1 << 40)
+        lengths = as_lengths(lengths, longest).squeeze(-1).long()
+        max_hop, lead = self._margins
+        lead = 0 if flag("cropped", cropped) else lead
+        return self._range(-lead, (lengths + max_hop - 1) // max_hop * max_hop + 2 * lead)[1]
+
     def forward(self, sub: Subbands) -> Tensor:
         """The features, `(..., bands, frames, n_features)`, real."""
         groups, features = self._values(sub), []
+        if self.channels is not None:
+            self._require_channels(sub, self.channels)
         centres = self._centres(sub)
         for g, weight in enumerate(self._by_group(self.weight)):
-            values = pad(groups[g].flatten(-2), (0, self._parts))
+            values, width = (
+                pad(groups[g].flatten(-2), (0, self._parts)),
+                self._steps[g] * self._parts,
+            )
             places = self._places(sub, g, centres).expand(*values.shape[:-1], -1)
-            frames = values.gather(-1, places).unflatten(-1, (centres.shape[0], weight.shape[1]))
+            frames = values.gather(-1, places).unflatten(-1, (centres.shape[0], width))
+            if self.channels is not None:
+                frames = frames.movedim(-4, -2).flatten(-2)
             with full_precision(frames):
                 features.append(frames @ weight.to(frames.dtype))
         result = torch.cat(features, -3)
@@ -162,11 +224,15 @@ class BandDecoder(_FrameProjection):
         n_features: The features for each band and frame.
         win_length: The samples that a frame spans: `hop_length`, or more to overlap them. It need
             not be the encoder's.
+        channels: With a number, each frame gives that many channels, in a new last leading
+            dimension.
+        sources: With a number, each frame gives that many signals, in a new leading dimension
+            before the channels.
         real: Whether to give real bands, such as a real mask, rather than complex ones.
         bias: Whether to add a learned number for each row of `weight`.
 
     Attributes:
-        weight: `(sum(widths), n_features)`, with rows in the order of `BandEncoder`'s.
+        weight: `(sum(widths), n_features)`, by band, then source, then as in `BandEncoder`.
         bias: `(sum(widths),)`, or `None`.
 
     Examples:
@@ -186,10 +252,12 @@ class BandDecoder(_FrameProjection):
         n_features: int,
         *,
         win_length: int | None = None,
+        channels: int | None = None,
+        sources: int | None = None,
         real: bool = False,
         bias: bool = True,
     ) -> None:
-        super().__init__(bank, hop_length, n_features, win_length, real)
+        super().__init__(bank, hop_length, n_features, win_length, real, channels, sources)
         self.bias = nn.Parameter(torch.empty(sum(self.widths))) if flag("bias", bias) else None
         self.reset_parameters()
 
@@ -201,7 +269,9 @@ class BandDecoder(_FrameProjection):
             nn.init.zeros_(self.bias)
 
     def forward(self, features: Tensor, like: Subbands) -> Subbands:
-        """Bands with the layout of `like` and the leading dimensions of `features`.
+        """Bands with the layout of `like`, and leading dimensions `(..., sources, channels)`.
+
+        The `...` are those of `features`; `sources` and `channels` are there if they were given.
 
         Args:
             features: `(..., bands, frames, n_features)`, real.
@@ -216,7 +286,9 @@ class BandDecoder(_FrameProjection):
         for g, part in enumerate(features.split(list(self._counts), -3)):
             with full_precision(part):
                 frames = part @ weights[g].mT
-            frames = (frames if biases is None else frames + biases[g][:, None]).flatten(-2)
+            frames = frames if biases is None else frames + biases[g][:, None]
+            frames = frames.unflatten(-1, (math.prod(self._joint), -1)).movedim(-2, -4).flatten(-2)
+            frames = frames.reshape(*frames.shape[:-3], *self._joint, *frames.shape[-2:])
             places, steps = self._places(like, g, centres), like.groups[g].shape[-1]
             size = (steps + 1) * self._parts
             holders = frames.new_zeros(size).scatter_add(0, places, frames.new_ones(places.shape))

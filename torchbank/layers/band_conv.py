@@ -30,6 +30,8 @@ class BandConv(BandLayer):
         in_channels: The channels that come in.
         out_channels: The channels that come out.
         kernel_size: In steps, so a narrow band's kernel lasts longer than a wide band's.
+        stride: Keep every `stride`th step of the result, from the first on. Such bands are
+            features: `BandConv`, `BandNorm`, `BandMap` and `power` take them, `inverse` does not.
         dilation: The steps between the kernel's taps.
         causal: Whether the kernel ends on the present step, rather than being centred on it.
         real: Whether the bands and weights are real, rather than complex.
@@ -48,6 +50,8 @@ class BandConv(BandLayer):
         torch.Size([4, 1, 5000])
     """
 
+    stride = 1
+
     def __init__(
         self,
         bank: Bank,
@@ -55,6 +59,7 @@ class BandConv(BandLayer):
         out_channels: int,
         kernel_size: int,
         *,
+        stride: int = 1,
         dilation: int = 1,
         causal: bool = False,
         real: bool = False,
@@ -64,6 +69,7 @@ class BandConv(BandLayer):
         self.in_channels = whole("in_channels", in_channels)
         self.out_channels = whole("out_channels", out_channels)
         self.kernel_size = whole("kernel_size", kernel_size)
+        self.stride = whole("stride", stride, most=1 << 20)
         self.dilation = whole("dilation", dilation)
         self.causal = flag("causal", causal)
         bias = real if bias is None else flag("bias", bias)
@@ -76,7 +82,7 @@ class BandConv(BandLayer):
 
     def _options(self) -> dict[str, Any]:
         names = ("in_channels", "out_channels", "kernel_size", "dilation", "causal", "real")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | self._chosen("stride")
 
     def reset_parameters(self) -> None:
         """Draw the weights as `nn.Conv1d` would, and set the bias to zero."""
@@ -96,12 +102,8 @@ class BandConv(BandLayer):
     def forward(self, sub: Subbands) -> Subbands:
         """Bands whose last leading dimension is `out_channels` instead of `in_channels`."""
         groups = self._values(sub)
-        leading = tuple(groups[0].shape[:-3])
-        if not leading or leading[-1] != self.in_channels:
-            raise ValueError(
-                f"sub has leading dimensions {leading}; pass (..., {self.in_channels}), with the "
-                "channels last. For one channel, analyse x.unsqueeze(-2)"
-            )
+        self._require_channels(sub, self.in_channels)
+        leading = tuple(sub.leading_shape)
         reach = (self.kernel_size - 1) * self.dilation
         before = reach if self.causal else reach // 2
         kernels, results = self._real_kernels(), []
@@ -115,7 +117,8 @@ class BandConv(BandLayer):
             kernel = kernels[bands].flatten(0, 1).to(rows.dtype)
             bias = None if self.bias is None else self.bias[bands].flatten().to(rows.dtype)
             with full_precision(rows):
-                rows = conv1d(rows, kernel, bias, dilation=self.dilation, groups=count)
+                rows = conv1d(rows, kernel, bias, self.stride, 0, self.dilation, count)
+            steps = rows.shape[-1]
             rows = rows.reshape(*leading[:-1], count, self.out_channels, self._parts, steps)
             results.append(self._group(rows.mT.transpose(-4, -3)))
-        return sub.with_groups(results)
+        return Subbands._make(results, sub.length, sub._layout.strided(self.stride))

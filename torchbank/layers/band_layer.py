@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .._arguments import flag
 from .._core.dsp.signals import widened
-from ..banks.base import Bank, require_bank
+from ..banks.base import Bank, layout_of
 from ..designed import DesignedModule
+from ..layout import strided_hops
 from ..subbands import Subbands
 
 
@@ -20,9 +21,12 @@ class BandLayer(DesignedModule):
     of a number: two if it is complex, one if it is real.
     """
 
+    _any_stride = True
+    """Whether the weights mean as much after a stride, so that such bands are accepted."""
+
     def __init__(self, bank: Bank, real: bool) -> None:
         super().__init__()
-        layout = require_bank(bank, Bank)._layout
+        layout = layout_of(bank)
         if layout.framed:
             raise ValueError(
                 f"{type(self).__name__} needs one time axis, but this {type(bank).__name__} works "
@@ -44,6 +48,14 @@ class BandLayer(DesignedModule):
     def _describe(self) -> dict[str, Any]:
         return {"bands per group": self._counts, "hops": self._hops, **self._options()}
 
+    def _chosen(self, *names: str) -> dict[str, Any]:
+        """Those of these options that differ from the class's defaults.
+
+        Checkpoints from before an option existed do not name it; old pickles use the class's.
+        """
+        values = {name: getattr(self, name) for name in names}
+        return {name: value for name, value in values.items() if value != getattr(type(self), name)}
+
     def extra_repr(self) -> str:
         options = [f"{name}={value}" for name, value in self._options().items()]
         return ", ".join([f"{self.n_bands} bands", *options])
@@ -52,10 +64,24 @@ class BandLayer(DesignedModule):
         if not isinstance(sub, Subbands):
             raise TypeError(f"{name} is a {type(sub).__name__}, not Subbands; pass bank(x)")
         layout = sub._layout
-        if layout.framed or layout.counts != self._counts or layout.hops != self._hops:
+        hops = strided_hops(self._hops, layout.stride)
+        if layout.framed or layout.counts != self._counts or layout.hops != hops:
             raise ValueError(
                 f"{name} is {sub!r}, whose bands or hops are not those of this "
                 f"{type(self).__name__} of {self.n_bands} bands; use the bank it was built for"
+            )
+        if layout.stride > 1 and not self._any_stride:
+            raise ValueError(
+                f"{name} comes from a BandConv with a stride, but a {type(self).__name__} counts "
+                "the bank's own steps; use stride=1, and a longer hop_length here"
+            )
+
+    def _require_channels(self, sub: Subbands, channels: int) -> None:
+        leading = tuple(sub.leading_shape)
+        if not leading or leading[-1] != channels:
+            raise ValueError(
+                f"sub has leading dimensions {leading}; pass (..., {channels}), with the "
+                "channels last. For one channel, analyse x.unsqueeze(-2)"
             )
 
     def _values(self, sub: Subbands) -> list[Tensor]:

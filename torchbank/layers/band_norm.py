@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._arguments import flag, number
+from .._arguments import flag, number, whole
 from .._core.dsp.lengths import as_lengths
 from ..banks.base import Bank
 from ..subbands import Subbands
@@ -25,6 +25,8 @@ class BandNorm(BandLayer):
 
     Args:
         bank: The bank whose bands will come in. The layer does not keep it.
+        channels: With a number, the last leading dimension holds that many channels, which share
+            their means, so that differences in level between them stay. By default each is alone.
         eps: Added to the power. A full-scale sine has power 1, so the default is at -80 dB.
         real: Whether the bands are real, such as log magnitudes, rather than complex.
         affine: Whether to learn the gain and, if `real`, the bias.
@@ -41,10 +43,19 @@ class BandNorm(BandLayer):
         1.0
     """
 
+    channels: int | None = None
+
     def __init__(
-        self, bank: Bank, *, eps: float = 1e-8, real: bool = False, affine: bool = True
+        self,
+        bank: Bank,
+        *,
+        channels: int | None = None,
+        eps: float = 1e-8,
+        real: bool = False,
+        affine: bool = True,
     ) -> None:
         super().__init__(bank, real)
+        self.channels = None if channels is None else whole("channels", channels)
         self.eps = number("eps", eps, above=0)
         self.affine = flag("affine", affine)
         self.weight = nn.Parameter(torch.empty(self.n_bands)) if affine else None
@@ -52,7 +63,9 @@ class BandNorm(BandLayer):
         self.reset_parameters()
 
     def _options(self) -> dict[str, Any]:
-        return {"eps": self.eps, "real": self.real, "affine": self.affine}
+        return {"eps": self.eps, "real": self.real, "affine": self.affine} | self._chosen(
+            "channels"
+        )
 
     def reset_parameters(self) -> None:
         """Set the gains to one and the biases to zero."""
@@ -70,19 +83,23 @@ class BandNorm(BandLayer):
                 dimensions. Later steps do not count in the means.
         """
         groups, results = self._values(sub), []
+        if self.channels is not None:
+            self._require_channels(sub, self.channels)
         end: Tensor | int = sub.length
         if lengths is not None:
             signal = groups[0].new_empty(()).expand(*groups[0].shape[:-3], sub.length)
             end = as_lengths(lengths, signal).long()[..., None, None]
         for g, bands in enumerate(sub.group_slices):
-            values, (samples, steps) = groups[g], self._hops[g]
+            values, (samples, steps) = groups[g], sub._layout.hops[g]
             begins = torch.arange(values.shape[-2], device=values.device)[:, None] * samples
             begins = begins + sub.start * steps
             outside = (begins <= -samples) | (begins >= (end + max(sub.start, 0)) * steps)
-            count = (~outside).sum(-2, keepdim=True).clamp(min=1)
+            over = (-2, -1) if self.channels is None else (-4, -2, -1)
+            inside = (~outside).expand(*values.shape[:-3], 1, -1, 1)
+            count = inside.sum(over, keepdim=True).clamp(min=1)
             if self.real:
-                values = values - values.masked_fill(outside, 0).sum(-2, keepdim=True) / count
-            power = values.masked_fill(outside, 0).square().sum((-2, -1), keepdim=True) / count
+                values = values - values.masked_fill(outside, 0).sum(over, keepdim=True) / count
+            power = values.masked_fill(outside, 0).square().sum(over, keepdim=True) / count
             gain = (power + self.eps).rsqrt()
             if self.weight is not None:
                 gain = gain * self.weight[bands, None, None].to(gain.dtype)
