@@ -76,3 +76,27 @@ def recording(name, seconds=None):
 
 SPEECH = "speech/test/1081-125237-0000.flac"
 MUSIC = "music/vibe-ace.ogg"
+
+
+def speech(seconds):
+    """Real speech at 16 kHz; the test is skipped where there is none."""
+    if not DATA.is_dir():
+        pytest.skip("the folder of public audio is absent")
+    return recording(SPEECH, seconds)[0]
+
+
+def convolved(taps, x, start, hop, steps):
+    """`(taps * x)[start + m * hop]` by conv1d in float64, with time zero at the middle tap."""
+    taps = torch.as_tensor(taps)
+    if taps.is_complex():
+        return torch.complex(*[convolved(t, x, start, hop, steps) for t in (taps.real, taps.imag)])
+    before = (len(taps) - 1) // 2 - start
+    rows = torch.nn.functional.pad(x.double(), (before, steps * hop + len(taps)))
+    rows = rows.reshape(-1, 1, rows.shape[-1])[..., : (steps - 1) * hop + len(taps)]
+    y = torch.nn.functional.conv1d(rows, taps.double().flip(0)[None, None], stride=hop)
+    return y.reshape(*x.shape[:-1], steps)
+
+
+def direct_bands(filters, x, start, hops, steps):
+    rows = zip(filters, hops, steps, strict=True)
+    return [convolved(taps, x, start, hop, count) for taps, hop, count in rows]

@@ -17,6 +17,7 @@ ORDER = [
     {"layout", "designed"},
     {"subbands"},
     {"banks"},
+    {"filters"},
     {"layers"},
     {"plot"},
     {"__init__"},

@@ -1,11 +1,13 @@
 """Nonuniform, learnable, exactly invertible FFT filter banks for PyTorch.
 
-The public interface is what `__all__` lists here and in `design`, `functional` and `plot`.
+The public interface is what `__all__` lists here and in `design`, `filters`, `functional` and
+`plot`.
 """
 
-from . import design, functional, plot
+from . import design, filters, functional, plot
 from .banks.block import BlockTransform
 from .banks.filterbank import FilterBank
+from .banks.fir import FIRBank
 from .banks.frame import FrameBank
 from .banks.orthogonal import OrthogonalBank
 from .banks.portnoff import PortnoffBank
@@ -39,6 +41,7 @@ __all__ = [
     "BandSpectrogram",
     "BlockTransform",
     "Equalizer",
+    "FIRBank",
     "FilterBank",
     "FrameBank",
     "GriffinLim",
@@ -54,6 +57,7 @@ __all__ = [
     "Unalias",
     "VaryingBank",
     "design",
+    "filters",
     "functional",
     "plot",
 ]

@@ -188,5 +188,7 @@ def blockwise(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> t
     if not eager(*inputs, *shared):
         return _joined(job, inputs, shared)
     if recorded(*inputs, *shared):
+        if job.n_blocks <= job.batch:  # Running a single batch again would save no memory.
+            return _joined(job, inputs, shared)
         return _Blockwise.apply(job, *inputs, *shared)
     return _filled(job, inputs, shared)

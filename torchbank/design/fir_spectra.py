@@ -1,0 +1,152 @@
+"""What follows from the spectra of FIR filters: their hops, their bins and the gaps between them.
+
+Frequencies are in cycles per sample. Filters are complex and odd in length.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft, special
+
+from .fir_taps import centered
+
+MOST_HOP = 1 << 18
+# A mask's edge and its spread in time are both Gaussian, and both cut at this many deviations.
+_DEVIATIONS = 4.5
+# Power, relative to the filters' peaks, under which a gap needs a filler, and up to which it goes.
+_GAP, _COVERED = 0.01, 0.25
+
+Filler = tuple[float, float, int, float]
+"""A band's lower and upper edge, its half length and its gain."""
+
+
+def grid_size(n_taps: int) -> int:
+    """An FFT size that shows every ripple of a filter this long."""
+    return 1 << max(4 * n_taps, 1024).bit_length()
+
+
+def energy(taps: np.ndarray, size: int | None = None) -> np.ndarray:
+    """`|H|^2` on the bins of an FFT."""
+    spectrum = fft.fft(taps, size or grid_size(len(taps)))
+    return spectrum.real**2 + spectrum.imag**2
+
+
+def largest_hop(taps: np.ndarray, alias_db: float) -> int:
+    """The largest power of two at which what folds onto a band is `alias_db` under the band.
+
+    Of the frequencies that a hop makes equal, the strongest is the band's and the rest fold.
+    """
+    strongest, hop = energy(taps), 1
+    least = strongest.sum() * (1 - 10 ** (-alias_db / 10))
+    while len(strongest) > 8 and hop < MOST_HOP:
+        strongest = strongest.reshape(2, -1).max(0)
+        if strongest.sum() < least:
+            break
+        hop *= 2
+    return hop
+
+
+def largest_divisor(multiple: int, most: int) -> int:
+    """The largest divisor of `multiple` that is at most `most`."""
+    return next(hop for hop in range(min(most, multiple), 0, -1) if multiple % hop == 0)
+
+
+def peak_frequency(taps: np.ndarray) -> float:
+    """The centroid of a filter's upper 3 dB, as a positive frequency."""
+    power = energy(taps)
+    weights = np.maximum(power - power.max() / 2, 0)
+    return float(np.abs(fft.fftfreq(len(power))) @ weights / weights.sum())
+
+
+def _mask_deviation(spread: int) -> float:
+    return _DEVIATIONS / (2 * math.pi * spread)
+
+
+def mask(offsets: np.ndarray, width: float, spread: int) -> np.ndarray:
+    """A gain that falls to zero `width / 2` from offset zero, and adds `spread` to half a filter.
+
+    Cutting the bins off sharply would make the filter depend on the FFT's size.
+    """
+    inside = (width / 2 - np.abs(offsets)) / _mask_deviation(spread) - _DEVIATIONS
+    return special.ndtr(inside)
+
+
+def folds_over(low: float, high: float, hop: int, spread: int) -> tuple[int, float]:
+    """The folds and the centre of bins whose mask leaves `low` to `high` as it is."""
+    width = high - low + 4 * _DEVIATIONS * _mask_deviation(spread)
+    return _or_every_bin(math.ceil(width * hop), (low + high) / 2, hop)
+
+
+def _or_every_bin(folds: int, center: float, hop: int) -> tuple[int, float]:
+    return (folds, center) if folds < 0.75 * hop else (hop, 0.0)
+
+
+def folds_within(
+    filters: Sequence[np.ndarray], hop: int, spread: int, accuracy_db: float
+) -> tuple[int, float]:
+    """The fewest folds, and their centre, that keep each filter to `accuracy_db`."""
+    size = grid_size(max(map(len, filters))) // 2
+    powers = np.stack([energy(taps, size).astype(np.float32) for taps in filters])
+    powers /= powers.sum(1, keepdims=True)
+    # Recordings have most of their energy in the bass, where a high band's bins are left out.
+    allowed = 10 ** (-(accuracy_db + 3) / 10)
+    total = powers.sum(0, dtype=np.float64)
+    frequencies = np.arange(size) / size
+    middle = np.angle(total @ np.exp(2j * np.pi * frequencies)) / (2 * np.pi)
+    first = round((middle - 0.5) * size)
+    powers, frequencies = np.roll(powers, -first, 1), frequencies + first / size
+    below, above = (np.cumsum(part, 1).max(0) for part in (powers, powers[:, ::-1]))
+    low = frequencies[np.searchsorted(below, allowed / 2)]
+    high = frequencies[-1 - np.searchsorted(above, allowed / 2)]
+    center, folds = float(low + high) / 2, math.ceil((high - low) * hop) or 1
+    while folds < 0.75 * hop:
+        lost = (1 - mask(frequencies - center, folds / hop, spread)) ** 2
+        if (powers @ lost.astype(np.float32)).max() <= allowed:
+            break
+        folds += 1 + folds // 32
+    return _or_every_bin(folds, center, hop)
+
+
+def fillers(filters: Sequence[np.ndarray], slack: float = 1.0) -> list[Filler]:
+    """Bands for the gaps that the filters leave from 0 to Nyquist, in ascending order.
+
+    Each has the gain of its neighbours, and edges about as steep as theirs. It reaches further
+    into them by the factor `slack`, for filters that will move.
+    """
+    longest = max(map(len, filters))
+    size = grid_size(longest) // 2
+    frequencies = np.arange(size // 2 + 1) / size
+    cover, gain, width = np.zeros((3, len(frequencies)))
+    for taps in filters:
+        power = energy(taps)
+        own = fft.rfftfreq(len(power))
+        both = (power + np.roll(power[::-1], 1))[: len(own)]
+        share = np.interp(frequencies, own, both) / both.max()
+        cover += share
+        gain += share * math.sqrt(power.max())
+        width += share * (both.sum() / both.max() / len(power))
+    found = []
+    steps = np.diff(np.r_[0, cover < _COVERED, 0])
+    for first, stop in zip(np.flatnonzero(steps == 1), np.flatnonzero(steps == -1), strict=True):
+        if cover[first:stop].min() >= _GAP:
+            continue
+        sides = [side for side in (first - 1, stop) if 0 <= side < len(cover)]
+        half = math.ceil(2 / (width[sides] / cover[sides]).min())
+        low, high = frequencies[first] / slack, min(frequencies[stop - 1] * slack, 0.5)
+        level = float((gain[sides] / cover[sides]).mean())
+        found.append((float(low), float(high), max(min(half, longest // 2), 16), level))
+    return found
+
+
+def filler_taps(low: float, high: float, half: int, gain: float) -> np.ndarray:
+    """An ideal band under a Kaiser window, with a peak of `gain`."""
+    time = np.arange(-half, half + 1)
+    envelope = np.sinc((high - low) * time) * np.kaiser(len(time), 7.0)
+    return gain * envelope / envelope.sum() * np.exp(1j * np.pi * (low + high) * time)
+
+
+def stacked(filters: Sequence[np.ndarray], half: int) -> np.ndarray:
+    """`(bands, 2 * half + 1, 2)`: real and imaginary parts of filters centred alike."""
+    taps = np.stack([centered(row, half) for row in filters])
+    return np.stack([taps.real, taps.imag], -1)

@@ -1,0 +1,61 @@
+"""Filters whose every tap learns."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._core.dsp.signals import widened
+from ..banks.fir import Taps, taps_of
+from ..design.fir_taps import centered
+from ..designed import DesignedModule
+from .bandpass import parameter
+
+
+class Free(DesignedModule):
+    """Free taps, started from any other filters.
+
+    A bank's hops suit the initial filters. If training widens a band past its rate, its bins fold:
+    the band is still the exact convolution, but the bank may no longer invert.
+
+    Args:
+        filters: A tensor `(bands, taps)`, a list of 1-D tensors, which are padded to the longest
+            around their time zero, or a module that returns `(bands, taps)`. They are copied.
+
+    Attributes:
+        taps: The parameter: `(bands, taps)`, or `(bands, taps, 2)` for complex filters.
+
+    Examples:
+        >>> from torchbank.filters import Gabor
+        >>> Free(Gabor.mel(16_000, 40, n_taps=401)).taps.shape
+        torch.Size([40, 401, 2])
+    """
+
+    def __init__(self, filters: Taps | nn.Module) -> None:
+        super().__init__()
+        rows, device = taps_of(filters)
+        length = max(map(len, rows))
+        taps = np.stack([centered(row, length // 2)[:length] for row in rows])
+        self._initial = np.stack([taps.real, taps.imag], -1) if np.iscomplexobj(taps) else taps
+        self.taps = parameter(self._initial)
+        self._build()
+        if device.type != "meta":
+            self.to(device)
+
+    def _describe(self) -> dict[str, Any]:
+        return {"shape": list(self.taps.shape)}
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Return to the initial taps."""
+        self.taps.copy_(torch.from_numpy(self._initial))
+
+    def forward(self) -> Tensor:
+        """The taps, `(bands, taps)`."""
+        taps = widened(self.taps)
+        return torch.view_as_complex(taps.contiguous()) if taps.dim() == 3 else taps
+
+    def extra_repr(self) -> str:
+        kind = "complex" if self.taps.dim() == 3 else "real"
+        return f"{self.taps.shape[0]} {kind} filters of {self.taps.shape[1]} taps"
