@@ -16,6 +16,7 @@ from .layers.aliasing import Alias, Unalias
 from .layers.augment import BandDropout, RandomEQ
 from .layers.band_codec import BandDecoder, BandEncoder
 from .layers.band_conv import BandConv
+from .layers.band_map import BandMap
 from .layers.band_norm import BandNorm
 from .layers.directions import Analysis, Synthesis
 from .layers.equalizer import Equalizer
@@ -37,6 +38,7 @@ __all__ = [
     "BandDecoder",
     "BandDropout",
     "BandEncoder",
+    "BandMap",
     "BandNorm",
     "BandSpectrogram",
     "BlockTransform",
