@@ -19,6 +19,7 @@ ORDER = [
     {"banks"},
     {"filters"},
     {"layers"},
+    {"constant_q"},
     {"plot"},
     {"__init__"},
     {"cli"},

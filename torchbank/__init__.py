@@ -12,6 +12,9 @@ from .banks.frame import FrameBank
 from .banks.orthogonal import OrthogonalBank
 from .banks.portnoff import PortnoffBank
 from .banks.varying import VaryingBank
+from .constant_q.cqt import CQT
+from .constant_q.features import Chroma, HarmonicCQT
+from .constant_q.streaming import StreamingCQT
 from .layers.aliasing import Alias, Unalias
 from .layers.augment import BandDropout, RandomEQ
 from .layers.band_codec import BandDecoder, BandEncoder
@@ -30,6 +33,7 @@ from .subbands import Subbands
 __version__ = "0.1.0"
 
 __all__ = [
+    "CQT",
     "PCEN",
     "Alias",
     "Analysis",
@@ -40,15 +44,18 @@ __all__ = [
     "BandNorm",
     "BandSpectrogram",
     "BlockTransform",
+    "Chroma",
     "Equalizer",
     "FIRBank",
     "FilterBank",
     "FrameBank",
     "GriffinLim",
+    "HarmonicCQT",
     "OrthogonalBank",
     "PortnoffBank",
     "RandomEQ",
     "StreamingAnalysis",
+    "StreamingCQT",
     "StreamingSpectrogram",
     "StreamingSynthesis",
     "SubbandLoss",

@@ -203,6 +203,11 @@ class FIRBank(FIRState):
         )
 
 
+def bank_of_design(design: FIRDesign, module: nn.Module | None, anchor: Tensor) -> FIRBank:
+    """The bank of a finished design, on the device and in the type of the empty `anchor`."""
+    return FIRBank._from_design(design, module, anchor)
+
+
 def _checked_steps(steps: Any) -> int | None:
     return None if steps is None else whole("steps", steps, most=solving.MOST_STEPS)
 
@@ -247,7 +252,7 @@ def taps_of(filters: Any) -> tuple[list[np.ndarray], torch.device]:
 
 
 def _resolved(
-    filters: Any, sample_rate: Any, hops: Any, alias_db: Any, accuracy_db: Any, **options: Any
+    filters: Any, sample_rate: Any, hops: Any, alias_db: Any, accuracy_db: Any
 ) -> tuple[FIRDesign, nn.Module | None, Tensor]:
     """The design, the module if there is one, and an empty tensor on the filters' device."""
     rate = 2 * partitions.nyquist(sample_rate)
@@ -262,7 +267,6 @@ def _resolved(
             "tb.filters.Free(filters), and otherwise filters.detach()"
         )
     taps, device = taps_of(filters)
-    ranges = getattr(module, "_frequency_ranges", None)
     design = make_design(
         taps,
         rate,
@@ -270,22 +274,5 @@ def _resolved(
         alias_db=alias_db,
         accuracy_db=accuracy_db,
         learning=module is not None,
-        ranges=None if ranges is None else ranges(),
-        **options,
     )
     return design, module, torch.empty(0, device=device)
-
-
-def grouped_bank(
-    filters: Taps | nn.Module,
-    sample_rate: float,
-    *,
-    hops: int | Sequence[int] | None = None,
-    alias_db: float = 40.0,
-    accuracy_db: float | None = 60.0,
-    counts: Sequence[int] | None = None,
-    fill: bool = True,
-) -> FIRBank:
-    """An FIRBank with `counts` bands in its groups, or without fillers; see `make_design`."""
-    parts = _resolved(filters, sample_rate, hops, alias_db, accuracy_db, counts=counts, fill=fill)
-    return FIRBank._from_design(*parts)

@@ -131,7 +131,6 @@ def make_design(
     learning: bool = False,
     ranges: np.ndarray | None = None,
     counts: Sequence[int] | None = None,
-    fill: bool = True,
 ) -> FIRDesign:
     """The design for checked filters and arguments.
 
@@ -144,7 +143,6 @@ def make_design(
         learning: Whether a module makes the filters. They then read every bin, unless bounded.
         ranges: `(bands, 2)`: the lowest and highest frequency in Hz that each can ever reach.
         counts: The bands in each group, in place of runs of equal hop. A group takes its least hop.
-        fill: Whether to add filler bands.
     """
     filters = [analytic(row) for row in taps]
     halves = [len(row) // 2 for row in filters]
@@ -173,7 +171,7 @@ def make_design(
         group(filters[p], min(each[p]), max(halves[p]), None if ranges is None else ranges[p])
         for p in map(slice, [0, *stops], stops)
     ]
-    fillers = spectra.fillers(filters, _SLACK if learning else 1.0) if fill else []
+    fillers = spectra.fillers(filters, _SLACK if learning else 1.0)
     max_hop, added = max(g.hop for g in own), []
     for filler in fillers:
         row = spectra.filler_taps(*filler)

@@ -9,17 +9,17 @@ from scipy import signal
 
 MOST_FILTERS = 4096
 MOST_TAPS = 1 << 20
-_MOST_IN_ALL = 1 << 25
+MOST_IN_ALL = 1 << 25
 
 
 def require_size(n_filters: int, longest: int, total: int) -> None:
     """Refuse more filters or taps than a bank takes."""
     if n_filters == 0:
         raise ValueError("filters is empty; pass at least one filter")
-    if n_filters > MOST_FILTERS or longest > MOST_TAPS or total > _MOST_IN_ALL:
+    if n_filters > MOST_FILTERS or longest > MOST_TAPS or total > MOST_IN_ALL:
         raise ValueError(
             f"filters has {n_filters} filters of up to {longest} taps; use at most {MOST_FILTERS} "
-            f"filters, {MOST_TAPS} taps in one and {_MOST_IN_ALL} in all, with time last"
+            f"filters, {MOST_TAPS} taps in one and {MOST_IN_ALL} in all, with time last"
         )
 
 

@@ -1,10 +1,10 @@
-"""Padding a signal to whole blocks, and cutting it back."""
+"""Padding a signal, and cutting it back."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..runtime.modes import symbolic
+from ..runtime.modes import symbolic, tracing
 
 
 def padded_to(x: Tensor, size: int) -> Tensor:
@@ -19,3 +19,19 @@ def cut_to(x: Tensor, length: int) -> Tensor:
         # A slice would tie the graph to whether anything is cut off.
         return x.index_select(-1, torch.arange(length, device=x.device))
     return (x if x.shape[-1] == length else x.narrow(-1, 0, length)).contiguous()
+
+
+def mirror_images(length: int, count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The samples that reflection puts in the `count` places before a signal, and after it."""
+    steps = torch.arange(1, count + 1, device=device)
+    period = steps.new_full((), 2 * length - 2).clamp(min=1)
+    inward = torch.minimum(steps % period, period - steps % period)
+    return inward.flip(0), length - 1 - inward
+
+
+def reflected(x: Tensor, count: int) -> Tensor:
+    """`x` with `count` mirrored samples at each end. A short signal is mirrored again and again."""
+    if not tracing() and count < x.shape[-1] and x.numel():
+        return pad(x.reshape(-1, x.shape[-1]), (count, count), "reflect").view(*x.shape[:-1], -1)
+    before, after = mirror_images(x.shape[-1], count, x.device)
+    return torch.cat([x.index_select(-1, before), x, x.index_select(-1, after)], -1)

@@ -28,21 +28,21 @@ class Table(NamedTuple):
     Bin `b` goes to slot `b % size` of a band's inverse FFT. The weight has one of two forms:
 
     - `(bands, size, 2)`: each slot reads one bin, with a gain for its real and its imaginary part.
-    - `(size, folds, 2, 2 * bands)`: each slot sums `folds` bins, which the group's bands share.
-      A slot's complex responses are one real matrix.
+    - `(sets, size, folds, 2, 2 * bands)`: each slot sums `folds` bins, which a set of bands
+      shares. A slot's complex responses are one real matrix.
 
     A real frame has only half a spectrum. There a negative bin reads its mirror image, and the
     sign of the weight on its imaginary part conjugates it.
     """
 
     index: Tensor  # type: ignore[assignment]
-    """The bin of each entry in the weight's first two dimensions, flat."""
+    """The bin of each band and slot, or of each set, slot and fold; flat."""
     weight: Tensor
 
     @property
     def size(self) -> int:
         """The length of the group's inverse FFT."""
-        return self.weight.shape[0 if self.weight.dim() == 4 else 1]
+        return self.weight.shape[1]
 
 
 class Frame(NamedTuple):
@@ -101,18 +101,27 @@ def _mixed(parts: Tensor, matrices: Tensor) -> Tensor:
     return product.reshape(*parts.shape[:-2], matrices.shape[-1] // 2, 2)
 
 
+def _regrouped(parts: Tensor, sets: int) -> Tensor:
+    """`(..., sets * m, n, 2)` from `(..., sets * n, m, 2)`."""
+    return parts.unflatten(-3, (sets, parts.shape[-3] // sets)).transpose(-2, -3).flatten(-4, -3)
+
+
+def _matrices(weight: Tensor) -> Tensor:
+    return weight.flatten(2, 3).flatten(0, 1)
+
+
 def _to_bands(read: Tensor, weight: Tensor) -> Tensor:
     """The bands' spectra, `(..., bands, size, 2)`, from a temporary of the bins that they read."""
     if weight.dim() == 3:
         return _weigh(read, weight)
-    return _mixed(read, weight.flatten(1, 2)).transpose(-2, -3)
+    return _regrouped(_mixed(read, _matrices(weight)), weight.shape[0])
 
 
 def _to_bins(spectra: Tensor, weight: Tensor, *, keep: bool) -> Tensor:
     """The adjoint of `_to_bands`. The spectra may be overwritten unless `keep`."""
     if weight.dim() == 3:
         return spectra * weight if keep else _weigh(spectra, weight)
-    return _mixed(spectra.transpose(-2, -3), weight.flatten(1, 2).transpose(1, 2))
+    return _mixed(_regrouped(spectra, weight.shape[0]), _matrices(weight).transpose(1, 2))
 
 
 def _planning_dominates(like: Tensor, batch: torch.Size, frame: Frame) -> bool:
@@ -150,8 +159,10 @@ def spectrum_of(x: Tensor, frame: Frame) -> Tensor:
 
 
 def slots_of(spectrum: Tensor, table: Table) -> Tensor:
-    """The bins that a group reads: `(..., bands, size, 2)`, or `(..., size, folds, 2)`."""
-    return take_bins(spectrum, table.index).unflatten(-2, table.weight.shape[:2])
+    """The bins that a group reads: `(..., bands, size, 2)`, or `(..., sets * size, folds, 2)`."""
+    shape = table.weight.shape
+    sizes = shape[:2] if len(shape) == 3 else (shape[0] * shape[1], shape[2])
+    return take_bins(spectrum, table.index).unflatten(-2, sizes)
 
 
 def band_spectra(group: Tensor, table: Table) -> Tensor:
@@ -220,9 +231,9 @@ def _weight_gradient(
 
     With `scratch`, the bins may be overwritten.
     """
-    if table.weight.dim() == 4:
-        pairs = _by_slot(parts).transpose(1, 2), _by_slot(others.transpose(-2, -3))
-        return matmul(*pairs).view(table.weight.shape)
+    if table.weight.dim() == 5:
+        others = _by_slot(_regrouped(others, table.weight.shape[0]))
+        return matmul(_by_slot(parts).transpose(1, 2), others).view(table.weight.shape)
     shape = parts.shape[-3:]
     plain = torch.is_grad_enabled() or not eager(parts)
     if not scratch and not plain and parts.is_cpu and shape.numel() >= _ROW:

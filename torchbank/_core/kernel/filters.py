@@ -16,6 +16,7 @@ from .tables import (
     dual_gains,
     fir_responses,
     folding_table,
+    joined_table,
     slots_around,
     table,
     zero_phase_responses,
@@ -36,6 +37,8 @@ class FilterSpec:
         stopband_db: How far down a band is where its bins end.
         learning: What changes between calls: `"response"`, `"edges"`, both or neither. Only
             `"edges"` moves the bins that a band reads.
+        joined: Whether groups that fold, all of one hop, run as one. Each is filled up to the
+            size of the first with bands of zeros.
         text: The fields above as one string, which an operator can take and `parsed` reads.
     """
 
@@ -46,6 +49,7 @@ class FilterSpec:
     first_tap: int = 0
     stopband_db: float = 0.0
     learning: tuple[str, ...] = ()
+    joined: bool = False
     text: str = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
@@ -54,9 +58,9 @@ class FilterSpec:
     @staticmethod
     @functools.lru_cache(maxsize=256)
     def parsed(text: str) -> "FilterSpec":
-        key, groups, folds, band, tap, stopband_db, learning = json.loads(text)
-        groups = tuple(map(tuple, groups))
-        return FilterSpec(key, groups, tuple(folds), band, tap, stopband_db, tuple(learning))
+        key, groups, folds, band, tap, stopband_db, learning, joined = json.loads(text)
+        groups, folds, learning = tuple(map(tuple, groups)), tuple(folds), tuple(learning)
+        return FilterSpec(key, groups, folds, band, tap, stopband_db, learning, joined)
 
     @property
     def n_bands(self) -> int:
@@ -66,6 +70,12 @@ class FilterSpec:
     def hops(self) -> list[int]:
         """Each group's hop."""
         return [hop for hop, _, _ in self.groups]
+
+    @property
+    def outputs(self) -> list[tuple[int, int]]:
+        """The hop and the number of bands of each tensor that analysis gives."""
+        pairs = [(hop, bands) for hop, bands, _ in self.groups]
+        return [(pairs[0][0], len(pairs) * pairs[0][1])] if self.joined else pairs
 
     @property
     def zero_phase(self) -> bool:
@@ -176,7 +186,8 @@ class Filters:
         groups = zip(slots, gains, self.spec.hops, strict=True)
         if self.spec.zero_phase:
             return [table(bins, gain) for bins, gain, _ in groups]
-        return [folding_table(bins, gain, n_fft // hop) for bins, gain, hop in groups]
+        tables = [folding_table(bins, gain, n_fft // hop) for bins, gain, hop in groups]
+        return [joined_table(tables)] if self.spec.joined else tables
 
     def _widths(self, n_fft: int) -> list[int]:
         hops = self.spec.hops

@@ -121,7 +121,7 @@ def _(x: Tensor, *bank: Any) -> list[Tensor]:
     filters, dtype = unpacked(*bank), torch.promote_types(x.dtype, torch.complex64)
     return [
         x.new_empty(*x.shape[:-1], bands, filters.geometry.steps(x.shape[-1], hop), dtype=dtype)
-        for hop, bands, _ in filters.spec.groups
+        for hop, bands in filters.spec.outputs
     ]
 
 

@@ -8,7 +8,7 @@ inverse of that filter is the preconditioner. Nothing here records gradients; se
 import dataclasses
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -89,15 +89,19 @@ def _peak(x: Tensor) -> Tensor:
     return x.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
 
 
-def _iterate(
-    b: Tensor, filters: Filters, steps: int | None, beside: Tensor | None = None
+def conjugate_gradients(
+    operator: Callable[[Tensor], Tensor],
+    preconditioner: Callable[[Tensor], Tensor],
+    b: Tensor,
+    steps: int | None,
+    beside: Tensor | None = None,
 ) -> tuple[Tensor, int]:
-    """Solve `A* D A x = b` for each row, and count the steps.
+    """Solve `operator(x) = b` for each row, and count the steps.
 
     Without `steps`, a row stops when its error is at rounding level against the signal `beside`,
     or against its own solution.
     """
-    z = _preconditioned(b, filters)
+    z = preconditioner(b)
     # At a peak of 1, the squares stay in range whatever the signal's level.
     scale = _peak(z)
     r, z = b / scale, z / scale
@@ -108,16 +112,25 @@ def _iterate(
         active = _dot(z, z) > goal
         if steps is None and not active.any():
             return x * scale, step
-        image = frame_operator(direction, filters)
+        image = operator(direction)
         length = _ratio(rz, _dot(direction, image)) * active
         x, r = x + length * direction, r - length * image
         if step + 1 == steps:
             break
-        z = _preconditioned(r, filters)
+        z = preconditioner(r)
         # Polak and Ribiere's form, since in blocks the preconditioner is not quite symmetric.
         direction = z - _ratio(length * _dot(z, image), rz) * direction
         rz = _dot(r, z)
     return x * scale, MOST_STEPS if steps is None else steps
+
+
+def _iterate(
+    b: Tensor, filters: Filters, steps: int | None, beside: Tensor | None = None
+) -> tuple[Tensor, int]:
+    """Solve `A* D A x = b`."""
+    return conjugate_gradients(
+        lambda x: frame_operator(x, filters), lambda r: _preconditioned(r, filters), b, steps, beside
+    )
 
 
 def _fit(
@@ -136,7 +149,7 @@ def _fit(
     return x, count
 
 
-def _held(filters: Filters) -> Filters:
+def held(filters: Filters) -> Filters:
     """The same filters with tables that are made once, for the length of one solve."""
     if not filters.spec.learning:
         return filters
@@ -180,9 +193,9 @@ def solved(
         if steps is None and fixed and not like.is_cpu:
             steps = count + 2 + count // 2  # A test of the error would make the host wait.
     if like.is_complex():
-        x, count = _fit(tensors, length, _held(filters), steps)
+        x, count = _fit(tensors, length, held(filters), steps)
     else:
-        x, count = _iterate(like, _held(filters), steps)
+        x, count = _iterate(like, held(filters), steps)
     if check and steps is None and count >= MOST_STEPS:
         raise IllConditionedError(f"{MOST_STEPS} steps of conjugate gradients did not converge")
     return x

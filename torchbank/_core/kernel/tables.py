@@ -42,10 +42,11 @@ def slots_around(center_freqs: Tensor, size: int, n_fft: int, *, real: bool) -> 
     """The slots of bands centred on `center_freqs`, in cycles per sample."""
     if compiling() and symbolic(n_fft):
         return Slots(*_opaque_slots(center_freqs.detach(), size, n_fft, real))
-    return slots_from(_first_bins(center_freqs.detach(), size, n_fft), size, n_fft, real=real)
+    return slots_from(first_bins(center_freqs.detach(), size, n_fft), size, n_fft, real=real)
 
 
-def _first_bins(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
+def first_bins(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
+    """The lowest of `size` bins around each centre. It may be negative."""
     # The nudge keeps regular designs off a tie, where any change of an edge would move a slot.
     return torch.ceil(center_freqs * n_fft - (size / 2 + 0.0013)).long()
 
@@ -53,7 +54,7 @@ def _first_bins(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
 # Inductor spends minutes on this integer arithmetic when the sizes are symbols, so it is hidden.
 @operator("slots")
 def _opaque_slots(center_freqs: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
-    index, sign = slots_from(_first_bins(center_freqs, size, n_fft), size, n_fft, real=real)
+    index, sign = slots_from(first_bins(center_freqs, size, n_fft), size, n_fft, real=real)
     return index, sign
 
 
@@ -100,7 +101,19 @@ def folding_table(slots: Slots, gains: Tensor, size: int) -> Table:
     sign = slots.sign.view(-1, size).t()[..., None, None]
     turned = pairs.flip(-1) * torch.cat([-sign, sign], -1)
     index = slots.index.view(-1, size).t().flatten()
-    return Table(index, torch.stack([pairs, turned], 2).flatten(-2))
+    return Table(index, torch.stack([pairs, turned], 2).flatten(-2)[None])
+
+
+def joined_table(tables: Sequence[Table]) -> Table:
+    """One table for folding tables of one size, with zeros where one has fewer folds or bands."""
+    folds, columns = (max(one.weight.shape[axis] for one in tables) for axis in (2, 4))
+    indices, weights = [], []
+    for index, weight in tables:
+        _, size, own, _, width = weight.shape
+        index = index.view(size, own)
+        indices.append(torch.cat([index, index[:, :1].expand(size, folds - own)], 1))
+        weights.append(pad(weight, (0, columns - width, 0, 0, 0, folds - own)))
+    return Table(torch.cat(indices).flatten(), torch.cat(weights))
 
 
 def band_powers(slots: Slots, gains: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,16 +1,23 @@
 """From full-rate FIR filters to the decimated taps that the kernel takes, and back."""
 
+import dataclasses
+import math
+
 import torch
 from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
 from ..dsp import fft
 from .filters import Filters
-from .tables import fir_responses, slots_around
+from .geometry import Geometry
+from .tables import fir_responses, first_bins, slots_around
+
+# A fade is Gaussian in time and in frequency, and cut at this many deviations in both.
+_DEVIATIONS = 5
 
 
 def with_hilbert(taps: Tensor, turn: Tensor, extra: int) -> Tensor:
-    """`(bands, taps + 2 * extra, 2)`: real filters, with their Hilbert transforms as imaginary parts.
+    """`(bands, taps + 2 * extra, 2)`: real filters and their Hilbert transforms.
 
     `turn` is `(bins, 2)`: `s` and `-s`, where the transformer's response is `-1j * s`.
     """
@@ -21,7 +28,7 @@ def with_hilbert(taps: Tensor, turn: Tensor, extra: int) -> Tensor:
 
 
 def decimated(taps: Tensor, size: int, bins: Tensor, mask: Tensor, count: int) -> Tensor:
-    """`(bands, count, 2)`: filters `(bands, taps, 2)` limited to `bins` of an FFT, at their rate."""
+    """`(bands, count, 2)`: filters `(bands, taps, 2)` cut to `bins` of an FFT, at their rate."""
     kept = fir_responses(taps, size).index_select(-2, bins) * mask[:, None]
     slow = view_as_real(fft.ifft(view_as_complex(kept)))
     return slow.roll(count // 2, -2).narrow(-2, 0, count)
@@ -45,3 +52,44 @@ def full_rate(filters: Filters, group: int, reach: int) -> Tensor:
         return view_as_complex(filters.taps_by_group()[group].clone())
     spectra = whole_spectra(filters, group, fft.fast_size(2 * reach + 1, hop))
     return fft.ifft(spectra).roll(reach, -1).narrow(-1, 0, 2 * reach + 1)
+
+
+def _faster(taps: Tensor, center: Tensor, hop: int, folds: int, wider: int, count: int) -> Tensor:
+    """The middle `count` taps of the same filters at the higher rate of `wider` folds."""
+    slots = fft.fast_size(taps.shape[-2] // folds + 2)
+    width = folds * slots
+    bins = first_bins(center, width, hop * slots) + torch.arange(width, device=taps.device)
+    gains = fir_responses(taps, width).index_select(1, bins % width)
+    gains = gains.new_zeros(len(gains), wider * slots, 2).index_add(1, bins % (wider * slots), gains)
+    return view_as_real(fft.ifft(view_as_complex(gains))).roll(count // 2, 1).narrow(1, 0, count)
+
+
+def shortened(filters: Filters, length: int, like: Tensor) -> Filters:
+    """Filters of one hop that equal these up to `length` from time zero, and then fade out.
+
+    Within a signal of that length they give the same bands, from a shorter FFT.
+    """
+    spec, hop, fade = filters.spec, filters.geometry.max_hop, length // 4
+    reach, deviation = length + fade, fade / (2 * _DEVIATIONS)
+    extra = math.ceil(hop * _DEVIATIONS / (math.pi * deviation))
+    cut, all_folds, groups = [], [], []
+    for (_, bands, count), folds in zip(spec.groups, spec.folds, strict=True):
+        cut.append(count // 2 * hop > reach * folds)
+        all_folds.append(min(folds + extra, hop) if cut[-1] else folds)
+        groups.append((hop, bands, 2 * (reach * all_folds[-1] // hop) + 1 if cut[-1] else count))
+
+    def build() -> Tensor:
+        parts, centers = filters.taps_by_group(), filters.center_freqs_by_group()
+        for g in [g for g, needed in enumerate(cut) if needed]:
+            wider, count = all_folds[g], groups[g][2]
+            taps = _faster(parts[g].to(like.dtype), centers[g][:1], hop, spec.folds[g], wider, count)
+            time = torch.arange(count, dtype=like.dtype, device=like.device) - count // 2
+            inside = (length + fade / 2 - time.abs() * (hop / wider)) / deviation
+            parts[g] = taps * torch.special.ndtr(inside)[:, None]
+        return torch.cat([part.flatten(0, 1).to(like.dtype) for part in parts])
+
+    key = f"{spec.key}:{length}"
+    short = dataclasses.replace(spec, key=key, groups=tuple(groups), folds=tuple(all_folds))
+    taps = build() if spec.learning else filters.cache.get(key, like, build)
+    geometry = Geometry(hop, filters.geometry.margin, reach, fft.round_up(reach, hop))
+    return Filters(taps, filters.center_freqs, short, geometry, filters.cache)

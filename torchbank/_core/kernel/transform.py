@@ -25,7 +25,7 @@ def _swap(group: Tensor, first: int, count: int) -> Tensor:
 
 def analyse_signal(x: Tensor, filters: Filters) -> tuple[Tensor, ...]:
     """The groups of bands of `x`, `(..., time)`."""
-    geometry, hops = filters.geometry, filters.spec.hops
+    geometry, hops = filters.geometry, [hop for hop, _ in filters.spec.outputs]
     length, rows = x.shape[-1], count_rows(x.shape[:-1])
     span, overlap = geometry.span(length), geometry.overlap
     steps = [geometry.steps(length, hop) for hop in hops]
@@ -72,7 +72,7 @@ def synthesise_signal(groups: Sequence[Tensor], length: int, filters: Filters) -
             size // hop,
             group.shape[-1] if geometry.periodic else None,
         )
-        for hop, group in zip(filters.spec.hops, groups, strict=True)
+        for (hop, _), group in zip(filters.spec.outputs, groups, strict=True)
     ]
     job = Job(run, strides, [length], count_blocks(length, step), block_batch(size, rows))
     return blockwise(job, groups, [table.weight for table in tables])[0]

@@ -1,0 +1,198 @@
+"""From constant-Q bins to the kernel's filters, and through them to frames on one grid."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arguments import flag, number
+from .._core.dsp.fft import fast_size, power_of_two, round_up
+from .._core.dsp.magnitude import magnitude, squared
+from .._core.dsp.padding import reflected
+from .._core.dsp.signals import as_signal
+from .._core.kernel.filters import Filters, FilterSpec
+from .._core.kernel.geometry import Geometry
+from .._core.kernel.opaque import analyse
+from .._core.kernel.taps import decimated, shortened
+from .._core.runtime.modes import eager
+from ..design import fir_spectra
+from ..design.cqt_bins import make_bins
+from ..design.fir_design import Group, band_limits
+from ..designed import DesignedModule, fingerprint
+from .learning import LearnedBins, extreme_taps, longest_half
+
+# The bands of a group read the same bins. More bands waste products, and fewer repeat reads.
+_GROUP = 12
+_DERIVED = ("_bins", "_places", "_recipe", "_reach", "_ranges", "_mirrored", "_geometry", "_specs", "_made")
+
+
+class ConstantQ(DesignedModule):
+    """What `CQT` and `HarmonicCQT` share. Every band has the hop of the frames, and folds onto it.
+
+    Attributes:
+        filters: If learnable, the module with the parameters; otherwise `None`.
+        power: `None` for complex values, or the exponent of the magnitudes.
+    """
+
+    def __init__(
+        self, arguments: dict[str, Any], accuracy_db: Any, power: Any, learnable: Any
+    ) -> None:
+        super().__init__()
+        self._arguments = arguments
+        self.power = None if power is None else number("power", power, above=0)
+        if accuracy_db is not None:
+            accuracy_db = number("accuracy_db", accuracy_db, above=19.999, most=200)
+        self._accuracy_db = accuracy_db
+        self.filters = LearnedBins(arguments) if flag("learnable", learnable) else None
+        self._build()
+
+    @property
+    def sample_rate(self) -> float:
+        """In Hz; an `int` if it is whole."""
+        rate = self._arguments["sample_rate"]
+        return int(rate) if rate.is_integer() else rate
+
+    @property
+    def hop_length(self) -> int:
+        """The samples between frames."""
+        return self._arguments["hop_length"]
+
+    @property
+    def n_bands(self) -> int:
+        return self._arguments["n_bands"]
+
+    @property
+    def bins_per_octave(self) -> int:
+        return self._arguments["bins_per_octave"]
+
+    def _centers(self) -> Tensor:
+        if self.filters is not None:
+            return self.filters.centers
+        centers = self._constant("frequencies", self._anchor.device)
+        return centers.to(torch.promote_types(self._anchor.dtype, torch.float32), copy=True)
+
+    def _describe(self) -> dict[str, Any]:
+        return self._arguments
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key not in _DERIVED}
+
+    def _place(self, anchor: Tensor) -> None:
+        super()._place(anchor)
+        self._made: dict[str, Any] = {}
+        """What is made when first asked for. In a dict, a module does not become a child."""
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        self._bins, self._places = bins, _ = make_bins(self._arguments)
+        hop, accuracy_db, learns = self.hop_length, self._accuracy_db, self.filters is not None
+        count = min(_GROUP, max(self.bins_per_octave, 2))
+        parts = [bins.part(slice(k, k + count)) for k in range(0, len(bins.frequencies), count)]
+        halves = [longest_half(p) if learns else (int(p.sizes.max()) + 1) // 2 for p in parts]
+        spread = 0 if accuracy_db is None else max(64, max(halves) // 8)
+        arrays, recipe, groups, fixed = {}, [], [], []
+        for g, (part, half) in enumerate(zip(parts, halves, strict=True)):
+            rows = extreme_taps(part) if learns else part.taps()
+            folds, center = hop, 0.0
+            if accuracy_db is not None:
+                folds, center = fir_spectra.folds_within(rows, hop, spread, accuracy_db)
+            groups.append(group := Group(hop, len(part.frequencies), half, folds, center))
+            size, limits, count = 0, [], 2 * half + 1
+            if folds < hop:
+                size, *limits = band_limits(group, spread)
+                count = 2 * math.ceil((half + spread) * folds / hop) + 1
+            recipe.append((group.bands, half, size, count))
+            if learns:
+                arrays |= dict(zip((f"bins_{g}", f"mask_{g}"), limits, strict=False))
+                continue
+            taps = torch.from_numpy(fir_spectra.stacked(rows, half))
+            if size:
+                kept, mask = map(torch.from_numpy, limits)
+                taps = decimated(taps, size, kept, mask, count)
+            fixed.append(taps.numpy().reshape(-1, 2))
+        self._recipe, self._reach = tuple(recipe), max(halves) + spread
+        self._lay_out(groups)
+        arrays["center_freqs"] = np.repeat([g.center for g in groups], [g.bands for g in groups])
+        arrays |= {"frequencies": bins.frequencies, "lengths": bins.lengths}
+        arrays["places"] = self._places.ravel()
+        return arrays if learns else arrays | {"taps": np.concatenate(fixed)}
+
+    def _lay_out(self, groups: list[Group]) -> None:
+        hop, overlap = self.hop_length, round_up(self._reach, self.hop_length)
+        block = hop * power_of_two(round_up(max(min(12 * overlap, 1 << 20), 4 * overlap), hop) // hop)
+        block = max(block, hop * power_of_two((1 << 15) // hop))
+        # A margin of one hop holds the last frame. Reflected ends may meet: no frame sees them.
+        pad = self._reach if self._arguments["pad_mode"] == "constant" else 0
+        self._geometry = Geometry(hop, hop, pad, overlap, block=block)
+        self._mirrored = 0 if pad else overlap
+        ranges = [g.center + np.array([-0.5, 0.5]) * g.folds / hop for g in groups]
+        self._ranges = np.repeat(ranges, [g.bands for g in groups], 0)
+        spec = FilterSpec(
+            key=fingerprint({**self._arguments, "accuracy_db": self._accuracy_db}),
+            groups=tuple((hop, bands, count) for bands, _, _, count in self._recipe),
+            folds=tuple(group.folds for group in groups),
+            learning=("response",) * (self.filters is not None),
+        )
+        self._specs = spec, dataclasses.replace(spec, joined=True)
+
+    def _filters(self, device: torch.device, *, joined: bool = False) -> Filters:
+        if self.filters is None:
+            taps = self._constant("taps", device)
+        else:
+            parts, counts = [], [bands for bands, _, _, _ in self._recipe]
+            for g, present in enumerate(self.filters.present().to(device).split(counts, 1)):
+                _, half, size, count = self._recipe[g]
+                part = self.filters.taps(present, half)
+                if size:
+                    mask = self._constant(f"mask_{g}", device).to(part.dtype)
+                    part = decimated(part, size, self._constant(f"bins_{g}", device), mask, count)
+                parts.append(part.flatten(0, 1))
+            taps = torch.cat(parts)
+        centers = self._constant("center_freqs", device)
+        return Filters(taps, centers, self._specs[joined], self._geometry, self._cache)
+
+    def _signal(self, x: Tensor, *, allow_no_samples: bool = False) -> Tensor:
+        overhead = 3 * (min(self._reach, 2048) + self.hop_length)
+        return as_signal(x, allow_no_samples=allow_no_samples, overhead=overhead)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Transform `x`, `(..., time)`, into `1 + time // hop_length` frames on the last axis."""
+        return self._finished(self._frames(self._signal(x)))
+
+    def _frames(self, x: Tensor) -> Tensor:
+        """The distinct bins of a checked signal: complex, `(..., bins, 1 + time // hop)`."""
+        # One padded product for all groups takes a GPU fewer launches, and a CPU more time.
+        filters, length = self._filters(x.device, joined=not x.is_cpu), x.shape[-1]
+        if eager(x) and not self._mirrored:
+            needed = fast_size(max(length, 1024), coarse=True)
+            if 3 * (length + needed + needed // 4) < 2 * (length + self._reach):
+                filters = shortened(filters, needed, x)
+        return self._frames_by(filters, x)
+
+    def _frames_by(self, filters: Filters, x: Tensor) -> Tensor:
+        first, count = 1 + self._mirrored // self.hop_length, 1 + x.shape[-1] // self.hop_length
+        groups = analyse(reflected(x, self._mirrored) if self._mirrored else x, filters)
+        parts = [torch.view_as_real(y).narrow(-2, first, count) for y in groups]
+        if len(parts) == 1:
+            parts = [parts[0].narrow(-3, 0, filters.spec.n_bands)]
+        return torch.view_as_complex(torch.cat(parts, -3))
+
+    def _finished(self, frames: Tensor) -> Tensor:
+        """What `forward` gives for these complex frames of the distinct bins."""
+        if self.power is None:
+            return frames
+        if self.power == 2:
+            return squared(frames)
+        return magnitude(frames) if self.power == 1 else _raised(magnitude(frames), self.power)
+
+    def extra_repr(self) -> str:
+        settings = {**self._arguments, "power": self.power, "learnable": self.filters is not None}
+        return ", ".join(f"{name}={value!r}" for name, value in settings.items())
+
+
+def _raised(values: Tensor, power: float) -> Tensor:
+    """`values ** power`, with a gradient of zero at zero."""
+    zero = values == 0
+    return (values.masked_fill(zero, 1) ** power).masked_fill(zero, 0)
