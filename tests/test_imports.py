@@ -20,6 +20,7 @@ ORDER = [
     {"filters"},
     {"layers"},
     {"constant_q"},
+    {"realtime"},
     {"plot"},
     {"__init__"},
     {"cli"},

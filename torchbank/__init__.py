@@ -29,6 +29,7 @@ from .layers.pcen import PCEN
 from .layers.spectrogram import BandSpectrogram
 from .layers.streaming import StreamingAnalysis, StreamingSynthesis
 from .layers.streaming_spectrogram import StreamingSpectrogram
+from .realtime.step import StreamingStep
 from .subbands import Subbands
 
 __version__ = "0.1.0"
@@ -59,6 +60,7 @@ __all__ = [
     "StreamingAnalysis",
     "StreamingCQT",
     "StreamingSpectrogram",
+    "StreamingStep",
     "StreamingSynthesis",
     "SubbandLoss",
     "Subbands",

@@ -26,6 +26,8 @@ class Layout:
         head: Whether the bands hold the signal's beginning; a stream's later pieces do not.
         tail: Whether they hold its end.
         stride: How many of the bank's steps one step stands for; `hops` include it.
+        causal: Whether the bands belong to a `StreamingStep`, so that nothing may look ahead.
+            Without `head` and `tail` they are one of its chunks, and `start` counts from that.
     """
 
     key: str
@@ -41,6 +43,11 @@ class Layout:
     head: bool = True
     tail: bool = True
     stride: int = 1
+    causal: bool = False
+
+    @property
+    def whole(self) -> bool:
+        return self.head and self.tail
 
     @property
     def n_bands(self) -> int:
@@ -82,8 +89,9 @@ class Layout:
 
     def to_dict(self) -> dict[str, Any]:
         fields = dataclasses.asdict(self)
-        if self.stride == 1:  # A bank's own bands then open in earlier releases too.
-            del fields["stride"]
+        for name in ("stride", "causal"):  # A bank's own bands then open in earlier releases too.
+            if fields[name] == getattr(Layout, name):
+                del fields[name]
         return fields
 
     @classmethod

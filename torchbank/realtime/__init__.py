@@ -1,0 +1,1 @@
+"""A stream as one step of fixed shapes, for deployment."""
