@@ -93,7 +93,7 @@ def test_a_bank_trained_far_still_inverts():
 
 
 def stepped(bank):
-    flat(bank(torch.randn(999))).abs().mean().backward()
+    bank(torch.randn(999)).pack().abs().mean().backward()
     torch.optim.Adam(bank.parameters(), 0.05).step()
 
 
