@@ -15,12 +15,15 @@ from ._core.dsp.leading import leading_dim, leading_index
 from ._core.dsp.magnitude import magnitude, phase
 from ._core.dsp.segments import read_segment
 from ._core.dsp.signals import widened
+from ._core.power.causal import after_previous, causal_power
 from ._core.power.pooling import pooled
 from ._core.power.windows import Framing
+from ._core.runtime.carry import Tape, current_tape
 from ._core.runtime.internals import (
     GetAttrKey,
     collate,
     default_collate_fn_map,
+    exporting,
     parse_to,
     register_pytree_node,
 )
@@ -315,13 +318,54 @@ class Subbands:
         parts = gains.split(list(self._layout.counts), -2)
         return self.with_groups([_times(*pair) for pair in zip(self.groups, parts, strict=True)])
 
-    def _require_whole(self, what: str) -> None:
+    def _require_whole(self, what: str, instead: str = "join all the pieces") -> None:
         self._require_timeline(what)
-        if not (self._layout.head and self._layout.tail):
+        if not self._layout.whole:
             raise ValueError(
-                f"{what} needs a whole signal, but these bands are a piece of a stream; use "
-                "StreamingSpectrogram for power and scale or map for gains, or join all the pieces"
+                f"{what} needs a whole signal, but these bands are a piece of a stream; {instead}"
             )
+
+    def _require_future(self, what: str, instead: str) -> None:
+        """Refuse, for something that looks ahead, both a piece and a step's whole clip."""
+        if self._layout.causal or not self._layout.whole:
+            raise ValueError(
+                f"{what} looks ahead, but these bands are a piece of a stream or a StreamingStep's; "
+                f"in a StreamingStep, use {instead}"
+            )
+
+    def _tape(self, what: str) -> Tape | None:
+        """Where something causal keeps its past, or `None` for a whole signal."""
+        tape = current_tape() if self._layout.causal and not self._layout.whole else None
+        if tape is None:
+            instead = "call it in the process of a StreamingStep, or join all the pieces"
+            self._require_whole(what, instead)
+        return tape
+
+    def _frames(
+        self, what: str, hop_length: int, causal: bool | None
+    ) -> tuple[int, bool, Tape | None]:
+        """How many frames `power` has, whether they are causal, and their tape."""
+        tape = self._tape(what)
+        if not (self._layout.causal if causal is None else flag("causal", causal)):
+            self._require_future(f"{what} with causal=False", "causal=True")
+            return 1 + self.length // hop_length, False, None
+        if tape is not None and self.length % hop_length:
+            sizes = [n for n in range(1, self.length + 1) if self.length % n == 0]
+            nearest = [n for n in sizes if n < hop_length][-1:]
+            nearest += [n for n in sizes if n > hop_length][:1]
+            raise ValueError(
+                f"hop_length = {hop_length} does not divide the step's chunk of {self.length}; use "
+                f"{' or '.join(map(str, nearest))}, or a chunk that is a multiple of it"
+            )
+        (samples, steps), held = self._layout.hops[0], self.groups[0].shape[-1]
+        return (held * samples + steps * hop_length - 1) // (steps * hop_length), True, tape
+
+    def _clocks(self, causal: bool) -> list[Clock]:
+        """When each group's steps fall, from frame 0."""
+        clocks = [self._layout.clock(g) for g in range(len(self.groups))]
+        return (
+            [Clock(c.first - self.start, c.samples, c.steps) for c in clocks] if causal else clocks
+        )
 
     def _require_timeline(self, what: str) -> None:
         if self._layout.framed:
@@ -331,7 +375,12 @@ class Subbands:
             )
 
     def power(
-        self, hop_length: int, *, win_length: int | None = None, antialias: bool = False
+        self,
+        hop_length: int,
+        *,
+        win_length: int | None = None,
+        antialias: bool = False,
+        causal: bool | None = None,
     ) -> Tensor:
         """The mean of `|y|^2` under a Hann window of unit sum, at one frame rate for all bands.
 
@@ -341,15 +390,20 @@ class Subbands:
                 never averaged over less than six of its own steps.
             antialias: Whether to smooth the window where it spans under twelve of a band's steps
                 and they do not divide the hop, so that the power depends less on where they fall.
+            causal: Whether frame `t` lies at sample `start + t * hop_length`, and its window ends
+                there. Such frames go on through the margins. By default only in a `StreamingStep`.
 
         Returns:
-            `(..., bands, 1 + length // hop_length)`.
+            `(..., bands, 1 + length // hop_length)`. If causal, one frame for each `hop_length`
+            that the bands span: `chunk // hop_length` in a step.
         """
-        self._require_whole("power")
         hop_length = whole("hop_length", hop_length)
+        n_frames, causal, tape = self._frames("power", hop_length, causal)
         win_length = whole("win_length", 3 * hop_length if win_length is None else win_length)
         framing = Framing(hop_length, win_length, flag("antialias", antialias))
-        n_frames = 1 + self.length // hop_length
+        if causal:
+            groups = [widened(group) for group in self.groups]
+            return causal_power(groups, self._clocks(True), framing, n_frames, tape)
         groups, clocks = [], []
         for g, group in enumerate(self.groups):
             clock, group = self._layout.clock(g), widened(group)
@@ -362,7 +416,9 @@ class Subbands:
             clocks.append(clock)
         return pooled(groups, clocks, framing, n_frames)
 
-    def apply_mask(self, mask: Tensor, hop_length: int) -> "Subbands":
+    def apply_mask(
+        self, mask: Tensor, hop_length: int, *, causal: bool | None = None
+    ) -> "Subbands":
         """Multiply by a mask given at one frame rate, interpolated linearly to each band's rate.
 
         Args:
@@ -371,12 +427,15 @@ class Subbands:
                 dimensions as the bands, and those of size 1 broadcast: for a mask a source, call
                 `sub.unsqueeze(-1).apply_mask(masks, hop_length)`.
             hop_length: The samples between frames.
+            causal: Whether the frames are those of `power(hop_length, causal=True)`. The gain then
+                moves to a frame's value during the hop after it. By default only in a
+                `StreamingStep`.
         """
-        self._require_whole("apply_mask")
         hop_length = whole("hop_length", hop_length)
+        n_frames, causal, tape = self._frames("apply_mask", hop_length, causal)
         if not isinstance(mask, Tensor):
             raise TypeError(f"mask is a {type(mask).__name__}; convert it with torch.as_tensor")
-        shape = (*self.groups[0].shape[:-2], len(self), 1 + self.length // hop_length)
+        shape = (*self.groups[0].shape[:-2], len(self), n_frames)
         if (
             mask.dim() != len(shape)
             or tuple(mask.shape[-2:]) != shape[-2:]
@@ -384,14 +443,15 @@ class Subbands:
         ):
             raise ValueError(
                 f"mask has shape {tuple(mask.shape)}; pass {shape}, the shape of "
-                f"sub.power({hop_length}). For several masks a signal, first make room for them "
-                "with sub.unsqueeze(-1)"
+                f"sub.power({hop_length}{', causal=True' * causal}). For several masks a signal, "
+                "first make room for them with sub.unsqueeze(-1)"
             )
         mask = widened(mask) if mask.is_floating_point() or mask.is_complex() else mask.float()
-        groups = []
+        mask = after_previous(mask, tape) if causal else mask
+        groups, clocks = [], self._clocks(causal)
         for g, part in enumerate(mask.split(list(self._layout.counts), -2)):
             group = self.groups[g]
-            gains = spread_mask(part, self._layout.clock(g), hop_length, group.shape[-1])
+            gains = spread_mask(part, clocks[g], hop_length, group.shape[-1])
             groups.append(_times(group, gains))
         return self.with_groups(groups)
 
@@ -444,7 +504,8 @@ class Subbands:
 
         Each piece must begin where the last one ends. The bands of separately analysed clips do
         not, since their margins overlap. Without margins (cropped or circular) they join if each
-        is a whole number of hops long, but only as features: `inverse` refuses the result.
+        is a whole number of hops long, but only as features: `inverse` refuses the result. The
+        chunks of a `StreamingStep` carry no position, and join in the order given.
         """
         parts = _several(parts)
         first = parts[0]
@@ -461,12 +522,13 @@ class Subbands:
                 raise ValueError(f"parts[{p}] is {part!r}, from another bank than parts[0]")
             # Pieces without margins carry no position of their own, and join if they are whole.
             abuts = part.start == first.start == 0 and end == length
-            if part.start != end and not abuts:
+            chunks = layout.causal and not layout.whole
+            if part.start != end and not (abuts or chunks):
                 raise ValueError(
                     f"parts[{p}] starts at sample {part.start}, but the parts before it end at "
                     f"{end}; pass a stream's pieces in order, or join the audio and analyse that"
                 )
-            if part.start != end and not layout.separable:
+            if part.start != end and not (layout.separable or chunks):
                 layout = dataclasses.replace(layout, cropped=True, periodic=False)
             end += part.groups[0].shape[-1] * samples // steps
             length += part.length
@@ -520,6 +582,9 @@ def _times(group: Tensor, gains: Tensor) -> Tensor:
         # Dynamo cannot trace dtype.to_complex.
         least = torch.complex64 if gains.is_complex() else precision
         gains = gains.to(torch.promote_types(precision, least))
+    if exporting() and group.is_complex() and not gains.is_complex():
+        # ONNX would make the gains complex first, in a dozen operators.
+        return torch.view_as_complex(torch.view_as_real(group.resolve_conj()) * gains[..., None])
     return group * gains
 
 

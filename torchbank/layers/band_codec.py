@@ -49,6 +49,10 @@ class _FrameProjection(BandLayer):
         names = ("hop_length", "n_features", "win_length", "real")
         return {name: getattr(self, name) for name in names} | self._chosen("channels", "sources")
 
+    def _require_layout(self, sub: Subbands, name: str = "sub") -> None:
+        super()._require_layout(sub, name)
+        sub._require_future(type(self).__name__, "power and apply_mask, or a causal BandConv")
+
     @property
     def _joint(self) -> tuple[int, ...]:
         """The leading dimensions of the bands that one frame holds together."""

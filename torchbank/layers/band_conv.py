@@ -9,6 +9,7 @@ from torch.nn.functional import conv1d
 
 from .._arguments import flag, whole
 from .._core.dsp.segments import read_segment
+from .._core.runtime.carry import Tape
 from .._core.runtime.modes import full_precision
 from ..banks.base import Bank
 from ..subbands import Subbands
@@ -34,6 +35,7 @@ class BandConv(BandLayer):
             features: `BandConv`, `BandNorm`, `BandMap` and `power` take them, `inverse` does not.
         dilation: The steps between the kernel's taps.
         causal: Whether the kernel ends on the present step, rather than being centred on it.
+            Only then does the layer run in a `StreamingStep`.
         real: Whether the bands and weights are real, rather than complex.
         bias: Whether to add a learned number to each band and channel; by default, if `real`.
 
@@ -99,6 +101,17 @@ class BandConv(BandLayer):
         blocks = torch.stack([torch.stack([re, -im], 3), torch.stack([im, re], 3)], 2)
         return blocks.flatten(3, 4).flatten(1, 2)
 
+    def _tape(self, sub: Subbands) -> Tape | None:
+        if not self.causal and self.kernel_size > 1:
+            sub._require_future("a centred BandConv", "causal=True")
+        tape, hop = sub._tape("BandConv"), max([samples for samples, _ in sub._layout.hops])
+        if tape is not None and sub.length % (hop * self.stride):
+            raise ValueError(
+                f"stride = {self.stride} makes the largest hop {hop * self.stride}, which does not "
+                f"divide the step's chunk of {sub.length}; use a chunk that is a multiple of it"
+            )
+        return tape
+
     def forward(self, sub: Subbands) -> Subbands:
         """Bands whose last leading dimension is `out_channels` instead of `in_channels`."""
         groups = self._values(sub)
@@ -106,14 +119,18 @@ class BandConv(BandLayer):
         leading = tuple(sub.leading_shape)
         reach = (self.kernel_size - 1) * self.dilation
         before = reach if self.causal else reach // 2
+        tape = self._tape(sub) if reach or self.stride > 1 else None
         kernels, results = self._real_kernels(), []
         for values, bands in zip(groups, sub.group_slices, strict=True):
+            if tape is not None:
+                values = tape.extended("BandConv", values, reach, -2)
             count, steps = values.shape[-3:-1]
             # (..., channels, bands, steps, parts) to (batch, bands * channels * parts, steps).
             rows = values.transpose(-4, -3).mT
             rows = rows.reshape(math.prod(leading[:-1]), count * kernels.shape[2], steps)
-            period = steps if sub._layout.periodic else None
-            rows = read_segment(rows, -before, steps + reach, period)
+            if tape is None:
+                period = steps if sub._layout.periodic else None
+                rows = read_segment(rows, -before, steps + reach, period)
             kernel = kernels[bands].flatten(0, 1).to(rows.dtype)
             bias = None if self.bias is None else self.bias[bands].flatten().to(rows.dtype)
             with full_precision(rows):

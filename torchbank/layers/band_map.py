@@ -5,10 +5,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._arguments import one_of
+from .._arguments import flag, one_of
 from .._core.dsp.magnitude import magnitude
 from .._core.dsp.signals import widened
 from ..subbands import Subbands
+
+_STEPWISE = (
+    *(nn.Sequential, nn.ModuleList, nn.Identity, nn.Dropout, nn.PReLU, nn.RReLU, nn.Threshold),
+    *(nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.ELU, nn.CELU, nn.SELU, nn.GELU, nn.SiLU, nn.Mish),
+    *(nn.Sigmoid, nn.LogSigmoid, nn.Tanh, nn.Softplus, nn.Softsign, nn.Softshrink, nn.Tanhshrink),
+    *(nn.Hardtanh, nn.Hardsigmoid, nn.Hardswish, nn.Hardshrink),
+)
 
 
 class BandMap(nn.Module):
@@ -25,6 +32,9 @@ class BandMap(nn.Module):
             imaginary part; it returns an even number of channels, paired in the same way.
             `"magnitude"`: the magnitudes, and its result gets the phases back; zero stays zero.
             `"complex"`: as they are.
+        stepwise: Your word that the module treats each step alone, which streams need. PyTorch's
+            activations, convolutions that are one step wide, and batch norms after `eval()` do
+            without it.
 
     Attributes:
         module: The module, or an `nn.ModuleList` of them.
@@ -47,6 +57,7 @@ class BandMap(nn.Module):
         module: nn.Module | Sequence[nn.Module],
         *,
         complex_as: str = "parts",
+        stepwise: bool = False,
     ) -> None:
         super().__init__()
         several = isinstance(module, list | tuple | nn.ModuleList)
@@ -60,11 +71,19 @@ class BandMap(nn.Module):
         self.complex_as = one_of(
             "complex_as", complex_as, ("parts", "channels", "magnitude", "complex")
         )
+        self.stepwise = flag("stepwise", stepwise)
 
     def forward(self, sub: Subbands) -> Subbands:
         """Bands with the layout of `sub`."""
         if not isinstance(sub, Subbands):
             raise TypeError(f"sub is a {type(sub).__name__}, not Subbands; pass bank(x)")
+        if (sub._layout.causal or not sub._layout.whole) and not self.stepwise:
+            for part in self.module.modules():
+                if not _stepwise(part):
+                    sub._require_future(
+                        f"for all that BandMap knows, its {type(part).__name__}",
+                        "a causal BandConv or BandNorm to mix steps; or pass stepwise=True",
+                    )
         count = len(sub.groups)
         modules = self.module if isinstance(self.module, nn.ModuleList) else [self.module] * count
         if len(modules) != count:
@@ -102,7 +121,17 @@ class BandMap(nn.Module):
         return torch.view_as_complex(widened(parts).contiguous())
 
     def extra_repr(self) -> str:
-        return f"complex_as={self.complex_as!r}"
+        return f"complex_as={self.complex_as!r}, stepwise={self.stepwise}"
+
+
+def _stepwise(module: nn.Module) -> bool:
+    """Whether a module, apart from its children, is known to treat each step alone."""
+    kind = type(module)
+    if kind in (nn.Conv1d, nn.Conv2d):
+        return module.kernel_size[-1] == 1  # type: ignore[index]
+    if kind in (nn.BatchNorm1d, nn.BatchNorm2d):
+        return not module.training and bool(module.track_running_stats)
+    return kind in _STEPWISE
 
 
 def _call(module: nn.Module, values: Tensor) -> Tensor:

@@ -51,6 +51,7 @@ class GriffinLim(nn.Module):
                 a denoiser. By default white noise from torch's generator.
         """
         wanted = [group.clamp(min=0) for group in _real_groups(magnitudes)]
+        magnitudes._require_future("GriffinLim", "apply_mask, which keeps the phases")
         # Working at a peak of 1 keeps the squares in range, whatever the signal's level.
         axes = (-3, -2, -1) if magnitudes._layout.framed else (-2, -1)
         peak = _usable(torch.stack([group.detach().amax(axes) for group in wanted]).amax(0))

@@ -43,7 +43,9 @@ class Source(NamedTuple):
 
     def filters(self) -> Filters:
         device = torch.device("cpu")
-        filters = self.bank._filters(device) if self.layout is None else filters_of(self.bank, device)
+        filters = (
+            self.bank._filters(device) if self.layout is None else filters_of(self.bank, device)
+        )
         reach, bands = max(self.ahead, *(self.dual or (0,))), max(g[1] for g in filters.spec.groups)
         if reach * bands > _MOST_TAPS or reach * filters.spec.n_bands > 8 * _MOST_TAPS:
             raise ValueError(
@@ -85,7 +87,9 @@ def source_of(bank: Any, synthesis: bool | None) -> Source:
                 "heard; use pad_mode='constant', or StreamingCQT"
             )
         hop = bank.hop_length
-        return Source(bank, fingerprint(bank._describe()), None, hop, True, round_up(bank._reach, hop))
+        return Source(
+            bank, fingerprint(bank._describe()), None, hop, True, round_up(bank._reach, hop)
+        )
     geometry, layout = geometry_of(bank), layout_of(bank)
     if geometry.periodic:
         raise ValueError("bank has boundary='circular', which needs the end; use boundary='zeros'")

@@ -1,6 +1,7 @@
 """One step of a stream, with fixed shapes and a state of tensors."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,7 +27,7 @@ State = tuple[Tensor, ...]
 _MOST_CHUNK = 1 << 20
 _MOST_WEIGHTS = 1 << 26
 _WANTED_DB = 100
-_DERIVED = ("_source", "_stages", "_chunk_layout", "_clip_layout", "_latency", "_accuracy_db", "_tag")
+_DERIVED = ("_source", "_stages", "_chunk_layout", "_clip_layout", "_latency", "_tag")
 
 
 class StreamingStep(DesignedModule):
@@ -92,9 +93,9 @@ class StreamingStep(DesignedModule):
         self._own_shapes = [list(tensor.shape) for tensor in _flat(own, "initial_state")]
         self._build(self.bank._anchor)
         self.register_load_state_dict_post_hook(_follow_bank)
-        if self._accuracy_db < _WANTED_DB:
+        if self.accuracy_db < _WANTED_DB:
             warnings.warn(
-                f"this step is only {self._accuracy_db:.0f} dB from the offline result, since its "
+                f"this step is only {self.accuracy_db:.1f} dB from the offline result, since its "
                 f"filters ring for longer than it can wait; {self._source.remedy}",
                 stacklevel=2,
             )
@@ -110,11 +111,23 @@ class StreamingStep(DesignedModule):
 
     @property
     def accuracy_db(self) -> float:
-        """How close the step's filters bring `y` to the offline result, apart from rounding.
-
-        The figure is for white noise, with any constant gain on each band.
-        """
-        return self._accuracy_db
+        """How close `y` is to the offline result: measured now, on white noise without `process`."""
+        unit = math.lcm(*[stage.block for side in self._stages for stage in side])
+        length, tape = round_up(2 * self._latency + 8192, unit), Tape(None)
+        noise = np.random.default_rng(0).standard_normal(length, dtype=np.float32)
+        x = torch.from_numpy(noise)
+        with torch.no_grad(), full_precision(x):
+            found, expected = self._analysed(x, tape), self.bank(x)
+            if self.synthesis:
+                found = self._synthesised(found, tape)[self._latency :]
+                pairs = [(self.bank.inverse(expected), found)]
+            elif self._source.layout is None:
+                pairs = [(expected, found[..., self._latency // self._source.max_hop :])]
+            else:
+                pairs = list(zip(expected.groups, found.groups, strict=True))
+            signal = sum(b.abs().square().sum() for _, b in pairs)
+            error = sum((a[..., : b.shape[-1]] - b).abs().square().sum() for a, b in pairs)
+            return float(10 * torch.log10(torch.as_tensor(signal / error)))
 
     def _describe(self) -> dict[str, Any]:
         return {}
@@ -123,10 +136,11 @@ class StreamingStep(DesignedModule):
         with torch.device("cpu"), torch.no_grad():
             self._source = source = source_of(self.bank, self.synthesis)
             self._require_fit(source.max_hop)
-            taps = stream_taps(source.filters(), source.ahead, source.dual)
+            analysis, synthesis, self._latency = stream_taps(
+                source.filters(), source.ahead, source.dual
+            )
         self.synthesis = source.dual is not None
-        self._latency, self._accuracy_db = source.ahead + taps.delay, taps.accuracy_db
-        sides = [(taps.analysis, False), (taps.synthesis, True)]
+        sides = [(analysis, False), (synthesis, True)]
         self._stages = [direct.plan(groups, self.chunk, synthesis=back) for groups, back in sides]
         if (count := sum(stage.size for side in self._stages for stage in side)) > _MOST_WEIGHTS:
             raise ValueError(
@@ -135,7 +149,9 @@ class StreamingStep(DesignedModule):
             )
         arrays = {}
         for (groups, back), stages in zip(sides, self._stages, strict=True):
-            for s, matrix in enumerate(direct.matrices(groups, stages, synthesis=back, real=source.real)):
+            for s, matrix in enumerate(
+                direct.matrices(groups, stages, synthesis=back, real=source.real)
+            ):
                 arrays[f"{back:d}.{s}.True"] = matrix
                 arrays[f"{back:d}.{s}.False"] = matrix.astype(np.float32)
         if source.layout is not None:
@@ -185,14 +201,22 @@ class StreamingStep(DesignedModule):
             )
         return result
 
-    def _run(self, x: Tensor, tape: Tape, own: Sequence[Tensor]) -> tuple[Any, State]:
+    def _analysed(self, x: Tensor, tape: Tape) -> Any:
         x = x if self._source.real else as_complex(x)
         with full_precision(x):
             groups = direct.analyse(x, self._stages[0], self._weights(False, x), tape)
         if self._source.layout is None:
-            sub = self._source.frames(groups)
-        else:
-            sub = Subbands._make(groups, self.chunk, self._chunk_layout)
+            return self._source.frames(groups)
+        return Subbands._make(groups, x.shape[-1], self._chunk_layout)
+
+    def _synthesised(self, sub: Subbands, tape: Tape) -> Tensor:
+        groups = complex_groups(self.bank, sub)
+        with full_precision(groups[0]):
+            y = direct.synthesise(groups, self._stages[1], self._weights(True, groups[0]), tape)
+        return y if self._source.real else torch.view_as_complex(y.unflatten(-1, (-1, 2)))
+
+    def _run(self, x: Tensor, tape: Tape, own: Sequence[Tensor]) -> tuple[Any, State]:
+        sub = self._analysed(x, tape)
         y, state = self._processed(sub, own[0] if self._single else tuple(own), tape)
         state = _flat(state, "process")
         before, after = ([tuple(t.shape) for t in tensors] for tensors in (own, state))
@@ -202,11 +226,9 @@ class StreamingStep(DesignedModule):
                 "its initial_state(batch) gives"
             )
         if self.synthesis:
-            groups = complex_groups(self.bank, y)
-            sub._require_like(y)
-            with full_precision(x):
-                y = direct.synthesise(groups, self._stages[1], self._weights(True, groups[0]), tape)
-            y = y if self._source.real else torch.view_as_complex(y.unflatten(-1, (-1, 2)))
+            if y._layout.stride == 1:  # Otherwise synthesis names the stride.
+                sub._require_like(y)
+            y = self._synthesised(y, tape)
         return y, (*tape.kept, *state)
 
     def initial_state(self, *batch: int, dtype: torch.dtype | None = None) -> State:
@@ -223,7 +245,10 @@ class StreamingStep(DesignedModule):
         """
         shape = [whole(f"batch[{d}]", size, least=0) for d, size in enumerate(batch)]
         dtype = self._anchor.dtype if dtype is None else dtype
-        x = as_signal(torch.zeros(*shape, self.chunk, dtype=dtype, device=self._anchor.device), allow_complex=True).real
+        if not isinstance(dtype, torch.dtype) or not (dtype.is_floating_point or dtype.is_complex):
+            raise TypeError(f"dtype = {dtype!r} is not a signal's; use torch.float32 or float64")
+        dtype = torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
+        x = self._anchor.new_zeros(*shape, self.chunk, dtype=dtype)
         own, tape = _flat(self._own_state(shape[0] if shape else 1), "initial_state"), Tape(None)
         with torch.no_grad():
             self._run(x, tape, [tensor.clone() for tensor in own])
@@ -257,7 +282,8 @@ class StreamingStep(DesignedModule):
                 f"state has {len(state)} tensors, but this call used {len(following) + 1}; start "
                 "from this step's initial_state, and let process do the same on every call"
             )
-        return y, (*following, state[-1])
+        # ONNX renames an input that is passed on as it is.
+        return y, (*following, -state[-1])
 
     def _batch_of(self, state: Any) -> tuple[int, ...]:
         if not isinstance(state, tuple | list) or not all([isinstance(t, Tensor) for t in state]):  # noqa: C419
@@ -342,7 +368,9 @@ def _row_mask(rows: Any, count: int) -> Tensor:
     index = torch.as_tensor(rows).cpu()
     if index.dtype == torch.bool and index.shape == (count,):
         return index
-    whole_numbers = not (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool)
+    whole_numbers = not (
+        index.is_floating_point() or index.is_complex() or index.dtype == torch.bool
+    )
     if index.numel() and not (whole_numbers and -count <= index.min() and index.max() < count):
         raise ValueError(
             f"rows = {rows!r:.60} does not select among {count} streams; pass indices from 0 to "

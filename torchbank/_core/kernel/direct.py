@@ -91,7 +91,8 @@ def matrices(
             taps = taps.conj() if synthesis else taps
             taps = np.stack([taps] if real else [taps, 1j * taps], 2)
             # (blocks, samples and their parts, steps and bands and their parts)
-            parts.append(np.ascontiguousarray(taps).view(float).reshape(len(lags), -1, taps[0, 0, 0].size * 2))
+            numbers = np.stack([taps.real, taps.imag], -1)
+            parts.append(numbers.reshape(len(lags), -1, numbers[0, 0, 0].size))
         whole = np.concatenate(parts, -1)
         whole = whole.transpose(0, 2, 1) if synthesis else whole
         results.append(whole.reshape(-1, whole.shape[-1]))
