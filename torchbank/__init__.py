@@ -23,6 +23,7 @@ from .layers.band_norm import BandNorm
 from .layers.directions import Analysis, Synthesis
 from .layers.equalizer import Equalizer
 from .layers.griffin_lim import GriffinLim
+from .layers.leaf import Leaf
 from .layers.loss import SubbandLoss
 from .layers.pcen import PCEN
 from .layers.spectrogram import BandSpectrogram
@@ -51,6 +52,7 @@ __all__ = [
     "FrameBank",
     "GriffinLim",
     "HarmonicCQT",
+    "Leaf",
     "OrthogonalBank",
     "PortnoffBank",
     "RandomEQ",

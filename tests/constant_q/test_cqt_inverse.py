@@ -1,0 +1,109 @@
+"""The two ways back from a CQT: its bank, and its frames."""
+
+import re
+
+import librosa
+import pytest
+import torch
+
+import torchbank as tb
+from tests.support import MUSIC, needs_data, recording, shaken, snr
+
+SMALL = {"f_min": 200.0, "n_bands": 36}
+
+
+def inside(x, cqt):
+    """The spectrum of `x`, faded at its ends, between the lowest and the highest centre."""
+    hz = torch.fft.rfftfreq(x.shape[-1], 1 / cqt.sample_rate)
+    spectrum = torch.fft.rfft(x * torch.hann_window(x.shape[-1]))
+    return spectrum[..., (hz >= cqt.centers.min()) & (hz <= cqt.centers.max())]
+
+
+@pytest.mark.parametrize(
+    ("rate", "options"),
+    [
+        (22_050, {}),
+        (16_000, {"f_min": 110.0, "n_bands": 140, "bins_per_octave": 24, "gamma": 4.0}),
+        (8000, {**SMALL, "convention": "nnaudio"}),
+        (8000, {**SMALL, "learnable": True}),
+    ],
+)
+@torch.no_grad()
+def test_the_bank_has_a_tensor_an_octave_and_inverts(rate, options):
+    cqt, x = shaken(tb.CQT(rate, **options), 0.01), torch.randn(2, 20_000)
+    sub, per_octave = cqt.bank(x), cqt.bins_per_octave
+    counts = [
+        len(range(cqt.n_bands)[k : k + per_octave]) for k in range(0, cqt.n_bands, per_octave)
+    ]
+    assert [group.shape[-2] for group in sub.groups][1 : 1 + len(counts)] == counts
+    assert snr(x, cqt.bank.inverse(sub)) > 110
+
+
+@pytest.mark.parametrize("learnable", [False, True])
+@torch.no_grad()
+def test_the_banks_bands_are_the_frames(learnable):
+    cqt, x = tb.CQT(8000, 256, **SMALL, learnable=learnable), torch.randn(5000)
+    bank = cqt.bank
+    frames, sub = shaken(cqt)(x), bank(x)
+    for true, band, hop in zip(frames, list(sub)[bank.inner], bank.hops[bank.inner], strict=True):
+        assert snr(true, band[-sub.start // hop :: 256 // hop][:20]) > 50
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("options", [{}, {"convention": "nnaudio"}, {"learnable": True}])
+@torch.no_grad()
+def test_the_hop_that_a_refusal_names_inverts(options):
+    cqt, x = tb.CQT(8000, 256, **SMALL, **options), torch.randn(2, 9001)
+    with pytest.raises(ValueError, match="hop_length = 256 is too long") as refusal:
+        cqt.inverse(cqt(x), 9001)
+    hop = int(re.search(r"hop_length=(\d+)", str(refusal.value))[1])
+    cqt, longer = (tb.CQT(8000, h, **SMALL, **options) for h in (hop, hop + 1))
+    assert hop > 16 and snr(inside(x, cqt), inside(cqt.inverse(cqt(x), 9001), cqt)) > 60
+    with pytest.raises(ValueError, match="too long"):
+        longer.inverse(longer(x), 9001)
+
+
+@needs_data
+def test_music_comes_back_inside_the_range_and_nothing_outside():
+    x, rate = recording(MUSIC, 1.5)
+    cqt = tb.CQT(rate, 64)
+    y = cqt.inverse(cqt(x), len(x))
+    assert snr(inside(x, cqt), inside(y, cqt)) > 60
+    treble = [torch.fft.rfft(one * torch.hann_window(len(x)))[9000:].norm() for one in (x, y)]
+    assert treble[1] < 0.01 * treble[0]
+
+
+@needs_data
+def test_at_the_default_hop_least_squares_beats_librosa():
+    x, rate = recording(MUSIC, 2)
+    x, cqt = x[::2].contiguous(), tb.CQT(rate / 2)
+    theirs = librosa.icqt(librosa.cqt(x.numpy(), sr=rate / 2), sr=rate / 2, length=len(x))
+    ours = cqt.inverse(cqt(x), len(x), strict=False)
+    assert snr(x, ours) > snr(x, torch.from_numpy(theirs)) + 3
+    assert snr(cqt(x), cqt(ours)) > 25
+
+
+def test_gradients_are_those_of_finite_differences():
+    cqt = tb.CQT(8000, 4, f_min=1000.0, n_bands=12, learnable=True).double()
+    frames = torch.randn(12, 76, dtype=torch.complex128, requires_grad=True)
+    probe, inputs = torch.randn(300, dtype=torch.float64), [frames, *cqt.parameters()]
+    grads = torch.autograd.grad(cqt.inverse(frames, 300) @ probe, inputs)
+    for value, grad in zip(inputs, grads, strict=True):
+        step, ends = 1e-6 * torch.randn_like(value), []
+        with torch.no_grad():
+            for move in (step, -2 * step):
+                value += move
+                ends.append(cqt.inverse(frames, 300) @ probe)
+            value += step
+        assert snr((ends[0] - ends[1]) / 2, (grad.conj() * step).real.sum()) > 40
+
+
+def test_what_cannot_be_inverted_is_named():
+    cqt, x = tb.CQT(8000, 8, **SMALL), torch.randn(800)
+    with pytest.raises(TypeError, match="phases are needed"):
+        cqt.inverse(cqt(x).abs(), 800)
+    with pytest.raises(ValueError, match=r"length = 900 has \(..., 36, 113\)"):
+        cqt.inverse(cqt(x), 900)
+    narrow = tb.CQT(8000, 8, **SMALL, filter_scale=4)
+    with pytest.raises(ValueError, match=r"gap at \d+ Hz.* filter_scale = 4"):
+        narrow.inverse(narrow(x), 800)
