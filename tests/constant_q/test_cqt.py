@@ -147,17 +147,20 @@ def test_learning_starts_from_the_same_frames(convention):
 
 @pytest.mark.parametrize("length", [700, 4000])
 def test_learned_bins_are_the_waves_that_they_report(length):
-    cqt = shaken(tb.CQT(8000, 300, f_min=100.0, n_bands=30, learnable=True).double())
+    cqt = tb.CQT(8000, 300, f_min=100.0, n_bands=30, learnable=True).double()
     x = torch.randn(length, dtype=torch.float64)
-    time = (torch.arange(1 + length // 300)[:, None] * 300 - torch.arange(length)) / 8000
-    hz, seconds = cqt.centers[:, None, None], (cqt.q / cqt.centers)[:, None, None]
-    window = torch.cos(torch.pi * (time / seconds).clamp(-0.5, 0.5)) ** 2
-    waves = 2 * window / (8000 * seconds).sqrt() * torch.exp(2j * torch.pi * hz * time)
+    first = (8000 * cqt.q / cqt.centers).detach()[:, None, None]
+    whole = (first / 2).ceil() + (first / 2).floor()
+    cycles = shaken(cqt).centers[:, None, None] / 8000
+    lengths = cqt.q[:, None, None] / cycles
+    time = torch.arange(1 + length // 300)[:, None] * 300 - torch.arange(length)
+    size = whole * lengths / first
+    window = torch.cos(torch.pi * ((time + whole % 2 / 2) / size).clamp(-0.5, 0.5)) ** 2
+    waves = 2 * window / size * lengths.sqrt() * torch.exp(2j * torch.pi * cycles * time)
     true, ours = waves @ (x + 0j), cqt(x)
-    # The windows hold whole samples, which this formula ignores.
-    assert snr(true, ours) > 40
+    assert snr(true, ours) > 55
     found = [torch.autograd.grad(y.abs().sum(), list(cqt.parameters())) for y in (true, ours)]
-    assert snr(*found) > 35
+    assert snr(*found) > 40
 
 
 def test_a_centre_learns_to_meet_a_tone():
