@@ -71,7 +71,8 @@ class Subbands:
     @staticmethod
     def _make(groups: Iterable[Tensor], length: int, layout: Layout) -> "Subbands":
         groups = tuple(groups)
-        extent = groups[0].new_empty((*groups[0].shape[:-2], length, 0), dtype=torch.float32)
+        like = _as_real(groups[0]) if exporting() else groups[0]
+        extent = like.new_empty((*groups[0].shape[:-2], length, 0), dtype=torch.float32)
         return Subbands(groups, extent, layout)
 
     @property
@@ -180,23 +181,23 @@ class Subbands:
     def unsqueeze(self, dim: int) -> "Subbands":
         """Add a leading dimension of size 1; `dim=-1` puts it just before the bands."""
         dim = leading_dim(dim, tuple(self.leading_shape), new=True)
-        return self.map(lambda group: group.unsqueeze(dim))
+        return self._map_parts(lambda group: group.unsqueeze(dim))
 
     def squeeze(self, dim: int) -> "Subbands":
         """Remove a leading dimension if its size is 1."""
         dim = leading_dim(dim, tuple(self.leading_shape))
-        return self.map(lambda group: group.squeeze(dim))
+        return self._map_parts(lambda group: group.squeeze(dim))
 
     def sum(self, dim: int) -> "Subbands":
         """Add up along a leading dimension, such as that of the sources."""
         dim = leading_dim(dim, tuple(self.leading_shape))
-        return self.map(lambda group: group.sum(dim))
+        return self._map_parts(lambda group: group.sum(dim))
 
     def unbind(self, dim: int = 0) -> tuple["Subbands", ...]:
         """The slices along a leading dimension."""
         dim = leading_dim(dim, tuple(self.leading_shape))
-        rows = zip(*[group.unbind(dim) for group in self.groups], strict=True)
-        return tuple([self.with_groups(row) for row in rows])
+        rows = zip(*[_as_real(group).unbind(dim) for group in self.groups], strict=True)
+        return tuple([self._with_parts(row) for row in rows])
 
     @staticmethod
     def stack(parts: Iterable["Subbands"], dim: int = 0) -> "Subbands":
@@ -212,11 +213,25 @@ class Subbands:
                 )
         dim = leading_dim(dim, shape, new=True)
         columns = zip(*[part.groups for part in parts], strict=True)
-        return parts[0].with_groups([torch.stack(column, dim) for column in columns])
+        if len({part.groups[0].is_complex() for part in parts}) > 1:
+            return parts[0].with_groups([torch.stack(column, dim) for column in columns])
+        stacked = [torch.stack([_as_real(group) for group in column], dim) for column in columns]
+        return parts[0]._with_parts(stacked)
 
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Subbands":
         """Apply `fn` to each group, `(..., bands_in_group, steps)`."""
         return self.with_groups([fn(group) for group in self.groups])
+
+    # ONNX converts hardly any operator on complex tensors.
+    def _map_parts(self, fn: Callable[[Tensor], Tensor]) -> "Subbands":
+        """`map` on the groups as real tensors, with a last axis for their parts."""
+        return self._with_parts([fn(_as_real(group)) for group in self.groups])
+
+    def _with_parts(self, tensors: Sequence[Tensor]) -> "Subbands":
+        pairs = zip(tensors, self.groups, strict=True)
+        return self.with_groups(
+            [torch.view_as_complex(new) if old.is_complex() else new.squeeze(-1) for new, old in pairs]
+        )
 
     def to(self, *args: Any, **kwargs: Any) -> "Subbands":
         """`Tensor.to` on each group. A real dtype sets the precision: complex stays complex."""
@@ -564,8 +579,12 @@ class _Indexer:
 
     def __getitem__(self, index: Any) -> Subbands:
         sub, shape = self._sub, tuple(self._sub.leading_shape)
-        index = leading_index(index, shape, sub.groups[0].dim() - len(shape))
-        return sub.map(lambda group: group[index])
+        index = leading_index(index, shape, sub.groups[0].dim() + 1 - len(shape))
+        return sub._map_parts(lambda group: group[index])
+
+
+def _as_real(group: Tensor) -> Tensor:
+    return torch.view_as_real(group.resolve_conj()) if group.is_complex() else group[..., None]
 
 
 def _several(parts: Iterable[Subbands]) -> list[Subbands]:
@@ -584,7 +603,7 @@ def _times(group: Tensor, gains: Tensor) -> Tensor:
         gains = gains.to(torch.promote_types(precision, least))
     if exporting() and group.is_complex() and not gains.is_complex():
         # ONNX would make the gains complex first, in a dozen operators.
-        return torch.view_as_complex(torch.view_as_real(group.resolve_conj()) * gains[..., None])
+        return torch.view_as_complex(_as_real(group) * gains[..., None])
     return group * gains
 
 

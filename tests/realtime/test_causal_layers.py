@@ -83,7 +83,7 @@ LAYERS = {
     "BandNorm joint": (STEP, lambda: tb.BandNorm(BANK, causal=True, channels=2)),
     "BandNorm real": (STEP, lambda: on_magnitudes(tb.BandNorm(BANK, causal=True, real=True))),
     "BandNorm whole": (NONE, lambda: tb.BandNorm(BANK)),
-    "BandMap known": (ANY, lambda: tb.BandMap(nn.Sequential(nn.Conv2d(2, 2, 1), nn.PReLU()))),
+    "BandMap known": (ANY, lambda: tb.BandMap(nn.Sequential(nn.Conv2d(2, 2, 1), nn.PReLU()).double())),
     "BandMap vouched": (ANY, lambda: tb.BandMap(nn.Softmax(1), stepwise=True)),
     "BandMap wide": (NONE, lambda: tb.BandMap(nn.Conv2d(2, 2, 3, padding=1))),
     "BandMap statistics": (NONE, lambda: tb.BandMap(nn.BatchNorm2d(2))),
@@ -125,7 +125,7 @@ def test_in_a_step_a_layer_equals_its_offline_form_or_refuses(name):
 def test_on_pieces_of_any_size_a_layer_equals_its_offline_form_or_refuses(name):
     where, make = LAYERS[name]
     layer, analysis = make(), tb.StreamingAnalysis(BANK)
-    first, state = analysis(torch.randn(2, 2, 500))
+    first, state = analysis(torch.randn(2, 2, 500, dtype=torch.float64))
     pieces = first, analysis.flush(state)
     if where == ANY:
         assert snr(layer(tb.Subbands.cat(pieces)), tb.Subbands.cat(map(layer, pieces))) > 120
