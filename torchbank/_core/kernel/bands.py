@@ -233,7 +233,8 @@ def _weight_gradient(
     """
     if table.weight.dim() == 5:
         others = _by_slot(_regrouped(others, table.weight.shape[0]))
-        return matmul(_by_slot(parts).transpose(1, 2), others).view(table.weight.shape)
+        # With few bands, a CPU takes up to five times as long for the product the other way round.
+        return matmul(others.mT, _by_slot(parts)).mT.reshape(table.weight.shape)
     shape = parts.shape[-3:]
     plain = torch.is_grad_enabled() or not eager(parts)
     if not scratch and not plain and parts.is_cpu and shape.numel() >= _ROW:
