@@ -1,25 +1,28 @@
 """`torchbank analyze`."""
 
 import argparse
+import functools
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ...banks.filterbank import FilterBank
+from ...functional.weighting import CURVES
 from .. import figures
 from ..audio import reading
 from ..audio.levels import Levels, measure
 from ..outputs import Outputs, add_several, kind_of
 from ..settings import bank_options
-from ..terminal import aligned, printable, say
+from ..terminal import aligned, clock, printable, say
 
 SUMMARY = "measure the level of each band, in dB relative to a full-scale sine"
 
 _TEXTS = {"txt": "table", "csv": "csv", "json": "json"}
 _PICTURE_COLUMNS = 1000
+_LONGEST_INTERVAL = 1 << 62
 _DIGITS = {"start_s": 3, "end_s": 3, "band": 0, "low_hz": 1, "center_hz": 1, "high_hz": 1}
 _HEADINGS = dict(
     zip(_DIGITS, ("start s", "end s", "band", "low Hz", "centre Hz", "high Hz"), strict=True)
@@ -35,6 +38,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="give levels for each interval of this length (default: for the whole file)",
     )
     parser.add_argument(
+        "--weighting",
+        type=str.upper,
+        choices=CURVES,
+        help="apply this frequency weighting of IEC 61672, and give the total too",
+    )
+    parser.add_argument(
+        "--steady",
+        action="store_true",
+        help="for sound that goes on past the file's ends: leave the ends out, where it is cut",
+    )
+    parser.add_argument(
         "--format",
         choices=_TEXTS.values(),
         help="what to print (default: a table, or with --out nothing)",
@@ -43,55 +57,89 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     bank_options.add_arguments(parser, crossover="power")
 
 
+def _decibels(power: np.ndarray) -> list[Any]:
+    with np.errstate(divide="ignore"):
+        return ((10 * np.log10(power)).round(2) + 0.0).tolist()
+
+
 def _records(bank: FilterBank, levels: Levels, timed: bool) -> Iterator[dict[str, Any]]:
+    """For each interval its bands, and then its total if there is one."""
     edges, centers = bank.edges.tolist(), bank.centers.tolist()
     for i, power in enumerate(levels.power):
         start, end = levels.borders[i : i + 2].round(6).tolist()
-        with np.errstate(divide="ignore"):
-            decibels = ((10 * np.log10(power.T)).round(2) + 0.0).tolist()
-        for k, level in enumerate(decibels):
-            yield ({"start_s": start, "end_s": end} if timed else {}) | {
+        times = {"start_s": start, "end_s": end} if timed else {}
+        for k, level in enumerate(_decibels(power.T)):
+            yield times | {
                 "band": k,
                 "low_hz": round(edges[k], 3),
                 "center_hz": round(centers[k], 3),
                 "high_hz": round(edges[k + 1], 3),
                 "level_db": level,
             }
+        if levels.total is not None:
+            yield times | {"band": "total", "level_db": _decibels(levels.total[i])}
+
+
+def _json_items(records: Iterable[dict[str, Any]]) -> Iterator[str]:
+    """The inside of a list, a record at a time, as there may be millions."""
+    line = ""
+    for record in records:
+        if line:
+            yield line + ","
+        level = [value if math.isfinite(value) else None for value in record["level_db"]]
+        line = " " + json.dumps(record | {"level_db": level})
+    yield line
+
+
+def _cell(record: dict[str, Any], name: str) -> str:
+    value = record.get(name, "")
+    return value if isinstance(value, str) else f"{value:.{_DIGITS[name]}f}"
 
 
 def _lines(
-    style: str, recording: reading.Recording, bank: FilterBank, levels: Levels, timed: bool
+    style: str,
+    recording: reading.Recording,
+    bank: FilterBank,
+    levels: Levels,
+    args: argparse.Namespace,
 ) -> Iterator[str]:
-    records = _records(bank, levels if timed else levels.overall(), timed)
+    timed = args.interval is not None
+    records = functools.partial(_records, bank, levels if timed else levels.overall(), timed)
     names, channels = list(_DIGITS)[0 if timed else 2 :], range(1, recording.channels + 1)
+    start, end = levels.borders[[0, -1]].round(6).tolist()
     if style == "csv":
         yield ",".join([*names, *(f"ch{c}_db" for c in channels)])
-        for record in records:
-            yield ",".join(map(str, [*(record[name] for name in names), *record["level_db"]]))
+        for record in records():
+            cells = [*(record.get(name, "") for name in names), *record["level_db"]]
+            yield ",".join(map(str, cells))
     elif style == "json":
         about = {
             "file": str(recording.path),
             "sample_rate": recording.sample_rate,
             "channels": recording.channels,
             "length": recording.length,
+            **({"weighting": args.weighting} if args.weighting else {}),
+            **({"start_s": start, "end_s": end} if args.steady else {}),
         }
-        # Written a record at a time, as there may be millions.
-        line = json.dumps(about)[:-1] + ', "levels": ['
-        for i, record in enumerate(records):
-            yield line + ("," if i else "")
-            level = [value if math.isfinite(value) else None for value in record["level_db"]]
-            line = " " + json.dumps(record | {"level_db": level})
-        yield from (line, "]}")
+        yield json.dumps(about)[:-1] + ', "levels": ['
+        yield from _json_items(record for record in records() if record["band"] != "total")
+        if args.weighting:
+            yield '], "totals": ['
+            yield from _json_items(record for record in records() if record.pop("band") == "total")
+        yield "]}"
     else:
-        yield printable(recording.describe(recording.length))
+        measured = f", measured from {clock(start)} to {clock(end)}" if args.steady else ""
+        yield printable(recording.describe(recording.length)) + measured
+        unit = f"dB({args.weighting})" if args.weighting else "dB"
         rows = (
-            [f"{record[name]:.{_DIGITS[name]}f}" for name in names]
+            [_cell(record, name) for name in names]
             + [f"{value:.2f}" for value in record["level_db"]]
-            for record in records
+            for record in records()
         )
-        yield from aligned(
-            [*map(_HEADINGS.__getitem__, names), *(f"ch{c} dB" for c in channels)], rows
-        )
+        headings = [*map(_HEADINGS.__getitem__, names), *(f"ch{c} {unit}" for c in channels)]
+        if args.weighting:
+            headings[names.index("band")] = " band"  # As wide as "total".
+        yield from aligned(headings, rows)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -103,7 +151,7 @@ def run(args: argparse.Namespace) -> None:
         Outputs([args.file, args.edges, args.bank], force=args.force) as outputs,
     ):
         rate = recording.sample_rate
-        if timed and not 1 <= args.interval * rate < math.inf:
+        if timed and not (1 <= args.interval * rate and math.isfinite(args.interval)):
             raise ValueError(
                 f"--interval {args.interval:g} is out of range; use a number of seconds from "
                 f"{1 / rate:.2g}, which is one sample"
@@ -113,16 +161,18 @@ def run(args: argparse.Namespace) -> None:
         length = recording.expected or _PICTURE_COLUMNS * rate
         columns = min(_PICTURE_COLUMNS, 1 + 1_000_000 // (recording.channels * len(bank)))
         interval = args.interval * rate if timed else math.ceil(length / columns)
-        levels = measure(recording, bank, interval)
+        interval = min(interval, _LONGEST_INTERVAL)
+        levels = measure(recording, bank, interval, weighting=args.weighting, steady=args.steady)
         if picture:
-            picture.draw_levels(bank, levels, args.file.name)
+            weighted = f"{args.weighting}-weighted: " if args.weighting else ""
+            picture.draw_levels(bank, levels, weighted + args.file.name)
         for kind, draft in zip(kinds, drafts, strict=True):
             if kind in _TEXTS:
-                draft.write_lines(_lines(_TEXTS[kind], recording, bank, levels, timed))
+                draft.write_lines(_lines(_TEXTS[kind], recording, bank, levels, args))
             elif picture:
                 draft.write(picture.render(kind))
     if args.format or not args.out:
-        for line in _lines(args.format or "table", recording, bank, levels, timed):
+        for line in _lines(args.format or "table", recording, bank, levels, args):
             say(line)
     else:
         for path in args.out:
