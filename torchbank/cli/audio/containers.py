@@ -3,6 +3,7 @@
 libsndfile reads what there is of a file that was cut short, and does not report it.
 """
 
+import mmap
 import os
 import re
 from typing import BinaryIO, Literal
@@ -10,6 +11,8 @@ from typing import BinaryIO, Literal
 # Programs that write to a pipe cannot go back to fill in a size, and leave one of these.
 _OPEN_SIZES = (0xFFFFFFFF, 0x7FFFFFFF, 0x7FFFF000, 0x7F000008, 0x80000000)
 _LONGEST_OGG_PAGE = 65_307
+_FLAC_START = re.compile(rb"fLaC[\0\x80]\0\0\x22")
+_FLAC_READ_AHEAD = 1 << 16
 
 
 def shortfall(file: BinaryIO) -> str | None:
@@ -84,13 +87,38 @@ def ogg_continues(file: BinaryIO, position: int) -> bool:
     return b"OggS\0" in file.read(2 * _LONGEST_OGG_PAGE)
 
 
-def mp3_states_length(file: BinaryIO) -> bool:
-    """Whether the first frame counts the others. Otherwise the decoder's length is a guess."""
+def _audio_start(file: BinaryIO) -> int:
+    """Move past an ID3v2 tag at the start, if there is one."""
     file.seek(0)
     head, start = file.read(10), 0
     if head[:3] == b"ID3":
         start = 10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1]))
-    file.seek(start)
+    return file.seek(start)
+
+
+def ends_in_tag(file: BinaryIO) -> bool:
+    """Whether the last 128 bytes are an ID3v1 tag."""
+    file.seek(max(0, file.seek(0, os.SEEK_END) - 128))
+    return file.read(3) == b"TAG"
+
+
+def flac_bits(file: BinaryIO) -> int | None:
+    """The bits of a sample, if this is a FLAC file."""
+    _audio_start(file)
+    head = file.read(22)
+    return (int.from_bytes(head[20:]) >> 4 & 31) + 1 if _FLAC_START.match(head) else None
+
+
+def flac_continues(file: BinaryIO, position: int) -> bool:
+    """Whether another FLAC file begins where the decoder has come to, or later."""
+    start = max(_audio_start(file) + 1, position - _FLAC_READ_AHEAD)
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return bool(_FLAC_START.search(data, start))
+
+
+def mp3_states_length(file: BinaryIO) -> bool:
+    """Whether the first frame counts the others. Otherwise the decoder's length is a guess."""
+    _audio_start(file)
     frame = file.read(64)
     return b"Xing" in frame or b"Info" in frame
 

@@ -107,6 +107,11 @@ class Recording:
                 return Forward(self._descriptor)
         except self._soundfile.LibsndfileError as error:
             head = self._bytes.read(12)
+            if (bits := containers.flac_bits(self._bytes)) not in (None, 8, 16, 24):
+                raise ValueError(
+                    f"{self.path} is FLAC with {bits}-bit samples, and libsndfile reads only 8, 16 "
+                    "and 24; convert it without loss: ffmpeg -i IN.flac -c:a pcm_s32le OUT.wav"
+                ) from None
             if head[4:8] == b"ftyp":
                 cause = "is an MP4 file (AAC or ALAC), which libsndfile cannot read"
             elif head[:4] == b"\x30\x26\xb2\x75":
@@ -140,10 +145,11 @@ class Recording:
 
     def _pieces(self) -> Iterator[np.ndarray]:
         holes = self._sound.extra_info.count("Corrupted bitstream")
+        # Asked for more than there is, the FLAC decoder takes a tag at the end for damage.
+        end = self.expected if self._sound.format == "FLAC" and self.expected else _UNKNOWN_LENGTH
         while True:
             try:
-                with _silenced():
-                    piece = self._sound.read(_PIECE, dtype="float64", always_2d=True)
+                piece = self._read(min(_PIECE, end - self.length))
             except self._soundfile.LibsndfileError as error:
                 reason = error.error_string.removeprefix("Error : ").rstrip(".")
                 return self._incomplete(
@@ -157,6 +163,19 @@ class Recording:
             self._check_samples(piece)
             self.length += len(piece)
             yield piece
+
+    def _read(self, count: int) -> np.ndarray:
+        piece = np.full((count, self.channels), np.nan)
+        try:
+            with _silenced():
+                return self._sound.read(out=piece) if count else piece
+        except self._soundfile.LibsndfileError:
+            # A FLAC file that states no length ends only when the decoder has run into its tag.
+            unread = os.fstat(self._descriptor).st_size - os.lseek(self._descriptor, 0, os.SEEK_CUR)
+            open_ended = self._sound.format == "FLAC" and self.expected is None
+            if unread or not (open_ended and containers.ends_in_tag(self._bytes)):
+                raise
+            return piece[~np.isnan(piece[:, 0])]
 
     def _check_samples(self, piece: np.ndarray) -> None:
         if not np.abs(piece).max() < _LARGEST_SAMPLE:
@@ -174,7 +193,9 @@ class Recording:
                 f"goes on after {self._place(self.length)}, where its header says it ends, as if "
                 "the recorder had crashed"
             )
-        elif self._sound.format == "OGG" and containers.ogg_continues(self._bytes, position):
+        elif (self._sound.format == "OGG" and containers.ogg_continues(self._bytes, position)) or (
+            self._sound.format == "FLAC" and containers.flac_continues(self._bytes, position)
+        ):
             self._incomplete(
                 f"holds several streams, and libsndfile stops after the first, at "
                 f"{self._place(self.length)}: {_CONVERT}"
