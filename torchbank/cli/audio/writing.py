@@ -30,6 +30,11 @@ _MOST_BYTES = 2**32 - 2**16
 """The samples that fit, with a header, in the 32-bit sizes of WAV and AIFF."""
 _VORBIS_RATE, _VORBIS_CHANNELS = 200_000, 255
 """The most that Vorbis takes. Past either, libsndfile opens the file and then crashes."""
+_LOSSY = ("VORBIS", "OPUS", "MPEG_LAYER_III")
+_HEADROOM_DB = 3
+"""What to leave for a lossy encoder, whose errors add to the peaks."""
+_SAFE_PEAK = 0.1
+"""Lossy output that is quieter than this is not decoded to look for clipping."""
 _PIECE = 1 << 15
 """Samples a write: the Vorbis encoder overflows its stack on long ones."""
 
@@ -79,6 +84,7 @@ class Track:
         clipped: The first sample that the encoding cannot hold. Writing stops there, but `peak`
             goes on, so that the message can say how much too loud the whole is.
         size: The bytes to expect, or 0 if that is not known.
+        lossy: Whether the file decodes to other samples than were written.
     """
 
     def __init__(self, draft: Draft, source: Recording, encoding: str | None) -> None:
@@ -93,6 +99,7 @@ class Track:
                 raise ValueError(f"a .{kind} file cannot have --encoding {encoding}; leave it out")
         elif self._subtype == "FLOAT" and source.subtype == "DOUBLE":
             self._subtype = "DOUBLE"
+        self.lossy = self._subtype in _LOSSY
         self._frame = source.channels * _WIDTHS[self._subtype] if kind in ("wav", "aiff") else 0
         self.size = self._frame * (source.expected or 0)
         if kind == "wav" and (source.expected is None or self.size > _MOST_BYTES):
@@ -165,6 +172,15 @@ class Track:
         with self._checked():
             self._sound.close()
 
+    def decoded_peak(self) -> float:
+        """The largest magnitude that the closed file gives when it is read."""
+        if not self.lossy or self.peak < _SAFE_PEAK:
+            return self.peak
+        with self.draft.named_errors():
+            self.draft.file.flush()
+        with Recording(self.draft.hidden) as written:
+            return max(np.abs(block).max() for block in written.blocks(_PIECE))
+
     def abandon(self) -> None:
         with contextlib.suppress(OSError, ValueError):
             self.close()
@@ -194,18 +210,35 @@ def tracks(
         loudest = max(opened, key=lambda track: track.peak)
         over = 20 * math.log10(max(loudest.peak, 1))
         if loudest.clipped is not None:
-            lower = ""
-            if preamp is not None:
-                lower = f"use --preamp {math.floor(10 * (preamp - over)) / 10:g}, or "
             raise ValueError(
                 f"{loudest.draft.path} would clip, first at "
                 f"{clock(loudest.clipped / source.sample_rate)}, and peaks {over:.2f} dB over full "
-                f"scale; {lower}write WAV with --encoding float"
+                f"scale; {_way_out(loudest, over, preamp)}"
             )
         for track in opened:
             track.close()
-        if over > 0.005:
+        peaks = {track: track.decoded_peak() for track in opened}
+        loudest = max(peaks, key=peaks.__getitem__)
+        over = 20 * math.log10(max(peaks[loudest], 1))
+        if over > 0.005 and loudest.lossy:
+            tell(
+                f"warning: {loudest.draft.path} decodes to {over:.2f} dB over full scale, as lossy "
+                f"encoding raises peaks, and a player may clip; {_way_out(loudest, over, preamp)}"
+            )
+        elif over > 0.005:
             tell(
                 f"warning: {loudest.draft.path} peaks {over:.2f} dB over full scale; its "
                 "floating-point samples keep that, but a player may clip"
             )
+
+
+def _way_out(track: Track, over: float, preamp: float | None) -> str:
+    """Advice for a track that is `over` dB too loud, before its encoder or after it."""
+    advice = "write WAV with --encoding float"
+    if preamp is None:
+        return advice
+    # Once the encoder's share is in `over`, what is left to cover is how that varies with level.
+    headroom = 0 if not track.lossy else 1 if track.clipped is None else _HEADROOM_DB
+    lower = f"use --preamp {math.floor(10 * (preamp - over - headroom)) / 10:g}"
+    room = f", which leaves {headroom} dB of headroom for the encoder" if headroom else ""
+    return f"{lower}{room}, or {advice}"
