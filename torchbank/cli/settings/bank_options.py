@@ -1,10 +1,12 @@
 """The options that choose a bank, which every command shares."""
 
 import argparse
+import difflib
 import json
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from ...banks.filterbank import FilterBank
 from ...design.tapers import NAMES
@@ -23,6 +25,8 @@ _SCALES = {
 _RANGE = ("f_min", "f_max", "bins_per_octave")
 _FILTERS = ("stopband_db", "overlap", "transition", "crossover", "window", "max_latency")
 _RATES = ("oversample", "max_hop")
+# Far wider than any design can use, so that a design's own refusal, which says more, comes first.
+_LEAST, _MOST = 1e-12, 1e12
 
 
 def add_arguments(
@@ -72,6 +76,14 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def _require_in_range(name: str, value: object) -> None:
+    if isinstance(value, int | float) and value and not _LEAST <= abs(value) <= _MOST:
+        raise ValueError(
+            f"{_flag(name)} {value!s:.24} is out of range; use a number from {_LEAST:g} to "
+            f"{_MOST:g} at the very most"
+        )
+
+
 def require_in_spectrum(hz: float, place: str, sample_rate: float) -> None:
     if not 0 <= hz <= sample_rate / 2:
         raise ValueError(
@@ -90,6 +102,8 @@ def build(
         if (value := getattr(args, name, None)) is not None
     }
     chosen = next((n for n in (*_SCALES, "edges", "bank") if getattr(args, n) is not None), None)
+    for name in (*options, *_SCALES, "sample_rate"):
+        _require_in_range(name, getattr(args, name, None))
     if edges and chosen and not (chosen == "edges" and args.edges == args.gains):
         raise ValueError(f"{args.gains} has its own edges; leave out --{chosen}")
     kind = chosen or ("edges" if edges else args.default_scale[0])
@@ -134,12 +148,28 @@ def _stored(path: Path, sample_rate: float | None) -> FilterBank:
     try:
         bank = FilterBank.from_dict(data).frozen()
     except (ValueError, TypeError, IndexError, AttributeError) as error:
-        raise ValueError(f"{path}: {error}") from None
+        # Any bank shows the keys that a file must have.
+        fault = _wrong_key(data, FilterBank([0, 1], 2).to_dict(), str(error))
+        raise ValueError(f"{path}: {fault or error}") from None
     if sample_rate is not None and bank.sample_rate != sample_rate:
         raise ValueError(
             f"{path} is a bank for {bank.sample_rate:g} Hz, not {sample_rate:g} Hz; design it "
             f"again with --sample-rate {sample_rate:g}"
         )
-    if sample_rate is not None and not bank._design.onesided:
+    if sample_rate is not None and not bank.to_dict()["onesided"]:
         raise ValueError(f"{path} is a bank for complex signals; audio needs a one-sided one")
     return bank
+
+
+def _wrong_key(data: dict[str, Any], model: dict[str, Any], error: str, at: str = "") -> str | None:
+    """The unknown or missing key that `error` is about, in words."""
+    missing = [key for key in model if key not in data]
+    for key in data:
+        near = difflib.get_close_matches(key.lower(), missing or list(model), 1, 0)[0]
+        if key not in model and (f"'{key}'" in error or f"'{near}'" in error):
+            return f"the key {at + key!r:.60} is unknown; the nearest valid one is {at + near!r}"
+    for key in missing:
+        if f"'{key}'" in error:
+            return f"the key {at + key!r} is missing; write the file again with torchbank design"
+    inner = (k for k in model if isinstance(model[k], dict) and isinstance(data.get(k), dict))
+    return next(filter(None, (_wrong_key(data[k], model[k], error, f"{k}.") for k in inner)), None)

@@ -5,7 +5,7 @@ import itertools
 import re
 from typing import NamedTuple
 
-from .headings import Columns, add_column, heading, unnamed
+from .headings import Columns, add_column, heading, unnamed, unusable
 from .quantities import Cell, is_number
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -128,6 +128,8 @@ def _under(header: _Row, body: list[_Row]) -> Columns:
         if found := heading(name):
             cells = [Cell(t, row.place, found.scale) for t, row in zip(texts, body, strict=True)]
             add_column(columns, found.role, cells, header.place)
+        elif (role := unusable(name)) and any(texts):
+            columns.setdefault(role, []).append(Cell(name, header.place))
         elif all(map(is_number, texts)):
             columns.setdefault("unknown", []).append(Cell(name, header.place))
     return columns
@@ -136,11 +138,14 @@ def _under(header: _Row, body: list[_Row]) -> Columns:
 def _by_label(rows: list[_Row]) -> Columns:
     """A table on its side: each row is a known name and its values."""
     columns: Columns = {}
+    others: Columns = {}
     for row in rows:
         found = heading(row.texts[0]) if len(row.texts) > 1 else None
         if found and is_number(row.texts[1]):
             cells = [Cell(text, row.place, found.scale) for text in row.texts[1:]]
             add_column(columns, found.role, cells, row.place)
+        elif len(row.texts) > 1 and (role := unusable(row.texts[0])):
+            others.setdefault(role, []).append(Cell(row.texts[0], row.place))
         elif row.has_number:
             return {}
-    return columns
+    return columns and columns | others

@@ -6,7 +6,10 @@ from typing import NamedTuple
 from .quantities import Cell
 
 Columns = dict[str, list[Cell]]
-"""A file's values by role: edge, low, high, center, frequency, gain or band."""
+"""A file's values by role: edge, low, high, center, frequency, gain or band.
+
+The roles unknown, width and setting hold the names of other columns instead.
+"""
 
 # The first role with a word in the name wins, so that "lower band edge" is a low.
 _ROLES = {
@@ -19,11 +22,29 @@ _ROLES = {
     "band": {"band", "bands"},
 }
 _KNOWN = {"in", "eq"}.union(*_ROLES.values())
+# Columns that cannot be applied, and without which the others would mean something else.
+_UNUSABLE = {
+    "width": {"q", "qfactor", "bw", "bandwidth", "width"},
+    "setting": {
+        *("type", "shape", "slope", "order", "channel", "preamp", "phase", "polarity", "invert"),
+        *("delay", "on", "enabled", "active", "bypass", "mute", "muted", "solo"),
+    },
+}
 
 
 class Heading(NamedTuple):
     role: str
     scale: float
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()))
+
+
+def unusable(name: str) -> str | None:
+    """The role of a name such as `Q` or `Filter type`, whose column must not be passed over."""
+    words = _words(name) - _KNOWN - {"filter", "factor", "value", "oct", "octave", "octaves", "ms"}
+    return next((role for role, known in _UNUSABLE.items() if words and words <= known), None)
 
 
 def heading(name: str) -> Heading | None:
@@ -33,8 +54,7 @@ def heading(name: str) -> Heading | None:
         >>> heading("Lower edge (kHz)"), heading("gainDb").role, heading("gain_linear")
         (Heading(role='low', scale=1000.0), 'gain', None)
     """
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
-    words = set(re.findall(r"[^\W_]+", spaced.lower()))
+    words = _words(name)
     role = next((role for role, known in _ROLES.items() if words & known), None)
     if role is None or not words <= _KNOWN:
         return None

@@ -5,9 +5,10 @@ import re
 import tomllib
 from typing import Any
 
-from .headings import Columns, add_column, heading, unnamed
+from .headings import Columns, add_column, heading, unnamed, unusable
 from .quantities import Cell, is_number
 
+_NAMES = ("unknown", "width", "setting")
 _STRING = r'"(?:\\.|[^"\\\n])*"'
 
 
@@ -90,7 +91,7 @@ class _Document:
         columns: Columns = {role: [] for found in each for role in found}
         for i, found in enumerate(each):
             for role, cells in columns.items():
-                missing = [] if role == "unknown" else [Cell("", f"{self._source}, {path}[{i}]")]
+                missing = [] if role in _NAMES else [Cell("", f"{self._source}, {path}[{i}]")]
                 cells += found.get(role, missing)
         return columns
 
@@ -115,13 +116,17 @@ class _Document:
                         role: cells if role == "gain" else [c._replace(scale=1e3) for c in cells]
                         for role, cells in nested.items()
                     }
-                columns.setdefault("unknown", []).extend(nested.pop("unknown", []))
+                for role in _NAMES:
+                    columns.setdefault(role, []).extend(nested.pop(role, []))
                 for role, cells in nested.items():
                     add_column(columns, role, cells, self.place(key, inner))
             elif found:
                 scale = 1e3 if unit.lower() == "khz" and found.role != "gain" else found.scale
                 cells = self._cells(value, inner, scale)
                 add_column(columns, found.role, cells, self.place(key, inner))
+            # A word at the top, as in "type": "graphic", describes the file and not a band.
+            elif (other := unusable(key)) and (path or not isinstance(value, str)):
+                columns.setdefault(other, []).append(Cell(key, self.place(key, path)))
             elif (path.endswith("]") or isinstance(value, list)) and all(
                 is_number(str(item)) for item in items
             ):

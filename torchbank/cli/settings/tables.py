@@ -1,5 +1,6 @@
 """Band edges and gains, from a list on the command line or from a file."""
 
+import contextlib
 import itertools
 import math
 import os
@@ -36,12 +37,35 @@ class _Table:
         else:
             self.source, self.columns = option, _from_list(argument, option, wanted)
             self._mark = None if ";" in argument else "."
+        self._refuse_unusable()
+
+    def _refuse_unusable(self) -> None:
+        # Beside edges, a width only repeats what they say.
+        widths = [] if {"edge", "low"} & set(self.columns) else self.columns.get("width", [])
+        if cells := widths + self.columns.get("setting", []):
+            names = " and ".join(dict.fromkeys(repr(cell.text) for cell in cells))
+            raise ValueError(
+                f"{cells[0].place}: {names} cannot be applied, as this is no parametric equaliser: "
+                "a band has only edges and a gain; remove that, or give low_hz, high_hz and gain_db"
+            )
+
+    def settle_mark(self, *roles: str) -> None:
+        """Where no number shows the decimal mark, take the one with which edges ascend, if one."""
+        fitting = []
+        for mark in ".," if self._mark is None else "":
+            with contextlib.suppress(ValueError):
+                for role in roles:
+                    _ascending([parse(cell, "Hz", mark) for cell in self.columns.get(role, [])])
+                fitting.append(mark)
+        if len(fitting) == 1:
+            self._mark = fitting[0]
 
     def values(self, role: str) -> list[Quantity]:
         unit = "dB" if role == "gain" else "Hz"
         return [parse(cell, unit, self._mark) for cell in self.columns.get(role, [])]
 
     def edges(self) -> list[Quantity]:
+        self.settle_mark("edge", "low", "high")
         if "edge" in self.columns or not ("low" in self.columns or "high" in self.columns):
             return _ascending(self.values("edge"))
         lows, highs = self.values("low"), self.values("high")
@@ -98,6 +122,7 @@ def read_edges(argument: str) -> list[Quantity]:
     edges = table.edges()
     # Beside gains, frequencies are the middles of bands.
     if not edges and "gain" not in table.columns:
+        table.settle_mark("frequency")
         edges = _ascending(table.values("frequency"))
     if not edges:
         raise ValueError(
