@@ -14,6 +14,9 @@ from ..designed import DesignedModule
 # The smoother remembers 2^16 frames, after which even the slowest has decayed below 1e-14.
 _DOUBLINGS = 16
 _LEAST_SMOOTHING = 5e-4
+# Learning can raise `delta` by e^15, and float32 must still hold it.
+_MOST_LEVEL = 1e30
+_MOST_COUNT = 1 << 20
 
 
 class PCEN(DesignedModule):
@@ -23,12 +26,16 @@ class PCEN(DesignedModule):
     `(E / (floor + M)^alpha + delta)^root - delta^root`.
 
     Args:
-        n_bands: The bands of the power that it takes.
+        n_bands: The bands of the power that it takes, up to 2^20.
         smoothing: The weight of the newest frame, from 0.0005 to 1.
-        alpha: How much of the level is taken out, up to 1.
-        delta: The knee of the compression.
-        root: Its exponent, up to 1.
-        floor: The power under which the gain stops rising.
+        alpha: How much of the level is taken out, above 0 and up to 1.
+        delta: The knee of the compression, above 0 and up to 1e30.
+        root: Its exponent, above 0 and up to 1.
+        floor: The power under which the gain stops rising, above 0 and up to 1e30.
+        warmup: For a start that is steady at once: the number of first frames, up to 2^20, that
+            are partly padding. In those `M` is `E`. After them it is the mean of the frames since,
+            with the same decaying weights. 3 suits a `BandSpectrogram` with its default window.
+            With 0, `M` starts from frame 0, and takes some `3 / smoothing` frames to forget it.
         learnable: Whether each band learns its own `smoothing`, `alpha`, `delta` and `root`.
 
     Attributes:
@@ -38,7 +45,14 @@ class PCEN(DesignedModule):
     Examples:
         >>> PCEN(40)(torch.rand(2, 40, 100)).shape
         torch.Size([2, 40, 100])
+        >>> power = torch.tensor([[0.5, 0.9, 1, 1, 1, 1]])
+        >>> PCEN(1, learnable=False)(power)[0, 3:]
+        tensor([0.5476, 0.5377, 0.5284])
+        >>> PCEN(1, warmup=2, learnable=False)(power)[0, 3:]
+        tensor([0.3178, 0.3178, 0.3178])
     """
+
+    _warmup = 0  # For pickles that hold no value of their own.
 
     def __init__(
         self,
@@ -49,17 +63,19 @@ class PCEN(DesignedModule):
         delta: float = 2.0,
         root: float = 0.5,
         floor: float = 1e-10,
+        warmup: int = 0,
         learnable: bool = True,
     ) -> None:
         super().__init__()
-        self.n_bands = whole("n_bands", n_bands)
+        self.n_bands = whole("n_bands", n_bands, most=_MOST_COUNT)
         self._initial = (
             number("smoothing", smoothing, above=0.999 * _LEAST_SMOOTHING, most=1),
             number("alpha", alpha, above=0, most=1),
-            number("delta", delta, above=0),
+            number("delta", delta, above=0, most=_MOST_LEVEL),
             number("root", root, above=0, most=1),
         )
-        self._floor = number("floor", floor, above=0)
+        self._floor = number("floor", floor, above=0, most=_MOST_LEVEL)
+        self._warmup = whole("warmup", warmup, least=0, most=_MOST_COUNT)
         learns = flag("learnable", learnable)
         self.offsets = nn.Parameter(torch.zeros(4, self.n_bands)) if learns else None
         self._build()
@@ -67,7 +83,8 @@ class PCEN(DesignedModule):
     def _describe(self) -> dict[str, Any]:
         names = ("smoothing", "alpha", "delta", "root")
         initial = dict(zip(names, self._initial, strict=True))
-        return {"n_bands": self.n_bands, "floor": self._floor, **initial}
+        start = {"warmup": self._warmup} if self._warmup else {}
+        return {"n_bands": self.n_bands, "floor": self._floor, **initial, **start}
 
     def forward(self, power: Tensor) -> Tensor:
         """Normalise power of shape `(..., n_bands, frames)`."""
@@ -79,15 +96,22 @@ class PCEN(DesignedModule):
         return self._resume(power, None)[0]
 
     def _resume(self, power: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Go on from the smoother's last value, `(..., bands, 1)`; also return the next."""
+        """Go on from the smoother's state, `(..., bands, n)`; also return the next."""
         offsets = power.new_zeros(4, 1) if self.offsets is None else self.offsets.to(power.dtype)
         odds = offsets.clamp(-15.0, 15.0).exp().unsqueeze(-1).unbind()
         first = self._initial
         smoothing, alpha, root = [_with_odds(first[i], odds[i]) for i in (0, 1, 3)]
         delta = first[2] * odds[2]
-        level = _smoothed(power, smoothing.clamp(min=_LEAST_SMOOTHING), level)
-        gained = power * (self._floor + level) ** -alpha
-        return (gained + delta) ** root - delta**root, level[..., -1:]
+        smoothing = smoothing.clamp(min=_LEAST_SMOOTHING)
+        if self._warmup:
+            level, state = _running_mean(power, smoothing, self._warmup, level)
+        else:
+            level = _smoothed(power, smoothing, level)
+            state = level[..., -1:]
+        # A floor that rounds to zero would turn silence into NaN.
+        floor = max(self._floor, torch.finfo(power.dtype).tiny)
+        gained = power * (floor + level) ** -alpha
+        return (gained + delta) ** root - delta**root, state
 
     def extra_repr(self) -> str:
         settings = ", ".join(f"{name}={value:g}" for name, value in self._describe().items())
@@ -97,6 +121,24 @@ class PCEN(DesignedModule):
 def _with_odds(value: float, factor: Tensor) -> Tensor:
     """A fraction whose odds are `factor` times those of `value`, so that it stays under 1."""
     return value * factor / (1 - value + value * factor)
+
+
+def _running_mean(
+    power: Tensor, smoothing: Tensor, warmup: int, state: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The smoother over the frames after `warmup`, divided by the weight that they have so far.
+
+    The state's last axis holds that sum, that weight, and the count of frames up to `warmup`.
+    """
+    before = power.new_zeros(1, 3) if state is None else state
+    total, weight, seen = before.split(1, -1)
+    seen = seen + torch.arange(1, power.shape[-1] + 1, device=power.device)
+    counts = seen > warmup
+    total = _smoothed(power * counts, smoothing, total)
+    weight = _smoothed(counts.to(power.dtype), smoothing, weight)
+    level = torch.where(counts, total / torch.where(counts, weight, 1), power)
+    last = [value[..., -1:] for value in (total, weight, seen.clamp(max=warmup))]
+    return level, torch.cat(torch.broadcast_tensors(*last), -1)
 
 
 def _smoothed(power: Tensor, smoothing: Tensor, before: Tensor | None) -> Tensor:
