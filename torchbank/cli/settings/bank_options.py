@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ...banks.filterbank import FilterBank
+from ...banks.filterbank import FilterBank, design_of
+from ...design.partitions import MOST_BANDS
 from ...design.tapers import NAMES
 from . import tables
 from .quantities import Quantity, frequency
@@ -25,8 +26,14 @@ _SCALES = {
 _RANGE = ("f_min", "f_max", "bins_per_octave")
 _FILTERS = ("stopband_db", "overlap", "transition", "crossover", "window", "max_latency")
 _RATES = ("oversample", "max_hop")
-# Far wider than any design can use, so that a design's own refusal, which says more, comes first.
-_LEAST, _MOST = 1e-12, 1e12
+# Within these a design refuses what it cannot do, and says why; past them its arithmetic overflows.
+_LIMITS: dict[str, tuple[float, float]] = {
+    **dict.fromkeys(_SCALES, (1, MOST_BANDS)),
+    **dict.fromkeys(("sample_rate", "f_min", "f_max", "transition"), (1e-9, 1e12)),
+    **dict.fromkeys(("bins_per_octave", "oversample", "max_hop"), (1, 1 << 30)),
+    "overlap": (1e-6, 8),
+    "max_latency": (1e-12, 1e12),
+}
 
 
 def add_arguments(
@@ -76,12 +83,12 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _require_in_range(name: str, value: object) -> None:
-    if isinstance(value, int | float) and value and not _LEAST <= abs(value) <= _MOST:
-        raise ValueError(
-            f"{_flag(name)} {value!s:.24} is out of range; use a number from {_LEAST:g} to "
-            f"{_MOST:g} at the very most"
-        )
+def _require_in_range(args: argparse.Namespace) -> None:
+    for name, (least, most) in _LIMITS.items():
+        value = getattr(args, name, None)
+        if value is not None and not least <= value <= most and (name, value) != ("f_min", 0):
+            span = " to ".join(f"{n:,}" if isinstance(n, int) else f"{n:g}" for n in (least, most))
+            raise ValueError(f"{_flag(name)} {value!s:.24} is out of range; use {span}")
 
 
 def require_in_spectrum(hz: float, place: str, sample_rate: float) -> None:
@@ -102,8 +109,7 @@ def build(
         if (value := getattr(args, name, None)) is not None
     }
     chosen = next((n for n in (*_SCALES, "edges", "bank") if getattr(args, n) is not None), None)
-    for name in (*options, *_SCALES, "sample_rate"):
-        _require_in_range(name, getattr(args, name, None))
+    _require_in_range(args)
     if edges and chosen and not (chosen == "edges" and args.edges == args.gains):
         raise ValueError(f"{args.gains} has its own edges; leave out --{chosen}")
     kind = chosen or ("edges" if edges else args.default_scale[0])
@@ -143,33 +149,36 @@ def _stored(path: Path, sample_rate: float | None) -> FilterBank:
         data = json.loads(text)
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not a bank file ({error}); {advice}") from None
-    if not isinstance(data, dict) or "format" not in data:
+    if not isinstance(data, dict) or not {"format", "hops"} & set(data):
         raise ValueError(f"{path} is not a bank file; pass band edges with --edges, or {advice}")
     try:
         bank = FilterBank.from_dict(data).frozen()
-    except (ValueError, TypeError, IndexError, AttributeError) as error:
-        # Any bank shows the keys that a file must have.
-        fault = _wrong_key(data, FilterBank([0, 1], 2).to_dict(), str(error))
+    except (ValueError, TypeError, IndexError, AttributeError, OverflowError) as error:
+        # Any bank shows the keys of this format. A later format may have others.
+        model = FilterBank([0, 1], 2).to_dict()
+        known = data.get("format", model["format"]) == model["format"]
+        fault = _wrong_key(data, model, str(error)) if known else None
         raise ValueError(f"{path}: {fault or error}") from None
     if sample_rate is not None and bank.sample_rate != sample_rate:
         raise ValueError(
             f"{path} is a bank for {bank.sample_rate:g} Hz, not {sample_rate:g} Hz; design it "
             f"again with --sample-rate {sample_rate:g}"
         )
-    if sample_rate is not None and not bank.to_dict()["onesided"]:
+    if sample_rate is not None and not design_of(bank).onesided:
         raise ValueError(f"{path} is a bank for complex signals; audio needs a one-sided one")
     return bank
 
 
 def _wrong_key(data: dict[str, Any], model: dict[str, Any], error: str, at: str = "") -> str | None:
-    """The unknown or missing key that `error` is about, in words."""
-    missing = [key for key in model if key not in data]
-    for key in data:
-        near = difflib.get_close_matches(key.lower(), missing or list(model), 1, 0)[0]
-        if key not in model and (f"'{key}'" in error or f"'{near}'" in error):
-            return f"the key {at + key!r:.60} is unknown; the nearest valid one is {at + near!r}"
-    for key in missing:
-        if f"'{key}'" in error:
+    """In words, a key that `model` lacks, or else a missing one that `error` names."""
+    for key, value in data.items():
+        if key not in model:
+            (near,) = difflib.get_close_matches(key[:60].lower(), model, n=1, cutoff=0)
+            return f"the key {at + key[:60]!r} is unknown; the nearest valid one is {at + near!r}"
+        if isinstance(value, dict) and isinstance(model[key], dict):
+            if fault := _wrong_key(value, model[key], error, f"{key}."):
+                return fault
+    for key in model:
+        if key not in data and f"'{key}'" in error:
             return f"the key {at + key!r} is missing; write the file again with torchbank design"
-    inner = (k for k in model if isinstance(model[k], dict) and isinstance(data.get(k), dict))
-    return next(filter(None, (_wrong_key(data[k], model[k], error, f"{k}.") for k in inner)), None)
+    return None

@@ -45,8 +45,8 @@ class _Table:
         if cells := widths + self.columns.get("setting", []):
             names = " and ".join(dict.fromkeys(repr(cell.text) for cell in cells))
             raise ValueError(
-                f"{cells[0].place}: {names} cannot be applied, as this is no parametric equaliser: "
-                "a band has only edges and a gain; remove that, or give low_hz, high_hz and gain_db"
+                f"{cells[0].place}: {names} cannot be applied, since a band here has only edges "
+                "and a gain; remove that, or describe the bands by low_hz, high_hz and gain_db"
             )
 
     def settle_mark(self, *roles: str) -> None:
