@@ -35,6 +35,7 @@ class PCEN(DesignedModule):
         warmup: For a start that is steady at once: the number of first frames, up to 2^20, that
             are partly padding. In those `M` is `E`. After them it is the mean of the frames since,
             with the same decaying weights. 3 suits a `BandSpectrogram` with its default window.
+            No later frame is looked at.
             With 0, `M` starts from frame 0, and takes some `3 / smoothing` frames to forget it.
         learnable: Whether each band learns its own `smoothing`, `alpha`, `delta` and `root`.
 
@@ -96,20 +97,23 @@ class PCEN(DesignedModule):
         return self._resume(power, None)[0]
 
     def _resume(self, power: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Go on from the smoother's state, `(..., bands, n)`; also return the next."""
+        """Go on from the smoother's state; also return the next.
+
+        The state is `(..., bands, 1)`. With a warm-up it is `(..., bands, 3)`, and zeros start it.
+        """
         offsets = power.new_zeros(4, 1) if self.offsets is None else self.offsets.to(power.dtype)
         odds = offsets.clamp(-15.0, 15.0).exp().unsqueeze(-1).unbind()
         first = self._initial
         smoothing, alpha, root = [_with_odds(first[i], odds[i]) for i in (0, 1, 3)]
-        delta = first[2] * odds[2]
+        # A floor or a knee that rounds to zero would turn silence, or its gradient, into NaN.
+        tiny = torch.finfo(power.dtype).tiny
+        floor, delta = max(self._floor, tiny), (first[2] * odds[2]).clamp(min=tiny)
         smoothing = smoothing.clamp(min=_LEAST_SMOOTHING)
         if self._warmup:
             level, state = _running_mean(power, smoothing, self._warmup, level)
         else:
             level = _smoothed(power, smoothing, level)
             state = level[..., -1:]
-        # A floor that rounds to zero would turn silence into NaN.
-        floor = max(self._floor, torch.finfo(power.dtype).tiny)
         gained = power * (floor + level) ** -alpha
         return (gained + delta) ** root - delta**root, state
 
