@@ -14,10 +14,10 @@ from scipy.signal import fftconvolve
 
 import torchbank as tb
 from tests.support import shaken, snr, tone
+from torchbank.cli.audio.filtering import BlockFilter
+from torchbank.cli.audio.reading import Recording
 
-# With these edges a block is 65,536 samples less twice the reach.
 EDGES = [0, 500, 2000, 8000]
-STEP = 65_536 - 2 * tb.FilterBank(EDGES, 16_000)._dual_geometry.overlap
 
 
 def read(path):
@@ -29,9 +29,14 @@ def columns(text):
     return {name: np.array([float(row[name]) for row in rows]) for name in rows[0]}
 
 
-@pytest.mark.parametrize("length", [1, 777, STEP - 1, STEP, STEP + 1, 2 * STEP + 100, 200_003])
-def test_split_in_blocks_equals_the_whole_signal_split(length, noise, run):
-    x = noise(length=length)
+@pytest.mark.parametrize(
+    ("blocks", "more"), [(0, 1), (0, 777), (1, -1), (1, 0), (1, 1), (2, 100), (3, 5003)]
+)
+def test_split_in_blocks_equals_the_whole_signal_split(blocks, more, noise, run):
+    noise(length=500_000, channels=1)
+    with Recording(Path("in.wav")) as recording:
+        counts = [n for _, n in BlockFilter(tb.FilterBank(EDGES, 16_000)).spectra(recording)]
+    x = noise(length=blocks * counts[0] + more)
     paths = run("split in.wav --edges 500,2k --out bands").split()
     names = ["in_00_0-500Hz.wav", "in_01_500-2000Hz.wav", "in_02_2000-8000Hz.wav"]
     assert paths == [str(Path("bands", name)) for name in names]
@@ -153,8 +158,8 @@ def test_the_demo_takes_the_beginning_of_a_file_of_any_name(noise, run):
     [
         ("split in.wav", "--out"),
         ("split in.wav -o d --mel 8 --erb 8", "not allowed with"),
-        ("split in.wav -o d --mel 0", "--mel = 0 is too small"),
-        ("split in.wav -o d --mel 1000000", "--mel = 1000000 is above the limit"),
+        ("split in.wav -o d --mel 0", "--mel 0 is out of range; use 1 to 8,192"),
+        ("split in.wav -o d --mel 1000000", "--mel 1000000 is out of range"),
         ("split in.wav -o d --f-max 9k", "--f-max = 9000 Hz is above the Nyquist"),
         ("split in.wav -o d --f-min low", "'low' is not a frequency"),
         ("split in.wav -o d --edges 1k --f-min 50", "--f-min does not apply to --edges"),
@@ -168,13 +173,72 @@ def test_the_demo_takes_the_beginning_of_a_file_of_any_name(noise, run):
         ("analyze in.wav --interval 0", "out of range"),
         ("analyze in.wav --interval nan", "out of range"),
         ("analyze in.wav --interval 0.0001 --mel 1100", "more than 10,000,000 levels"),
+        ("analyze in.wav --weighting B", "invalid choice"),
+        ("analyze in.wav --octave 3 --steady", "in.wav lasts 0.5 s"),
         ("design", "--sample-rate"),
+        ("design -r 16k --overlap 5e-324", "--overlap 5e-324 is out of range; use 1e-06 to 8"),
+        ("design -r 16k --max-latency 1e308", "--max-latency 1e+308 is out of range"),
         ("design -r 16k --mel 80 --max-latency 0.01", "--max-latency = 0.01"),
     ],
 )
 def test_mistakes_get_one_line(command, cause, noise, refusal):
     noise()
     assert cause in refusal(command)
+
+
+REALS = ("5e-324", "1e-9", "1e-6", "0", "-1", "1e12", "1e308", "-1e308", "nan", "inf")
+COUNTS = ("-1", "0", "1", 2**30, 10**400)
+
+
+@pytest.mark.parametrize(
+    ("command", "values"),
+    [
+        *((f"design -r 16k --{n}", COUNTS) for n in "octave mel erb bark linear cqt".split()),
+        ("design -r 16k --cqt 4 --f-min 1k --bins-per-octave", COUNTS),
+        *((f"design -r 16k --mel 4 --{n}", COUNTS) for n in ("oversample", "max-hop")),
+        *(
+            (f"design -r 16k --mel 4 --{name}", REALS)
+            for name in "f-min f-max stopband-db overlap transition max-latency".split()
+        ),
+        *((f"design -r 16k --{n} 3 --f-min", REALS) for n in ("octave", "cqt")),
+        *((f"design --{n} 3 --sample-rate", REALS) for n in ("octave", "bark", "linear")),
+        ("analyze in.wav --edges 1k --interval", REALS),
+        ("eq in.wav --edges 1k --gains 0,0 --force -o out.wav --preamp", REALS),
+    ],
+)
+def test_any_number_gives_a_result_or_one_line(command, values, noise, attempt):
+    noise(length=100)
+    for value in values:
+        status, out, err = attempt(f"{command}={value}")
+        assert (bool(out), err.count("\n")) == ((False, 1) if status else (True, 0))
+        assert "nan" not in out
+
+
+@pytest.mark.parametrize(
+    ("written", "typed", "message"),
+    [
+        (
+            "stopband_db",
+            "stopband",
+            "'stopband' is unknown; the nearest valid one is 'stopband_db'",
+        ),
+        ("halves", "Halves", "'Halves' is unknown; the nearest valid one is 'halves'"),
+        ("format", "fromat", "'fromat' is unknown; the nearest valid one is 'format'"),
+        ("overlap", "lap", "'request.lap' is unknown; the nearest valid one is 'request.overlap'"),
+        ("order", 'hop": 4, "order', "'hop' is unknown; the nearest valid one is 'hops'"),
+        ('scale": "linear", "onesided', "onesided", "'scale' is missing"),
+    ],
+)
+def test_a_wrong_key_in_a_banks_file_is_named(written, typed, message, refusal):
+    text = json.dumps(tb.FilterBank(EDGES, 16_000).to_dict())
+    Path("bank.json").write_text(text.replace(f'"{written}"', f'"{typed}"'))
+    assert f"bank.json: the key {message}" in refusal("design --bank bank.json")
+
+
+def test_a_bank_of_a_later_format_is_not_blamed_for_its_keys(refusal):
+    data = tb.FilterBank(EDGES, 16_000).to_dict() | {"format": 1000, "new": 1}
+    Path("bank.json").write_text(json.dumps(data))
+    assert "upgrade torchbank" in refusal("design --bank bank.json")
 
 
 @pytest.mark.parametrize(

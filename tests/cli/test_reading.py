@@ -13,6 +13,7 @@ from tests.support import DATA, needs_data
 COPY = "eq --gains 1k=0 --edges 1k --encoding double -o out.wav"
 KINDS = {kind: {} for kind in ("wav", "rf64", "w64", "aiff", "au", "flac", "ogg", "mp3")}
 KINDS["opus"] = {"format": "OGG", "subtype": "OPUS"}
+ID3V1 = b"TAG" + b"A title".ljust(125, b"\0")
 
 
 def assert_copied(samples):
@@ -59,7 +60,7 @@ def test_a_hole_in_a_compressed_file_is_found(kind, noise, refusal):
     assert re.search(r"damaged just after 0:0[345]", refusal(COPY, path))
 
 
-@pytest.mark.parametrize("kind", ["ogg", "opus", "mp3"])
+@pytest.mark.parametrize("kind", ["flac", "ogg", "opus", "mp3"])
 def test_joined_files_are_not_silently_shortened(kind, noise, refusal):
     for name in "ab":
         noise(f"{name}.{kind}", 80_000, **KINDS[kind])
@@ -101,6 +102,33 @@ def test_a_flac_from_a_pipe_has_no_length(noise, run):
     run(COPY, "in.flac")
     assert_copied(samples)
     assert "0:00.500" in run("analyze in.flac")
+
+
+@pytest.mark.parametrize("states_length", [True, False])
+@pytest.mark.parametrize("length", [100, 32_768, 441_000])
+def test_a_flac_with_a_tag_at_its_end_is_whole(length, states_length, noise, run):
+    samples, data = noise("in.flac", length), bytearray(Path("in.flac").read_bytes())
+    if not states_length:
+        data[22:26] = bytes(4)
+    Path("in.flac").write_bytes(data + ID3V1)
+    run(COPY, "in.flac")
+    assert_copied(samples)
+
+
+def test_a_tag_does_not_hide_that_a_flac_is_cut_short(noise, refusal):
+    noise("in.flac", 40_000)
+    Path("in.flac").write_bytes(Path("in.flac").read_bytes()[:-500] + ID3V1)
+    assert "cut short" in refusal(COPY, "in.flac")
+
+
+@pytest.mark.parametrize("bits", [12, 15, 20, 32])
+def test_a_flac_of_an_unusual_depth_gets_a_conversion(bits, noise, refusal):
+    noise("in.flac")
+    data = bytearray(Path("in.flac").read_bytes())
+    data[20:22] = (int.from_bytes(data[20:22]) & ~(31 << 4) | bits - 1 << 4).to_bytes(2)
+    Path("in.flac").write_bytes(data)
+    line = refusal(COPY, "in.flac")
+    assert f"{bits}-bit samples" in line and "pcm_s32le OUT.wav" in line
 
 
 def test_an_mp3_that_does_not_state_its_length_is_never_silently_shortened(attempt):

@@ -117,6 +117,13 @@ def test_a_file_of_gains_may_bring_its_edges(name, content, noise, run, refusal)
         ("e.json", '{"edges": [\n100,\ntrue]}', r"line 3, edges\[1\]: 'true' is not"),
         ("e.json", '{"edges": [100],\n"edges": [200]}', "line 2: 'edges' is given twice"),
         ("e.toml", "\nedges = [1k]", "not valid TOML.*line 2"),
+        ("e.csv", "1,080\n1,270\n920\n", "line 1: '1,080' could be 1080 Hz or 1.08 Hz"),
+        ("g.csv", "Type,Fc,Q,Gain\nPK,125,0.7,3\n", "line 1: 'Q' and 'Type' cannot be applied"),
+        ("g.csv", "Fc;Gain;BW (oct)\n125;3;1\n", r"line 1: 'BW \(oct\)' cannot"),
+        ("g.csv", "channel,hz,db\nleft,125,3\n", "line 1: 'channel' cannot"),
+        ("g.csv", "Hz,125,1k\ndB,1,2\nQ,1,1\n", "line 3: 'Q' cannot"),
+        ("g.json", '[{"fc": 125, "q": 1, "gain": 3}]', "'q' cannot"),
+        ("g.toml", "preamp = -3\n[gains]\n125 = 3", "line 1: 'preamp' cannot"),
         ("g.csv", "hz,db\n125,3\n250,\n", "line 3: an empty value is not a gain"),
         ("g.csv", "hz,db\n125,3 Hz\n", "line 2: '3 Hz' is not a gain"),
         ("g.csv", "hz,db\n125,300\n", "line 2: a gain of 300 dB is too large"),
@@ -131,6 +138,24 @@ def test_faults_are_placed(name, content, message):
     read = tables.read_gains if name.startswith("g") else tables.read_edges
     with pytest.raises(ValueError, match=message):
         read(saved(name, content))
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["920\n1,080\n1,270\n", "Hz\n920\n1.080\n1.270\n", "low\thigh\n920\t1,080\n1,080\t1,270\n"],
+)
+def test_thousands_separators_are_read_where_only_they_ascend(content):
+    assert values(tables.read_edges(saved("e.csv", content))) == [920, 1080, 1270]
+
+
+def test_unknown_numbers_beside_gains_are_not_dropped_silently(noise, attempt):
+    noise()
+    table = saved("g.csv", "hz,db,Guete,note\n125,3,0.7,warm\n")
+    status, _, err = attempt("eq in.wav -o out.wav --gains", table)
+    assert (status, err) == (
+        0,
+        "torchbank: warning: g.csv: the numbers under 'Guete' are not used\n",
+    )
 
 
 WORDS = [

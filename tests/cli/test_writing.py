@@ -1,6 +1,7 @@
 """No output is clipped, partial, or written over another file."""
 
 import errno
+import io
 import os
 import re
 import shutil
@@ -8,6 +9,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -91,14 +93,51 @@ def test_a_file_system_without_links_will_do(noise, run, monkeypatch):
     assert sorted(os.listdir()) == ["in.wav", "out.wav"]
 
 
-@pytest.mark.parametrize("output", ["out.wav --encoding 16", "out.flac", "out.mp3"])
+@pytest.mark.parametrize("output", ["out.wav --encoding 16", "out.flac"])
 def test_clipping_is_refused_with_a_preamp_that_works(output, run, refusal):
     x = tone(1000, 16_000, 200_000).numpy() * np.linspace(0, 0.9, 200_000)
     soundfile.write("in.wav", x, 16_000)
     line = refusal(f"eq in.wav --gains 1k=6 --preamp -1 -o {output}")
     assert "would clip, first at 0:07.8" in line
     run(f"eq in.wav --gains 1k=6 -o {output}", *re.search(r"--preamp [-\d.]+", line)[0].split())
-    assert 0.95 < np.abs(soundfile.read(output.split()[0])[0]).max() < 1.1
+    assert 0.95 < np.abs(soundfile.read(output.split()[0])[0]).max() <= 1
+
+
+@pytest.mark.parametrize("kind", ["mp3", "ogg", "opus"])
+def test_lossy_output_gets_headroom_and_a_warning_without_it(kind, run, refusal, attempt):
+    def peak():
+        return np.abs(soundfile.read(f"out.{kind}")[0]).max()
+
+    def preamp(line):
+        return re.search(r"--preamp [-\d.]+", line)[0].split()
+
+    chord = tone([220, 277, 330], 48_000, 48_000).numpy().sum(0)
+    soundfile.write("in.wav", chord.clip(-0.9, 0.9), 48_000)
+    command = f"eq in.wav --edges 1k --gains 6,6 --force -o out.{kind}"
+    line = refusal(command)
+    assert "headroom" in line
+    run(command, *preamp(line))
+    assert 0.6 < peak() <= 1
+    status, _, line = attempt(command, "--preamp", -5.1)
+    assert status == 0 and peak() > 1
+    assert f"warning: out.{kind} decodes to {20 * np.log10(peak()):.2f} dB over" in line
+    run(command, *preamp(line))
+    assert 0.8 < peak() <= 1
+
+
+@pytest.mark.parametrize("kind", ["mp3", "ogg", "opus"])
+def test_split_warns_of_lossy_bands_that_clip(kind, attempt):
+    soundfile.write("in.wav", np.random.default_rng(0).uniform(-0.8, 0.8, 9000), 48_000)
+    status, _, line = attempt(f"split in.wav --edges 50 --format {kind} -o .")
+    assert status == 0 and f"50-24000Hz.{kind} decodes to" in line
+
+
+@pytest.mark.parametrize("kind", ["mp3", "ogg", "opus"])
+@pytest.mark.parametrize("rate", [8000, 48_000])
+def test_a_lossy_file_of_one_sample_is_written(kind, rate, run):
+    soundfile.write("in.wav", [0.5], rate)
+    run(f"{EQ} -o out.{kind}")
+    assert soundfile.info(f"out.{kind}").frames >= 1
 
 
 def test_float_output_keeps_its_overs_and_says_so(noise, attempt):
@@ -137,11 +176,15 @@ def test_vorbis_is_written_up_to_its_limits(channels, rate, noise, run):
     assert soundfile.read("o.ogg", always_2d=True)[0].shape == x.shape
 
 
-def test_past_the_limit_of_its_header_wav_becomes_rf64(noise, run, refusal, monkeypatch):
-    x = noise()
-    monkeypatch.setattr(writing, "_MOST_BYTES", x.size * 4 - 1)
-    run(f"{EQ} -o float.wav")
-    run(f"{EQ} -o short.wav --encoding 16")
+def test_past_the_limit_of_its_header_wav_becomes_rf64(noise, attempt, refusal, monkeypatch):
+    # The header promises 2^29 stereo samples: 4 GB as floats, and half that in 16 bits.
+    noise("in.wav", format="FLAC")
+    data = bytearray(Path("in.wav").read_bytes())
+    data[22:26] = (2**29).to_bytes(4)
+    Path("in.wav").write_bytes(data)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**12))
+    for output in ("float.wav", "short.wav --encoding 16"):
+        assert attempt(f"{EQ} --allow-truncated -o {output}").status == 0
     assert [soundfile.info(name).format for name in ("float.wav", "short.wav")] == ["RF64", "WAV"]
     assert "4 GB limit of AIFF" in refusal(f"{EQ} -o out.aiff")
 
@@ -184,19 +227,28 @@ def test_a_write_that_fails_leaves_nothing(command, noise, refusal, monkeypatch)
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(
-    ("owner", "method"), [(writing._Sink, "write"), (reading.Recording, "_check_end")]
-)
-def test_a_signal_keeps_the_earlier_file(owner, method, noise, refusal, monkeypatch):
-    original = getattr(owner, method)
+@pytest.mark.parametrize("moment", ["inside the encoder", "after the last sample"])
+def test_a_signal_keeps_the_earlier_file(moment, noise, refusal, monkeypatch):
+    opened, blocks = Path.open, reading.Recording.blocks
 
-    def interrupted(*args):
+    class Interrupting(io.FileIO):
+        def write(self, data):
+            signal.raise_signal(signal.SIGTERM)
+            return super().write(data)
+
+    def interrupting_open(path, *args, **options):
+        return (Interrupting if path.suffix == ".part" else opened)(path, *args, **options)
+
+    def interrupting_blocks(*args):
+        yield from blocks(*args)
         signal.raise_signal(signal.SIGTERM)
-        return original(*args)
 
     noise(length=150_000)
     Path("out.flac").write_text("earlier")
-    monkeypatch.setattr(owner, method, interrupted)
+    if moment == "inside the encoder":
+        monkeypatch.setattr(Path, "open", interrupting_open)
+    else:
+        monkeypatch.setattr(reading.Recording, "blocks", interrupting_blocks)
     handler = signal.getsignal(signal.SIGTERM)
     assert "stopped by SIGTERM" in refusal(f"{EQ} -o out.flac --force")
     assert signal.getsignal(signal.SIGTERM) is handler

@@ -24,7 +24,7 @@ _ROLES = {
 _KNOWN = {"in", "eq"}.union(*_ROLES.values())
 # Columns that cannot be applied, and without which the others would mean something else.
 _UNUSABLE = {
-    "width": {"q", "qfactor", "bw", "bandwidth", "width"},
+    "width": {"q", "qfactor", "quality", "resonance", "bw", "bandwidth", "width"},
     "setting": {
         *("type", "shape", "slope", "order", "channel", "preamp", "phase", "polarity", "invert"),
         *("delay", "on", "enabled", "active", "bypass", "mute", "muted", "solo"),

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ..terminal import counted
+from ..terminal import counted, tell
 from . import delimited, structured
 from .headings import Columns
 from .quantities import Cell, Quantity, decimal_mark, parse
@@ -50,14 +50,15 @@ class _Table:
             )
 
     def settle_mark(self, *roles: str) -> None:
-        """Where no number shows the decimal mark, take the one with which edges ascend, if one."""
-        fitting = []
+        """Take `1,080` for 1080 if the edges ascend that way, and not as decimals."""
+        columns, fitting = [self.columns.get(role, []) for role in roles], []
         for mark in ".," if self._mark is None else "":
             with contextlib.suppress(ValueError):
-                for role in roles:
-                    _ascending([parse(cell, "Hz", mark) for cell in self.columns.get(role, [])])
+                for cells in columns:
+                    _ascending([parse(cell, "Hz", mark) for cell in cells])
                 fitting.append(mark)
-        if len(fitting) == 1:
+        texts = "".join(str(cell.text) for cell in itertools.chain(*columns))
+        if len(fitting) == 1 and fitting[0] not in texts:
             self._mark = fitting[0]
 
     def values(self, role: str) -> list[Quantity]:
@@ -150,6 +151,8 @@ def read_gains(argument: str) -> Gains:
         )
     if not edges and not frequencies:
         _require_in_order(table.columns)
+    elif names := dict.fromkeys(repr(c.text) for c in table.columns.get("unknown", []) if c.text):
+        tell(f"warning: {table.source}: the numbers under {' and '.join(names)} are not used")
     return Gains(table.source, gains, frequencies, edges)
 
 
