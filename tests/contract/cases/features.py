@@ -12,4 +12,9 @@ LAYERS = [
         lambda: tb.BandSpectrogram(small(learnable=True), 40, compression="pcen"),
         onnx=True,
     ),
+    Case(
+        "spectrogram-pcen-warmup",
+        lambda: tb.BandSpectrogram(small(), 40, compression=tb.PCEN(3, warmup=3)),
+        onnx=True,
+    ),
 ]
