@@ -193,12 +193,15 @@ COUNTS = ("-1", "0", "1", 2**30, 10**400)
 @pytest.mark.parametrize(
     ("command", "values"),
     [
-        *((f"design -r 16k --{n}", COUNTS) for n in "octave mel erb bark linear cqt".split()),
+        *(
+            (f"design -r 16k --{n}", COUNTS)
+            for n in ["octave", "mel", "erb", "bark", "linear", "cqt"]
+        ),
         ("design -r 16k --cqt 4 --f-min 1k --bins-per-octave", COUNTS),
         *((f"design -r 16k --mel 4 --{n}", COUNTS) for n in ("oversample", "max-hop")),
         *(
             (f"design -r 16k --mel 4 --{name}", REALS)
-            for name in "f-min f-max stopband-db overlap transition max-latency".split()
+            for name in ["f-min", "f-max", "stopband-db", "overlap", "transition", "max-latency"]
         ),
         *((f"design -r 16k --{n} 3 --f-min", REALS) for n in ("octave", "cqt")),
         *((f"design --{n} 3 --sample-rate", REALS) for n in ("octave", "bark", "linear")),

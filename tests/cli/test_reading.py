@@ -115,6 +115,23 @@ def test_a_flac_with_a_tag_at_its_end_is_whole(length, states_length, noise, run
     assert_copied(samples)
 
 
+@pytest.mark.parametrize("start", [b"APETAGEX", b"ID3\4\0", None])
+def test_a_long_tag_or_padding_after_a_flac_is_not_taken_for_sound(start, noise, run):
+    samples = noise("in.flac", 40_000)
+    tail = start + np.random.default_rng(0).bytes(200_000) if start else bytes(200_000)
+    Path("in.flac").write_bytes(Path("in.flac").read_bytes() + tail + ID3V1)
+    run(COPY, "in.flac")
+    assert_copied(samples)
+
+
+def test_a_flac_that_outlasts_its_header_is_not_silently_shortened(noise, refusal):
+    noise("in.flac", 80_000)
+    data = bytearray(Path("in.flac").read_bytes())
+    data[22:26] = (16_000).to_bytes(4)
+    Path("in.flac").write_bytes(data + ID3V1)
+    assert "goes on after 0:01.000" in refusal(COPY, "in.flac")
+
+
 def test_a_tag_does_not_hide_that_a_flac_is_cut_short(noise, refusal):
     noise("in.flac", 40_000)
     Path("in.flac").write_bytes(Path("in.flac").read_bytes()[:-500] + ID3V1)

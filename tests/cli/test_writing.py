@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import soundfile
+from scipy.signal.windows import tukey
 
 from tests.support import ROOT, tone
 from torchbank.cli.audio import reading, writing
@@ -112,7 +113,8 @@ def test_lossy_output_gets_headroom_and_a_warning_without_it(kind, run, refusal,
         return re.search(r"--preamp [-\d.]+", line)[0].split()
 
     chord = tone([220, 277, 330], 48_000, 48_000).numpy().sum(0)
-    soundfile.write("in.wav", chord.clip(-0.9, 0.9), 48_000)
+    # Faded: libsndfile's Opus encoder can put a burst in the last milliseconds of loud sound.
+    soundfile.write("in.wav", chord.clip(-0.9, 0.9) * tukey(48_000, 0.1), 48_000)
     command = f"eq in.wav --edges 1k --gains 6,6 --force -o out.{kind}"
     line = refusal(command)
     assert "headroom" in line
@@ -182,7 +184,7 @@ def test_past_the_limit_of_its_header_wav_becomes_rf64(noise, attempt, refusal, 
     data = bytearray(Path("in.wav").read_bytes())
     data[22:26] = (2**29).to_bytes(4)
     Path("in.wav").write_bytes(data)
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**12))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=1e12, free=1e12))
     for output in ("float.wav", "short.wav --encoding 16"):
         assert attempt(f"{EQ} --allow-truncated -o {output}").status == 0
     assert [soundfile.info(name).format for name in ("float.wav", "short.wav")] == ["RF64", "WAV"]

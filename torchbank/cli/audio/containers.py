@@ -13,6 +13,7 @@ _OPEN_SIZES = (0xFFFFFFFF, 0x7FFFFFFF, 0x7FFFF000, 0x7F000008, 0x80000000)
 _LONGEST_OGG_PAGE = 65_307
 _FLAC_START = re.compile(rb"fLaC[\0\x80]\0\0\x22")
 _FLAC_READ_AHEAD = 1 << 16
+_LONG_TAG = re.compile(rb"APETAGEX|LYRICSBEGIN|ID3[\2-\4]\0")
 
 
 def shortfall(file: BinaryIO) -> str | None:
@@ -114,6 +115,15 @@ def flac_continues(file: BinaryIO, position: int) -> bool:
     start = max(_audio_start(file) + 1, position - _FLAC_READ_AHEAD)
     with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         return bool(_FLAC_START.search(data, start))
+
+
+def flac_outlasts_header(file: BinaryIO, position: int) -> bool:
+    """Whether the decoder has left over 4 kB unread that are neither a tag nor padding."""
+    file.seek(position)
+    if len(file.read(2 * 4096).strip(b"\0")) <= 4096:
+        return False
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return not _LONG_TAG.search(data, max(_audio_start(file) + 1, position - _FLAC_READ_AHEAD))
 
 
 def mp3_states_length(file: BinaryIO) -> bool:

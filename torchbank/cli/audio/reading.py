@@ -200,6 +200,13 @@ class Recording:
                 f"holds several streams, and libsndfile stops after the first, at "
                 f"{self._place(self.length)}: {_CONVERT}"
             )
+        elif self._sound.format == "FLAC" and containers.flac_outlasts_header(
+            self._bytes, position
+        ):
+            self._incomplete(
+                f"goes on after {self._place(self.length)}, where its header says it ends: "
+                f"{_CONVERT}"
+            )
         elif self.subtype.startswith("MPEG") and containers.mp3_continues(self._bytes, position):
             self._incomplete(
                 f"does not state its whole length, and libsndfile stops early, at "

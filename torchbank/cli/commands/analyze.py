@@ -151,7 +151,7 @@ def run(args: argparse.Namespace) -> None:
         Outputs([args.file, args.edges, args.bank], force=args.force) as outputs,
     ):
         rate = recording.sample_rate
-        if timed and not (1 <= args.interval * rate and math.isfinite(args.interval)):
+        if timed and not (args.interval * rate >= 1 and math.isfinite(args.interval)):
             raise ValueError(
                 f"--interval {args.interval:g} is out of range; use a number of seconds from "
                 f"{1 / rate:.2g}, which is one sample"

@@ -175,9 +175,9 @@ def _wrong_key(data: dict[str, Any], model: dict[str, Any], error: str, at: str 
         if key not in model:
             (near,) = difflib.get_close_matches(key[:60].lower(), model, n=1, cutoff=0)
             return f"the key {at + key[:60]!r} is unknown; the nearest valid one is {at + near!r}"
-        if isinstance(value, dict) and isinstance(model[key], dict):
-            if fault := _wrong_key(value, model[key], error, f"{key}."):
-                return fault
+        nested = isinstance(value, dict) and isinstance(model[key], dict)
+        if nested and (fault := _wrong_key(value, model[key], error, f"{key}.")):
+            return fault
     for key in model:
         if key not in data and f"'{key}'" in error:
             return f"the key {at + key!r} is missing; write the file again with torchbank design"
