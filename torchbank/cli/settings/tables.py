@@ -1,5 +1,6 @@
 """Band edges and gains, from a list on the command line or from a file."""
 
+import contextlib
 import itertools
 import math
 import os
@@ -7,7 +8,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ..terminal import counted
+from ..terminal import counted, tell
 from . import delimited, structured
 from .headings import Columns
 from .quantities import Cell, Quantity, decimal_mark, parse
@@ -36,12 +37,36 @@ class _Table:
         else:
             self.source, self.columns = option, _from_list(argument, option, wanted)
             self._mark = None if ";" in argument else "."
+        self._refuse_unusable()
+
+    def _refuse_unusable(self) -> None:
+        # Beside edges, a width only repeats what they say.
+        widths = [] if {"edge", "low"} & set(self.columns) else self.columns.get("width", [])
+        if cells := widths + self.columns.get("setting", []):
+            names = " and ".join(dict.fromkeys(repr(cell.text) for cell in cells))
+            raise ValueError(
+                f"{cells[0].place}: {names} cannot be applied, since a band here has only edges "
+                "and a gain; remove that, or describe the bands by low_hz, high_hz and gain_db"
+            )
+
+    def settle_mark(self, *roles: str) -> None:
+        """Take `1,080` for 1080 if the edges ascend that way, and not as decimals."""
+        columns, fitting = [self.columns.get(role, []) for role in roles], []
+        for mark in ".," if self._mark is None else "":
+            with contextlib.suppress(ValueError):
+                for cells in columns:
+                    _ascending([parse(cell, "Hz", mark) for cell in cells])
+                fitting.append(mark)
+        texts = "".join(str(cell.text) for cell in itertools.chain(*columns))
+        if len(fitting) == 1 and fitting[0] not in texts:
+            self._mark = fitting[0]
 
     def values(self, role: str) -> list[Quantity]:
         unit = "dB" if role == "gain" else "Hz"
         return [parse(cell, unit, self._mark) for cell in self.columns.get(role, [])]
 
     def edges(self) -> list[Quantity]:
+        self.settle_mark("edge", "low", "high")
         if "edge" in self.columns or not ("low" in self.columns or "high" in self.columns):
             return _ascending(self.values("edge"))
         lows, highs = self.values("low"), self.values("high")
@@ -98,6 +123,7 @@ def read_edges(argument: str) -> list[Quantity]:
     edges = table.edges()
     # Beside gains, frequencies are the middles of bands.
     if not edges and "gain" not in table.columns:
+        table.settle_mark("frequency")
         edges = _ascending(table.values("frequency"))
     if not edges:
         raise ValueError(
@@ -125,6 +151,8 @@ def read_gains(argument: str) -> Gains:
         )
     if not edges and not frequencies:
         _require_in_order(table.columns)
+    elif names := dict.fromkeys(repr(c.text) for c in table.columns.get("unknown", []) if c.text):
+        tell(f"warning: {table.source}: the numbers under {' and '.join(names)} are not used")
     return Gains(table.source, gains, frequencies, edges)
 
 
