@@ -80,7 +80,7 @@ def test_a_burst_appears_at_its_time_frequency_and_level(seconds, ax):
 
 @pytest.mark.parametrize("name", BANKS)
 @pytest.mark.parametrize("x", [torch.zeros(1), torch.ones(900), torch.full((50,), torch.nan)])
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:the bands' margins")
 def test_every_picture_renders(name, x):
     bank, figure = BANKS[name](), Figure()
     axes = figure.subplots(3)

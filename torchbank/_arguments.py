@@ -1,8 +1,9 @@
 """Checks of plain arguments. Each names the argument, its value and what would do."""
 
+import difflib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 
@@ -39,6 +40,31 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} = {value!r} is unknown; use {' or '.join(map(repr, choices))}")
     return value
+
+
+def indices(name: str, value: Any, count: int, named: Mapping[str, int] = {}) -> tuple[int, ...]:
+    """The places among `count` that an index, a slice, a name or a list of them picks, sorted."""
+    if value is None:
+        return ()
+    if isinstance(value, slice):
+        return tuple(sorted(range(count)[value]))
+    value = value.tolist() if hasattr(value, "tolist") else value
+    chosen = set()
+    for item in value if isinstance(value, Iterable) and not isinstance(value, str) else [value]:
+        if named and isinstance(item, str):
+            item = named[one_of(name, item, named)]
+        chosen.add(whole(f"an index in {name}", item, least=-count, most=count - 1) % count)
+    return tuple(sorted(chosen))
+
+
+def known_keys(what: str, keys: Iterable[Any], valid: Collection[str]) -> None:
+    """Refuse the first of `keys` that is not valid, and name the valid one that is most like it."""
+    for key in keys:
+        if key not in valid:
+            (nearest,) = difflib.get_close_matches(str(key)[:60].lower(), valid, n=1, cutoff=0)
+            raise ValueError(
+                f"{what} has the unknown key {key!r:.60}; the nearest valid key is {nearest!r}"
+            )
 
 
 def flag(name: str, value: Any) -> bool:

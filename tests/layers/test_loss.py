@@ -1,3 +1,4 @@
+import copy
 import math
 
 import numpy as np
@@ -135,3 +136,40 @@ def test_complex_and_mixed_precision():
 def test_bad_arguments(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_band_weights_weigh_the_bands_own_terms():
+    bank = tb.FilterBank([300, 700, 1500, 3000], 8000, stopband_db=140)
+    a, b = torch.randn(2, 3000, dtype=torch.float64)
+    logs = []
+    for taps, hop in zip(bank.double().impulse_responses(), bank.hops, strict=True):
+        bands = np.abs([fftconvolve(x, taps.numpy(), "same")[::hop] for x in (a, b)])
+        logs.append(np.abs(np.diff(np.log(bands**2 + 1e-6), axis=0)).mean() / 2)
+    hz = bank.measured_centers()
+    for given, meant in [
+        ([1, 0, 2, 5, 1], [1, 0, 2, 5, 1]),
+        ([torch.tensor([3.0, 1, 2])], [0, 3, 1, 2, 0]),
+        (lambda hz: 1 / hz, 1 / hz),
+    ]:
+        loss = tb.SubbandLoss(bank, linear_weight=0, floor=1e-6, band_weights=given)
+        assert float(loss(a, b)) == pytest.approx(np.average(logs, weights=meant), rel=1e-6)
+        assert copy.deepcopy(loss)(a, b) == loss(a, b)
+    assert tb.SubbandLoss(bank, band_weights=[7] * 5)(a, b) == tb.SubbandLoss(bank)(a, b)
+
+
+@pytest.mark.parametrize("band_weights", [None, lambda hz: hz**-0.5])
+def test_mel_takes_the_banks_options_and_ignores_what_is_past_f_max(band_weights):
+    loss = tb.SubbandLoss.mel(
+        8000, (8, 16), f_max=2000, boundary="circular", floor=1e-6, band_weights=band_weights
+    )
+    x = torch.randn(4096)
+    assert loss.floor == 1e-6 and loss.banks[0](x).start == 0
+    assert loss(x + tone(3000, 8000, 4096), x) < 1e-3 < 0.1 < loss(x + tone(1000, 8000, 4096), x)
+
+
+@pytest.mark.parametrize(
+    "weights", [[1, 1], [1, -1, 1], [0, 0, 0], [1, math.nan, 1], 2, [[1], [1]]]
+)
+def test_wrong_band_weights_are_named(weights):
+    with pytest.raises(ValueError, match="band_weights"):
+        tb.SubbandLoss(BANKS[0], band_weights=weights)

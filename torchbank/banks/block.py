@@ -133,6 +133,16 @@ class BlockTransform(GivenBank):
             precision = torch.promote_types(precision, torch.complex64)
         return matrix.to(precision)
 
+    def frozen(self) -> Self:
+        """A fixed bank with the present matrix, and no parameters.
+
+        Examples:
+            >>> BlockTransform.dct(8, learnable=True).frozen()
+            BlockTransform(real matrix of size 8)
+        """
+        like = self._like().double()
+        return self._frozen(lambda: self._matrix(like), learnable=None, max_condition=None)
+
     @property
     def matrix(self) -> Tensor:
         """The present matrix, `(N, N)`; differentiable."""

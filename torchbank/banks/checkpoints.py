@@ -6,7 +6,17 @@ from ..designed import difference
 
 _FILTERS = ("sample_rate", "edges", "inner", "onesided", "boundary", "stopband_db", "taper")
 _RESOLVED = ("halves", "transitions", "widening")
-_LEARNING = ("learnable", "hops", "spacings", "order", "radius")
+_LEARNING = (
+    "learnable",
+    "hops",
+    "spacings",
+    "order",
+    "radius",
+    "groups",
+    "pinned_edges",
+    "frozen_bands",
+)
+_UNSET: dict[str, Any] = {"groups": [], "pinned_edges": [], "frozen_bands": []}
 
 
 def _arguments(design: dict[str, Any]) -> dict[str, Any]:
@@ -21,8 +31,9 @@ def require_same_filters(theirs: Any, ours: dict[str, Any]) -> None:
     Two requests that resolve to the same numbers are one design. A fixed bank's checkpoint fits a
     learnable bank that starts from its filters.
     """
-    if not isinstance(theirs, dict) or not set(ours) <= set(theirs):
+    if not isinstance(theirs, dict) or not set(ours) <= {*theirs, *_UNSET}:
         raise ValueError("it is not a FilterBank's; load it into the class that saved it")
+    theirs, ours = _UNSET | theirs, _UNSET | ours
     fine_tuning = ours["learnable"] and not theirs["learnable"] and ours["learned"] is None
     names = _FILTERS + _RESOLVED + (() if fine_tuning else _LEARNING)
     pair = [{name: design[name] for name in names} for design in (theirs, ours)]

@@ -15,16 +15,28 @@ from .._core.kernel.filters import Filters, FilterSpec
 from .._core.kernel.geometry import Geometry
 from ..design import filters
 from ..design.duals import lookahead, ring, stream_reach
+from ..design.scales import BARK_HZ
 from ..design.specification import Design, group_taps
 from ..design.tapers import Taper
 from ..designed import fingerprint
-from ..layout import Layout, runs
+from ..layout import Layout
 from .checkpoints import require_same_filters
 from .filtering import FilteringBank, inner_rows
 
 _PARAMETERS = {"response": "shape", "edges": "stretch"}
 # These fields, and no others, name the bands in stored subbands.
-_IDENTITY = ("sample_rate", "edges", "onesided", "boundary", "halves", "widening", "hops", "order")
+_IDENTITY = (
+    "sample_rate",
+    "edges",
+    "onesided",
+    "boundary",
+    "halves",
+    "widening",
+    "hops",
+    "order",
+    "groups",
+)
+_HELD = ("pinned_edges", "frozen_bands")
 _DERIVED = ("_geometry", "_dual_geometry", "_specs", "_names", "_limits", "_lookahead", "_reach")
 
 
@@ -48,10 +60,12 @@ class FilterState(FilteringBank):
     def _build(self, anchor: Tensor | None = None) -> None:
         design = self._design
         described = design.to_dict()
-        key = fingerprint({name: described[name] for name in _IDENTITY})
+        key = fingerprint({name: described[name] for name in _IDENTITY if name in described})
         if design.learned is not None:
-            key += "/" + fingerprint(described["learned"])
-        counts, ratios = runs(design.hops)
+            held = {name: described[name] for name in _HELD if name in described}
+            key += "/" + fingerprint(described["learned"] | held)
+        counts = tuple(count for count, _ in group_taps(design))
+        ratios = tuple((design.hops[first], 1) for first in design.group_starts)
         max_hop, scale = max(design.hops), ring(design)
         # Learning can bring the power sum's zeros nearer, which makes the dual filters longer.
         slack = 2 if design.learnable else 1
@@ -88,6 +102,8 @@ class FilterState(FilteringBank):
         arrays = filters.constants(design)
         stored = {f"stored_{name}": value for name, value in filters.stored_values(design).items()}
         stored["edges_hz"] = np.array(design.edges)
+        if "edges" in design.learnable:
+            stored["bark_hz"] = BARK_HZ
         # A decimated tap stands for a hop's worth of taps, and for its mirror image in time.
         share = np.array(design.hops)[arrays["band"]] * (1 + (arrays["time"] > 0))
         stored["tap_scale"] = design.gain * share[:, None]

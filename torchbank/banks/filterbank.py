@@ -1,7 +1,7 @@
 """The nonuniform FFT filter bank."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -58,6 +58,13 @@ class FilterBank(FilterState):
         onesided: `False` takes complex signals, with edges from -Nyquist to Nyquist and gain 1.
         max_stretch: With learnable edges, the most that a band may widen or narrow, as a factor.
         max_condition: A learnable bank's `B / A` (see `frame_bounds`) can never pass this.
+        hops: One power of two a band, each no larger than its default; the bands outside `edges`
+            may be left out. Neighbours of equal hop share a group. Or `"octave"`: one group an
+            octave, at the largest hop that all its bands allow. Octaves count up from the lowest
+            of `edges`, or down from the highest if the lowest is 0.
+        pinned_edges: Edges that never move: indices into `bank.edges`, `"f_min"` for the lowest of
+            `edges` and `"f_max"` for the highest. The bands between two pins share that range.
+        frozen_bands: Indices or a slice of bands that keep their initial filters, edges included.
 
     Attributes:
         shape: With `"response"`, the parameter `(bands, 9)`: each band's gain, and four cosine and
@@ -93,6 +100,9 @@ class FilterBank(FilterState):
         onesided: bool = True,
         max_stretch: float = 2.0,
         max_condition: float = 100.0,
+        hops: Sequence[int] | str | None = None,
+        pinned_edges: Iterable[int | str] | int | str | slice | None = None,
+        frozen_bands: Iterable[int] | int | slice | None = None,
     ) -> None:
         super().__init__()
         design = make_design(
@@ -111,6 +121,9 @@ class FilterBank(FilterState):
             onesided=onesided,
             max_stretch=max_stretch,
             max_condition=max_condition,
+            hops=hops,
+            pinned_edges=pinned_edges,
+            frozen_bands=frozen_bands,
         )
         self._start(design)
 
@@ -266,24 +279,30 @@ class FilterBank(FilterState):
 
     @property
     def edges(self) -> Tensor:
-        """The present edges in Hz, over the whole spectrum: `(bands + 1,)`, float64."""
-        device = self._device
-        initial = self._constant("edges", device)
-        moved = filters.current_edges(
-            torch, {"edges": initial}, self._values(device), self._limits[0]
-        )
-        return self._constant("edges_hz", device) + (moved - initial) * self._design.sample_rate
+        """The present edges in Hz, over the whole spectrum: `(bands + 1,)`, float64; differentiable."""
+        arrays, values = self._constants(self._device), self._values(self._device)
+        moved = filters.current_edges(torch, arrays, values, self._limits[0])
+        return arrays["edges_hz"] + (moved - arrays["edges"]) * self._design.sample_rate
 
     @property
     def centers(self) -> Tensor:
-        """The present midpoints in Hz on the constructor's scale: `(bands,)`, float64."""
-        design = self._snapshot() if "edges" in self._names else self._design
-        return torch.from_numpy(midpoints(design.scale, summary.edges(design))).to(self._device)
+        """The present midpoints in Hz on the constructor's scale: `(bands,)`, float64.
+
+        They follow `edges`, gradients included. A learned response moves neither: see
+        `measured_centers`.
+        """
+        design, device = self._design, self._device
+        if "edges" in self._names:
+            return midpoints(design.scale, self.edges, torch, self._constant("bark_hz", device))
+        return torch.from_numpy(midpoints(design.scale, summary.edges(design))).to(device)
 
     @property
     def redundancy(self) -> float:
-        """Real numbers out for each real number in, without the margins."""
+        """Real numbers out for each real number in, without the margins; see `redundancy_at`."""
         return summary.redundancy(self._design)
+
+    def _without_margins(self) -> str:
+        return 'use longer signals, or boundary="circular", which has no margins'
 
     def inverse(self, sub: Subbands) -> Tensor:
         """Put bands back together, by the canonical dual of the present filters.

@@ -3,15 +3,23 @@
 The questions are functions and not methods, so that they do not become part of the public classes.
 """
 
+import warnings
+import weakref
+
 import torch
 from torch import Tensor
 
+from .._arguments import whole
 from .._core.dsp.signals import as_complex, as_signal
 from .._core.kernel.filters import Filters
 from .._core.kernel.geometry import Geometry
 from .._core.kernel.opaque import analyse
+from .._core.runtime.modes import symbolic, tracing
 from ..subbands import Subbands
 from .base import Bank
+from .measures import centers_and_bandwidths
+
+_WARNED: "weakref.WeakSet[FilteringBank]" = weakref.WeakSet()
 
 
 class FilteringBank(Bank):
@@ -56,6 +64,70 @@ class FilteringBank(Bank):
     def impulse_responses(self) -> list[Tensor]:
         raise NotImplementedError
 
+    def measured_centers(self) -> Tensor:
+        """The centroid of each band's present power response `|H|^2`, in Hz; differentiable.
+
+        Returns:
+            `(bands,)`, float64. For real signals it is taken from 0 Hz to Nyquist.
+
+        Examples:
+            >>> from torchbank import FilterBank
+            >>> FilterBank([1000, 2000], 8000).measured_centers()[1].round().item()
+            1500.0
+        """
+        return centers_and_bandwidths(self._filters(self._device))[0] * self._layout.sample_rate
+
+    def measured_bandwidths(self) -> Tensor:
+        """Each band's present equivalent rectangular bandwidth, in Hz; differentiable.
+
+        That is the area under `|H|^2` divided by its peak: the width of the ideal band of the same
+        peak gain that passes as much white noise.
+
+        Returns:
+            `(bands,)`, float64. For real signals it is taken from 0 Hz to Nyquist.
+
+        Examples:
+            >>> from torchbank import FilterBank
+            >>> bank = FilterBank([1000, 2000], 8000, crossover="power")
+            >>> bank.measured_bandwidths()[1].round(decimals=-2).item()
+            1000.0
+        """
+        return centers_and_bandwidths(self._filters(self._device))[1] * self._layout.sample_rate
+
+    def redundancy_at(self, length: int) -> float:
+        """Real numbers out for each real number in, margins and padding included.
+
+        Args:
+            length: The samples of a signal. As it grows, the result falls to `redundancy`.
+
+        Examples:
+            >>> from torchbank import FilterBank
+            >>> bank = FilterBank.cqt(44_100)
+            >>> round(bank.redundancy, 1), round(bank.redundancy_at(8192))
+            (2.5, 57)
+        """
+        length, geometry = whole("length", length), self._geometry
+        steps = sum(geometry.steps(length, hop) for hop in self.hops)
+        return (2 if geometry.real else 1) * steps / length
+
+    def _without_margins(self) -> str:
+        """What a user can do about margins that outweigh the signal."""
+        return "use longer signals or shorter filters"
+
+    def _warn_if_short(self, length: int) -> None:
+        """Say, once for this bank, that the margins are most of a signal's bands."""
+        if tracing() or symbolic(length):
+            return
+        margins, span = 2 * self._geometry.lead, self._geometry.span(length)
+        if 2 * margins > span and self not in _WARNED:
+            _WARNED.add(self)
+            warnings.warn(
+                f"the bands' margins are {margins / span:.0%} of the output for a signal of "
+                f"{length:,} samples, which gets {self.redundancy_at(length):,.1f} numbers a "
+                f"sample; {self._without_margins()}",
+                stacklevel=5,  # Past forward and nn.Module's two frames.
+            )
+
     def forward(self, x: Tensor) -> Subbands:
         """Split a signal into its bands.
 
@@ -66,6 +138,7 @@ class FilteringBank(Bank):
             The bands, each `(..., steps)`: complex64 for float32 and complex128 for float64.
         """
         x = signal_for(self, x)
+        self._warn_if_short(x.shape[-1])
         return Subbands._make(analyse(x, self._filters(x.device)), x.shape[-1], self._layout)
 
     def _whole_groups(self, sub: Subbands) -> list[Tensor]:

@@ -176,7 +176,7 @@ class FrameBank(FramedBank):
         self._build(anchor)
 
     def _describe(self) -> dict[str, Any]:
-        return self._design.describe()
+        return self._design.describe() | self._learned_entry()
 
     def _build(self, anchor: Tensor | None = None) -> None:
         design = self._design
@@ -201,6 +201,7 @@ class FrameBank(FramedBank):
             "mirror": design.mirror,
             "kept": np.array(design.kept),
             "spans": np.array(design.spans),
+            **self._learned_arrays(),
         }
         return arrays | ({"changes": design.changes()} if design.learnable else {})
 
@@ -246,7 +247,7 @@ class FrameBank(FramedBank):
         responses = self._constant("responses", device)
         if not self._design.learnable:
             return responses
-        weights = ripples.bounded(self.shape.double()).T[..., None]
+        weights = ripples.bounded(self._value("shape", device)).T[..., None]
         return responses + (weights * self._constant("changes", device)).sum(0)
 
     def _synthesis_gains(self, responses: Tensor) -> Tensor:
@@ -284,9 +285,7 @@ class FrameBank(FramedBank):
                     listed.append(table(slots, gain.to(like.real.dtype)))
             return tables
 
-        return (
-            build() if self._design.learnable else self._cache.get((real, synthesis), like, build)
-        )
+        return build() if self._learns else self._cache.get((real, synthesis), like, build)
 
     def _turned(self, values: Tensor, direction: int) -> Tensor:
         """Shift the steps of a frame up (1) or down (-1) by half a bin, if the bank does that."""
@@ -380,7 +379,8 @@ class FrameBank(FramedBank):
         design = self._design
         filters = f"window of {len(design.window)}" if design.window else "ideal"
         filters = "given responses" if design.given else filters
-        flags = [name for name in ("onesided", "half_bin", "learnable") if getattr(design, name)]
+        flags = [name for name in ("onesided", "half_bin") if getattr(design, name)]
+        flags += ["learnable" if self._learns else "learned"] * design.learnable
         return (
             f"{len(self)} bands ({', '.join([filters, *flags])}), "
             f"n_fft={self.n_fft}, frame_length={self.frame_length}, "

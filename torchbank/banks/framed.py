@@ -9,10 +9,10 @@ from torch import Tensor
 from ..designed import fingerprint
 from ..layout import Layout
 from ..subbands import Subbands
-from .base import Bank
+from .freezing import FreezingBank
 
 
-class FramedBank(Bank):
+class FramedBank(FreezingBank):
     """A bank whose band `k` is `(..., frames, sizes[k])`.
 
     Its design is a dataclass of plain types, which is pickled as a dict. It has a second, marked
@@ -24,7 +24,7 @@ class FramedBank(Bank):
     _derived: ClassVar[tuple[str, ...]] = ("_marked",)
 
     def _set_layout(self, counts: Any, hops: Any, **fields: Any) -> None:
-        key = fingerprint(self._describe())
+        key = fingerprint({k: v for k, v in self._describe().items() if k != "learned"})
         self._layout = Layout(key, counts, hops, framed=True, **fields)
         self._marked = dataclasses.replace(self._layout, key=key + "+")
 

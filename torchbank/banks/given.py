@@ -3,7 +3,7 @@
 import base64
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from .._core.dsp.signals import as_complex, as_signal
 from ..designed import fingerprint
 from ..subbands import Subbands
 from .base import Bank
+from .freezing import fixed_copy
 
 
 def finite_array(name: str, values: Any) -> np.ndarray:
@@ -39,6 +40,8 @@ class GivenBank(Bank):
     """
 
     _options: dict[str, Any]
+    _origin: str | None = None
+    """Of a frozen bank, the key of the bank that learned its array, whose bands it shares."""
 
     def _hold(self, array: np.ndarray, **options: Any) -> None:
         self._stored = "<c16" if np.iscomplexobj(array) else "<f8"
@@ -50,8 +53,23 @@ class GivenBank(Bank):
 
     def _key(self, **identity: Any) -> str:
         """Names the bands in stored subbands."""
+        if self._origin is not None:
+            return self._origin
         digest = hashlib.sha256(self._data).hexdigest()
         return fingerprint({"values": digest, "complex": self.complex_input, **identity})
+
+    def _frozen(self, present: Callable[[], Tensor], **options: Any) -> Self:
+        """A fixed bank of the array that `present` gives, with these options changed."""
+        if not self._options["learnable"]:
+            return fixed_copy(self)
+        # On the meta device there are no values yet: a checkpoint will bring them.
+        array = self._given() if self._like().is_meta else present().numpy(force=True)
+        return fixed_copy(
+            self,
+            _data=array.astype(self._stored).tobytes(),
+            _options=self._options | options,
+            _origin=self._layout.key,
+        )
 
     def _describe(self) -> dict[str, Any]:
         return {**self._options, "values": base64.b64encode(self._data).decode()}
@@ -62,9 +80,10 @@ class GivenBank(Bank):
         if data == self._data:
             return
         # The same formula rounds differently on another machine; the checkpoint's digits win.
+        # A frozen bank's values load as parameters do.
         ours = self._given().ravel()
         gap = np.abs(np.frombuffer(data, self._stored) - ours).max()
-        if not gap <= 1e-6 * np.abs(ours).max():
+        if self._origin is None and not gap <= 1e-6 * np.abs(ours).max():
             raise ValueError(
                 f"the numbers it was built from differ by up to {gap:.3g}; build the module with "
                 "the checkpoint's arguments"

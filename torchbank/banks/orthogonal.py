@@ -20,7 +20,7 @@ from ..design.scales import midpoints
 from ..designed import fingerprint
 from ..layout import Layout, runs
 from ..subbands import Subbands
-from .base import Bank
+from .freezing import FreezingBank
 
 # Tables take several times the signal's own memory, so those of long signals are not kept.
 _MOST_KEPT_SAMPLES = 1 << 21
@@ -33,7 +33,7 @@ class _Tables(NamedTuple):
     turns: tuple[Tensor, Tensor] | None
 
 
-class OrthogonalBank(Bank):
+class OrthogonalBank(FreezingBank):
     """Real bands of any widths, with one number for each sample, and an exact inverse.
 
     Analysis takes a DCT-IV of the whole signal, rotates the pairs of bins that mirror each other
@@ -168,10 +168,11 @@ class OrthogonalBank(Bank):
             "reaches": lapped.reaches(design["cells"], design["overlap"]),
             "knots": lapped.initial_angles(design["side_lobes_db"]),
             "ripples": lapped.ripples(),
+            **self._learned_arrays(),
         }
 
     def _describe(self) -> dict[str, Any]:
-        return {"block": self.block, **self._design}
+        return {"block": self.block, **self._design, **self._learned_entry()}
 
     @property
     def block(self) -> int:
@@ -223,25 +224,31 @@ class OrthogonalBank(Bank):
 
     def _tables(self, count: int, like: Tensor) -> _Tables:
         def build() -> _Tables:
-            cells, reaches, knots = [
-                self._constant(name, like.device) for name in ("cells", "reaches", "knots")
-            ]
+            cells, reaches = [self._constant(name, like.device) for name in ("cells", "reaches")]
             pairs = mirror(cells, reaches, self.block, count, like.dtype)
             return _Tables(
                 cosine_table(count * self.block, like),
                 tuple([cosine_table(steps, like) for _, steps in self._shapes(count)]),
                 pairs,
-                None if self._design["learnable"] else turns(pairs, knots),
+                None if self._learns else turns(pairs, self._knots(like.device)),
             )
 
         keep = eager(like) and count * self.block <= _MOST_KEPT_SAMPLES
         return self._cache.get(count, like, build) if keep else build()
 
+    def _knots(self, device: torch.device) -> Tensor:
+        """The present angles across a transition: one row for all edges, or one an edge."""
+        knots = self._constant("knots", device)
+        if not self._design["learnable"]:
+            return knots
+        ripples = self._constant("ripples", device)
+        angles = self._value("angles", device).reshape(len(self) - 1, lapped.RIPPLES)
+        return knots + pad(angles, (0, 0, 1, 1)) @ ripples
+
     def _rotated(self, spectrum: Tensor, tables: _Tables, *, back: bool) -> Tensor:
         weights = tables.turns
         if weights is None:
-            knots, ripples = [self._constant(n, spectrum.device) for n in ("knots", "ripples")]
-            weights = turns(tables.pairs, knots + pad(self.angles.double(), (0, 0, 1, 1)) @ ripples)
+            weights = turns(tables.pairs, self._knots(spectrum.device))
         return rotate(spectrum, tables.pairs.partner, *weights, back=back)
 
     def forward(self, x: Tensor) -> Subbands:
@@ -292,4 +299,5 @@ class OrthogonalBank(Bank):
             f"block={self.block}",
             f"hops {float(min(self.hops)):.4g} to {float(max(self.hops)):.4g}",
         ]
-        return ", ".join(words + ["learnable"] * self._design["learnable"])
+        state = "learnable" if self._learns else "learned"
+        return ", ".join(words + [state] * self._design["learnable"])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from ..layout import Layout
 from ..subbands import Subbands
 from .given import GivenBank, finite_array
 
+_FIXED_CONDITION = 1e6
 _MOST_BLOCKS = 4096
 _MOST_WEIGHTS = 1 << 26
 
@@ -83,7 +85,7 @@ class PortnoffBank(GivenBank):
         if synthesis == "sum":
             require_nyquist(taps, n_bands)
         if max_condition is None:
-            max_condition = 100.0 if learnable else 1e6
+            max_condition = 100.0 if learnable else _FIXED_CONDITION
         self._hold(
             taps,
             n_bands=n_bands,
@@ -142,6 +144,17 @@ class PortnoffBank(GivenBank):
             f"{bank} has a condition number of {self._condition:.3g}, above max_condition = "
             f"{self._options['max_condition']:g}; raise that, {way_out}"
         )
+
+    def frozen(self) -> Self:
+        """A fixed bank with the present prototype: no parameters, and it keeps its tables.
+
+        Examples:
+            >>> list(PortnoffBank(8, torch.hann_window(8), learnable=True).frozen().parameters())
+            []
+        """
+        limit = max(self._options["max_condition"], _FIXED_CONDITION)
+        device = self._like().device
+        return self._frozen(lambda: self._taps(device), learnable=False, max_condition=limit)
 
     @property
     def hop_length(self) -> int:

@@ -98,7 +98,8 @@ class VaryingBank(FramedBank):
         self._build()
 
     def _describe(self) -> dict[str, Any]:
-        return {**vars(self._design), "window": np.round(self._design.window, 12).tolist()}
+        window = np.round(self._design.window, 12).tolist()
+        return {**vars(self._design), "window": window, **self._learned_entry()}
 
     def _build(self, anchor: Tensor | None = None) -> None:
         design = self._design
@@ -116,6 +117,7 @@ class VaryingBank(FramedBank):
             "window": np.r_[1, 2 * np.array(design.window[len(design.window) // 2 + 1 :])],
             "fade": design.fade(),
             "cosines": ripples.cosines((np.arange(ripples.TERMS) + 0.5) / ripples.TERMS),
+            **self._learned_arrays(),
         }
 
     @property
@@ -175,7 +177,8 @@ class VaryingBank(FramedBank):
         if edges is None:
             edges = self._constant("edges", device)
             if "edges" in self._design.learnable:
-                edges = filters.moved_edges(torch, edges, self.stretch.double(), MAX_STRETCH)
+                stretch = self._value("stretch", device)
+                edges = filters.moved_edges(torch, {"edges": edges}, stretch, MAX_STRETCH)
         if edges.is_complex():
             raise TypeError(f"edges has dtype {edges.dtype}; pass real frequencies in Hz")
         if edges.dim() == 0 or edges.shape[-1] not in (stop - first + 1, len(self) + 1):
@@ -199,7 +202,7 @@ class VaryingBank(FramedBank):
             def build() -> "list[_Reading]":
                 return self._read(self._partition(None, like.device), like)
 
-            return build() if self._design.learnable else self._cache.get("default", like, build)
+            return build() if self._learns else self._cache.get("default", like, build)
         cuts, shape = self.partition(edges), like.shape[:-1]
         leading = cuts.shape[:-1]
         fits = len(leading) <= len(shape) and all(
@@ -221,7 +224,8 @@ class VaryingBank(FramedBank):
         shaped = "response" in self._design.learnable
         if shaped:
             # The factor is constant on each of a few equal slices of the band.
-            factors = 1 + ripples.bounded(self.shape.double()) @ self._constant("cosines", device)
+            weights = ripples.bounded(self._value("shape", device))
+            factors = 1 + weights @ self._constant("cosines", device)
             places = torch.linspace(0, 1, ripples.TERMS + 1, dtype=torch.float64, device=device)
         readings = []
         for bands, (hop, _) in zip(self.group_slices, self._layout.hops, strict=True):
@@ -353,10 +357,10 @@ class VaryingBank(FramedBank):
         return Subbands._make(groups, sub.length, self._joined)
 
     def extra_repr(self) -> str:
-        design = self._design
+        design, state = self._design, "learnable" if self._learns else "learned"
         return (
             f"{len(self)} bands at {design.sample_rate:g} Hz, n_fft={self.n_fft}, "
             f"hop_length={self.hop_length}, crossfade={design.crossfade!r}, "
             f"sizes {min(self.sizes)} to {max(self.sizes)}"
-            + (f", learnable={design.learnable}" if design.learnable else "")
+            + (f", {state}={design.learnable}" if design.learnable else "")
         )

@@ -42,7 +42,10 @@ def constants(design: Design) -> dict[str, np.ndarray]:
         "time": time,
         "lower_window": design.taper.values(time, half_lengths[band]),
         "upper_window": design.taper.values(time, half_lengths[band + 1]),
+        **pins(design),
     }
+    if design.frozen_bands:
+        arrays["unfrozen"] = ~np.isin(np.arange(len(hops)), design.frozen_bands)[:, None]
     arrays["center_freqs"] = _center_freqs(np, arrays, arrays["edges"])
     if design.order:
         spacings = np.array(design.spacings)
@@ -61,6 +64,20 @@ def constants(design: Design) -> dict[str, np.ndarray]:
     return arrays
 
 
+def pins(design: Design) -> dict[str, np.ndarray]:
+    """If edges are pinned: the nearest such edge below and above each band, and the free edges."""
+    if not design.pinned_edges:
+        return {}
+    bands = np.arange(len(design.edges) - 1)
+    fixed = np.unique([0, *design.pinned_edges, len(bands)])
+    above = np.searchsorted(fixed, bands, "right")
+    return {
+        "pin_below": fixed[above - 1],
+        "pin_above": fixed[above],
+        "unpinned": ~np.isin(bands + 1, fixed),
+    }
+
+
 def _factor_maps(order: int) -> dict[str, np.ndarray]:
     """Matrices from a band's numbers (gain, cosines, sines) to the taps and harmonics they make."""
     size, lags = 2 * order + 1, np.arange(1, order + 1)
@@ -76,16 +93,28 @@ def _factor_maps(order: int) -> dict[str, np.ndarray]:
     return {"to_real": real, "to_imag": imag, "to_harmonic": harmonic, "unit_gain": np.eye(size)[0]}
 
 
-def moved_edges(xp: Any, edges: Array, stretch: Array, max_stretch: float) -> Array:
-    """Edges whose bands have widened or narrowed by a factor of at most `max_stretch`."""
+def moved_edges(xp: Any, arrays: Mapping[str, Array], stretch: Array, max_stretch: float) -> Array:
+    """`arrays["edges"]`, with bands widened or narrowed by a factor of at most `max_stretch`.
+
+    The bands between two pinned edges share that range, whatever the others do.
+    """
+    edges = arrays["edges"]
     widths = edges[1:] - edges[:-1]
     scaled = widths * xp.exp(0.5 * math.log(max_stretch) * xp.tanh(stretch))
+    if "unpinned" in arrays:
+        below, above = arrays["pin_below"], arrays["pin_above"]
+        before, after = [xp.concatenate([0 * w[:1], w.cumsum(0)]) for w in (widths, scaled)]
+        fill = (before[above] - before[below]) / (after[above] - after[below])
+        shift = (after[1:] - after[below]) * fill - (before[1:] - before[below])
+        return xp.concatenate([edges[:1], edges[1:] + xp.where(arrays["unpinned"], shift, 0)])
     change = scaled * (widths.sum() / scaled.sum()) - widths
     return xp.concatenate([edges[:1], edges[1:-1] + change.cumsum(0)[:-1], edges[-1:]])
 
 
 def _factor_weights(xp: Any, arrays: Mapping[str, Array], response: Array, radius: float) -> Array:
     """The gain, cosines and sines of `1 + p`, where the taps of `p` sum to less than `radius`."""
+    if "unfrozen" in arrays:
+        response = xp.where(arrays["unfrozen"], response, 0)
     total = xp.sqrt((response * response) @ arrays["to_harmonic"] + 1e-6).sum(-1)[:, None]
     return response * (radius / xp.sqrt(1 + total * total)) + arrays["unit_gain"]
 
@@ -127,7 +156,7 @@ def current_edges(
     """The edges for parameters `values`."""
     if "edges" not in values:
         return arrays["edges"]
-    return moved_edges(xp, arrays["edges"], values["edges"], max_stretch)
+    return moved_edges(xp, arrays, values["edges"], max_stretch)
 
 
 def _center_freqs(xp: Any, arrays: Mapping[str, Array], edges: Array) -> Array:

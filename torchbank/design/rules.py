@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import flag, number, one_of, whole
+from .._arguments import flag, indices, number, one_of, whole
 from .duals import condition_bound, latency_budget, least_reach, lookahead
+from .hops import asked_hops, largest_hops, require_asked_hops, with_hops
 from .partitions import complete_edges, frequencies, is_sequence
 from .specification import MOST_TAPS, Design, Request, supports
 from .tapers import choose_taper
@@ -35,6 +36,9 @@ def make_design(
     onesided: bool,
     max_stretch: float,
     max_condition: float,
+    hops: Any,
+    pinned_edges: Any,
+    frozen_bands: Any,
 ) -> Design:
     """Check the arguments of `FilterBank` and resolve them."""
     whole_edges, inner = complete_edges(edges, sample_rate, onesided=flag("onesided", onesided))
@@ -54,7 +58,13 @@ def make_design(
         max_latency=None if max_latency is None else number("max_latency", max_latency, above=0),
         max_stretch=number("max_stretch", max_stretch, above=1, most=64),
         max_condition=number("max_condition", max_condition, above=1),
+        hops=asked_hops(hops, len(whole_edges) - 1, inner),
     )
+    names = learnable_names(learnable)
+    frozen = indices("frozen_bands", frozen_bands, len(whole_edges) - 1)
+    outer = {"f_min": inner[0], "f_max": inner[1]}
+    pinned = {*indices("pinned_edges", pinned_edges, len(whole_edges), outer)}
+    pinned |= {edge for k in frozen for edge in (k, k + 1)}
     blank = Design(
         sample_rate=float(sample_rate),
         edges=tuple(whole_edges.tolist()),
@@ -69,7 +79,10 @@ def make_design(
         widening=(),
         hops=(),
         request=request,
-        learnable=learnable_names(learnable),
+        learnable=names,
+        # The ends of the spectrum never move, and naming them must not make another design.
+        pinned_edges=tuple(sorted(pinned - {0, len(whole_edges) - 1})) if "edges" in names else (),
+        frozen_bands=frozen if "response" in names else (),
     )
     return resolve(blank)
 
@@ -123,6 +136,7 @@ def resolve(design: Design) -> Design:
         design = _with_transitions(design, transitions)
     else:
         design = _within_latency(design, transitions, design.request.max_latency)
+    require_asked_hops(design)
     return _with_radius(design) if design.learnable else design
 
 
@@ -143,20 +157,12 @@ def _with_transitions(design: Design, transitions: np.ndarray) -> Design:
         transitions=tuple(transitions.tolist()),
         widening=tuple((shift * rate / half_lengths).tolist()),
     )
-    hops = np.maximum(largest_hops(supports(design), rate) // request.oversample, 1)
-    if request.max_hop is not None:
-        hops = np.minimum(hops, 1 << (min(request.max_hop, MOST_TAPS).bit_length() - 1))
-    design = dataclasses.replace(design, hops=tuple(hops.tolist()))
+    design = with_hops(design)
     if "response" in design.learnable:
         spacings = tuple(largest_hops(supports(design, 1.0), rate).tolist())
         design = dataclasses.replace(design, spacings=spacings, order=_FACTOR_ORDER)
     design.check_size()
     return design
-
-
-def largest_hops(support: np.ndarray, sample_rate: float) -> np.ndarray:
-    """The largest powers of two whose rates cover `support` Hz."""
-    return 2 ** np.maximum(np.floor(np.log2(sample_rate / support) + 1e-9), 0).astype(int)
 
 
 def _check_length(design: Design, transitions: np.ndarray, half_lengths: np.ndarray) -> None:

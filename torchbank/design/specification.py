@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments import known_keys
 from .partitions import MOST_BANDS, complete_edges
 from .scales import SCALES
 from .tapers import NAMES, Taper
@@ -14,6 +15,8 @@ FORMAT = 1
 MOST_TAPS = 1 << 22
 MOST_DECIMATED_TAPS = 1 << 23
 _STORED_AS = {"half_lengths": "halves"}
+# Stored only where they are used, so that every other design is stored as the first release did.
+_OPTIONAL = ("groups", "pinned_edges", "frozen_bands")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Request:
     max_latency: float | None
     max_stretch: float
     max_condition: float
+    hops: tuple[int, ...] | str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +51,9 @@ class Design:
         order: The factor's taps on each side of the middle; 0 without a factor.
         radius: The bound on the sum of their magnitudes.
         learned: A frozen bank's parameters, by name.
+        groups: The number of bands in each group; if empty, a group is a run of equal hops.
+        pinned_edges: The edges that learning leaves in place, those of frozen bands included.
+        frozen_bands: The bands that learning leaves as they are.
     """
 
     sample_rate: float
@@ -67,6 +74,16 @@ class Design:
     order: int = 0
     radius: float = 0.0
     learned: Mapping[str, Any] | None = None
+    groups: tuple[int, ...] = ()
+    pinned_edges: tuple[int, ...] = ()
+    frozen_bands: tuple[int, ...] = ()
+
+    @property
+    def group_starts(self) -> np.ndarray:
+        """The first band of each group."""
+        if self.groups:
+            return np.cumsum((0, *self.groups[:-1]))
+        return np.flatnonzero(np.diff(self.hops, prepend=0))
 
     @property
     def gain(self) -> float:
@@ -84,8 +101,14 @@ class Design:
         return {name: shapes[name] for name in self.learnable}
 
     def to_dict(self) -> dict[str, Any]:
-        fields = _converted(dataclasses.asdict(self), list).items()
-        return {"format": FORMAT, **{_STORED_AS.get(key, key): value for key, value in fields}}
+        stored = {"format": FORMAT}
+        fields = _converted(dataclasses.asdict(self), list)
+        if self.request.hops is None:
+            del fields["request"]["hops"]
+        for key, value in fields.items():
+            if value or key not in _OPTIONAL:
+                stored[_STORED_AS.get(key, key)] = value
+        return stored
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Design":
@@ -99,6 +122,10 @@ class Design:
                 "upgrade torchbank"
             )
         fields = _converted({key: value for key, value in data.items() if key != "format"}, tuple)
+        known_keys("the stored bank", data, ["format", *_keys(cls, _STORED_AS)])
+        for key, part in (("taper", Taper), ("request", Request)):
+            if isinstance(fields.get(key), Mapping):
+                known_keys(f"the stored bank's {key!r}", fields[key], _keys(part, {}))
         try:
             fields |= {key: fields.pop(stored) for key, stored in _STORED_AS.items()}
             parts = {"taper": Taper(**fields["taper"]), "request": Request(**fields["request"])}
@@ -123,6 +150,17 @@ class Design:
             or len(self.spacings) != (bands if self.order else 0),
             "a hop is no power of two": hops.dtype.kind != "i"
             or ((hops < 1) | (hops > MOST_TAPS) | (hops & (hops - 1) != 0)).any(),
+            "its groups do not fit its hops": bool(self.groups)
+            and not (
+                all(isinstance(count, int) and count > 0 for count in self.groups)
+                and sum(self.groups) == len(self.hops)
+                and set(np.flatnonzero(np.diff(self.hops)) + 1) <= set(self.group_starts)
+            ),
+            "a pinned edge or frozen band does not exist": not all(
+                isinstance(k, int) and 0 <= k < count
+                for chosen, count in ((self.pinned_edges, bands + 1), (self.frozen_bands, bands))
+                for k in chosen
+            ),
             "a window's length is out of range": not all(
                 isinstance(half, int) and 0 < half <= MOST_TAPS // 2 for half in self.half_lengths
             ),
@@ -154,7 +192,7 @@ class Design:
             raise ValueError(
                 f"the filters would hold {total:,} taps at their bands' rates, above the limit of "
                 f"{MOST_DECIMATED_TAPS:,}; use fewer bands, wider transitions, or less "
-                "oversampling (oversample, max_hop)"
+                "oversampling (oversample, max_hop, hops)"
             )
 
 
@@ -168,11 +206,14 @@ def supports(design: Design, stretch: float | None = None) -> np.ndarray:
 
 
 def group_taps(design: Design) -> list[tuple[int, int]]:
-    """For each run of equal hop: its bands, and its decimated taps from time zero on."""
-    hops = np.array(design.hops)
-    starts = np.flatnonzero(np.diff(hops, prepend=0))
+    """For each group: its bands, and its decimated taps from time zero on."""
+    hops, starts = np.array(design.hops), design.group_starts
     longest = np.maximum.reduceat(design.band_half_lengths, starts) // hops[starts] + 1
     return list(zip(np.diff(starts, append=len(hops)).tolist(), longest.tolist(), strict=True))
+
+
+def _keys(record: Any, stored_as: Mapping[str, str]) -> list[str]:
+    return [stored_as.get(field.name, field.name) for field in dataclasses.fields(record)]
 
 
 def _converted(value: Any, sequence: type) -> Any:

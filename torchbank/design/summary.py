@@ -4,7 +4,7 @@ import html
 
 import numpy as np
 
-from .filters import current_edges, stored_values
+from .filters import current_edges, pins, stored_values
 from .scales import midpoints
 from .specification import Design
 
@@ -21,7 +21,7 @@ _SCALE_NAMES = {
 
 def edges(design: Design) -> np.ndarray:
     """The edges in Hz, where a frozen design has moved them."""
-    arrays = {"edges": np.array(design.edges)}
+    arrays = {"edges": np.array(design.edges), **pins(design)}
     return current_edges(np, arrays, stored_values(design), design.request.max_stretch)
 
 
@@ -46,6 +46,8 @@ def headline(design: Design) -> str:
     if design.learnable:
         state = "learnable" if design.learned is None else "learned"
         words.append(f"{state} {' and '.join(design.learnable)}")
+    for what, held in (("pinned edge", design.pinned_edges), ("frozen band", design.frozen_bands)):
+        words += [f"{len(held)} {what}{'s' * (len(held) > 1)}"] * bool(held)
     return ", ".join(words)
 
 

@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from .rules import asked_transitions, largest_hops, resolve
+from .hops import largest_hops
+from .rules import asked_transitions, resolve
 from .specification import Design, supports
 
 
@@ -15,6 +16,11 @@ def tighten(design: Design) -> Design:
     until the bands, each as wide as its rate allows, again span the range between the outer edges.
     """
     first, stop = design.inner
+    if inside := [edge for edge in design.pinned_edges if first < edge < stop]:
+        raise ValueError(
+            f"edge {inside[0]} is pinned, and tightening would move it; tighten a bank without "
+            "pinned_edges and frozen_bands, and build one with them on its edges"
+        )
     rate, edges = design.sample_rate, np.array(design.edges)
     span = edges[stop] - edges[first]
     needed = supports(design)[first:stop]

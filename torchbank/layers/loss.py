@@ -1,8 +1,9 @@
 """A multi-resolution loss on the magnitudes of bands."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,16 +12,24 @@ from .._core.dsp.distances import distances
 from .._core.dsp.lengths import zero_past
 from .._core.dsp.signals import as_signal
 from ..banks.filterbank import FilterBank
-from ..banks.filtering import FilteringBank, geometry_of, require_filters
+from ..banks.filtering import FilteringBank, empty_like, geometry_of, require_filters
+from ..banks.given import finite_array
+from ..design.partitions import is_sequence
+from ..designed import DesignedModule
 from ..subbands import Subbands
 from .padded import Lengths, lengths_for
+
+Weights = Sequence[float] | np.ndarray | Tensor
+BandWeights = Weights | Sequence[Weights] | Callable[[Tensor], Weights]
+
+_OWN_OPTIONS = ("linear_weight", "log_weight", "floor", "reduction")
 
 
 class SubbandLoss(nn.Module):
     """Compares two signals by their bands' magnitudes, as a multi-resolution STFT loss does.
 
     With `a` and `b` the two signals' magnitudes, `sqrt(|y|^2 + floor)`, each bank gives two terms.
-    A mean is over the signal's duration, and then over the bands, which count equally.
+    A mean is over the signal's duration, and then over the bands, by their weights.
 
     - linear: `sqrt(mean((a - b)^2) / mean((a^2 + b^2) / 2))`. This is spectral convergence, except
       that both signals set the scale, so a silent target cannot take it past `sqrt(2)`.
@@ -36,6 +45,10 @@ class SubbandLoss(nn.Module):
         log_weight: The weight of the log term.
         floor: The power under which differences fade out. A full-scale sine has 1.
         reduction: `"mean"` or `"sum"` over the rows, or `"none"`.
+        band_weights: How much each band counts; by default all count equally. One number a band,
+            none negative, or one such list a bank; only their ratios matter. Given for the bands
+            of `bank.inner` alone, they leave the others out. Or a function, called once for each
+            bank, from its bands' `measured_centers()` in Hz to their weights.
 
     Examples:
         >>> loss = SubbandLoss.mel(16_000)
@@ -46,6 +59,8 @@ class SubbandLoss(nn.Module):
         True
     """
 
+    _band_shares: "_BandShares | None"
+
     def __init__(
         self,
         banks: FilteringBank | Iterable[FilteringBank],
@@ -54,6 +69,7 @@ class SubbandLoss(nn.Module):
         log_weight: float = 1.0,
         floor: float = 1e-10,
         reduction: str = "mean",
+        band_weights: BandWeights | None = None,
     ) -> None:
         super().__init__()
         chosen = list(banks) if isinstance(banks, Iterable) else [banks]
@@ -73,16 +89,51 @@ class SubbandLoss(nn.Module):
         # Derivatives divide by the floor, and must stay inside float32.
         self.floor = number("floor", floor, above=1e-19)
         self.reduction = one_of("reduction", reduction, ("mean", "sum", "none"))
+        self._band_shares = None
+        if band_weights is not None:
+            self._band_shares = _BandShares(_shares(band_weights, chosen), empty_like(chosen[0]))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A default on the class would hide the child module. Older pickles have neither.
+        absent = {} if "_band_shares" in state["_modules"] else {"_band_shares": None}
+        super().__setstate__(absent | state)
 
     @classmethod
     def mel(
-        cls, sample_rate: float, n_bands: int | Sequence[int] = (16, 48, 128), **options: Any
+        cls,
+        sample_rate: float,
+        n_bands: int | Sequence[int] = (16, 48, 128),
+        *,
+        band_weights: BandWeights | None = None,
+        **options: Any,
     ) -> Self:
-        """The loss on one mel bank for each of `n_bands`. `options` are `SubbandLoss`'s."""
+        """The loss on one mel bank for each of `n_bands`.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands of each bank.
+            band_weights: As for `SubbandLoss`. What lies below `f_min` or above `f_max` counts
+                for nothing, unless a list gives those bands weights too.
+            **options: `SubbandLoss`'s, and `FilterBank.mel`'s such as `f_max` and `boundary`. The
+                banks have `overlap=1` and `stopband_db=100` by default.
+
+        Examples:
+            >>> loss = SubbandLoss.mel(16_000, f_max=4000, band_weights=lambda hz: hz**-0.5)
+            >>> loss(torch.randn(4, 16_000), torch.randn(4, 16_000)).shape
+            torch.Size([])
+        """
         counts = n_bands if isinstance(n_bands, Iterable) else [n_bands]
+        own = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
         # This stopband puts what leaks from a full-scale signal under the default floor.
-        banks = [FilterBank.mel(sample_rate, n, overlap=1.0, stopband_db=100.0) for n in counts]
-        return cls(banks, **options)
+        options = {"overlap": 1.0, "stopband_db": 100.0} | options
+        banks = [FilterBank.mel(sample_rate, n, **options) for n in counts]
+        if callable(band_weights):
+            band_weights = [band_weights(_centers(bank)[bank.inner]) for bank in banks]
+        elif band_weights is None and any(bank.inner != slice(0, len(bank)) for bank in banks):
+            band_weights = [np.ones(len(bank))[bank.inner] for bank in banks]
+        if band_weights is not None:
+            own["band_weights"] = band_weights
+        return cls(banks, **own)
 
     def forward(
         self, estimate: Tensor, target: Tensor, *, lengths: Lengths | None = None
@@ -111,19 +162,20 @@ class SubbandLoss(nn.Module):
         if lengths is not None:
             counts = lengths_for(banks, lengths, target).long()
             estimate, target = zero_past(estimate, counts), zero_past(target, counts)
-        scores = torch.stack([self._score(bank, estimate, target, counts) for bank in banks])
-        rows = scores.mean(0)
+        scores = [self._score(i, bank, estimate, target, counts) for i, bank in enumerate(banks)]
+        rows = torch.stack(scores).mean(0)
         if self.reduction == "none":
             return rows
         return rows.mean() if self.reduction == "mean" else rows.sum()
 
     def _score(
-        self, bank: FilteringBank, estimate: Tensor, target: Tensor, counts: Tensor | None
+        self, i: int, bank: FilteringBank, estimate: Tensor, target: Tensor, counts: Tensor | None
     ) -> Tensor:
-        """One bank's weighted terms, `(...)`."""
+        """Bank `i`'s weighted terms, `(...)`."""
         # The margins fade into the stopband, where a logarithm would magnify mere leakage.
         ours, theirs = bank(estimate).crop(), bank(target).crop()
-        weights = _mean_weights(ours, counts)
+        shares = None if self._band_shares is None else self._band_shares.of(i, target)
+        weights = _mean_weights(ours, counts, shares)
         power, error, log = distances(ours.pack(), theirs.pack(), weights, self.floor).unbind()
         ratio = error / (power / 2 + self.floor)
         equal = ratio == 0
@@ -137,11 +189,65 @@ class SubbandLoss(nn.Module):
         )
 
 
-def _mean_weights(sub: Subbands, counts: Tensor | None) -> Tensor:
+class _BandShares(DesignedModule):
+    """Each bank's band weights, scaled to a mean of 1."""
+
+    def __init__(self, shares: list[list[float]], like: Tensor) -> None:
+        super().__init__()
+        self._shares = shares
+        self._build(like)
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {str(i): np.array(shares) for i, shares in enumerate(self._shares)}
+
+    def _describe(self) -> dict[str, Any]:
+        return {"band_weights": self._shares}
+
+    def of(self, i: int, like: Tensor) -> Tensor:
+        return self._constant(str(i), like.device).to(like.real.dtype)
+
+
+def _centers(bank: FilteringBank) -> Tensor:
+    """The measured centres on the CPU, also of a bank that was built on the meta device."""
+    with torch.device("cpu"), torch.no_grad():
+        if isinstance(bank, FilterBank) and empty_like(bank).is_meta:
+            bank = FilterBank.from_dict(bank.to_dict())
+        return bank.measured_centers().cpu()
+
+
+def _shares(band_weights: Any, banks: Sequence[FilteringBank]) -> list[list[float]]:
+    if callable(band_weights):
+        band_weights = [band_weights(_centers(bank)) for bank in banks]
+    elif not (is_sequence(band_weights) and len(band_weights) and is_sequence(band_weights[0])):
+        band_weights = [band_weights]
+    if len(band_weights) != len(banks):
+        raise ValueError(
+            f"band_weights is for {len(band_weights)} of {len(banks)} banks; pass one list a bank, "
+            "or a function of frequency"
+        )
+    shares = []
+    for i, (given, bank) in enumerate(zip(band_weights, banks, strict=True)):
+        name = f"band_weights[{i}]" if len(banks) > 1 else "band_weights"
+        values, weights = finite_array(name, given), np.zeros(len(bank))
+        if values.shape not in (weights.shape, weights[bank.inner].shape):
+            raise ValueError(
+                f"{name} has shape {values.shape}; pass one weight a band, "
+                f"{weights[bank.inner].shape}"
+            )
+        if np.iscomplexobj(values) or values.min() < 0 or values.max() == 0:
+            raise ValueError(f"{name} = {given!r:.60}; make one positive, and none negative")
+        weights[slice(None) if len(values) == len(bank) else bank.inner] = values / values.max()
+        shares.append((weights / weights.mean()).tolist())
+    return shares
+
+
+def _mean_weights(sub: Subbands, counts: Tensor | None, shares: Tensor | None) -> Tensor:
     """The weights with which `sub.pack()` sums to a mean over each item's time, then the bands."""
     parts = []
-    for group, (hop, _) in zip(sub.groups, sub._layout.hops, strict=True):
+    for group, (hop, _), bands in zip(sub.groups, sub._layout.hops, sub.group_slices, strict=True):
         ones = torch.view_as_real(group).new_ones(group.shape[-2:])
+        if shares is not None:
+            ones = ones * shares[bands, None]
         if counts is None:
             parts.append(ones / group.shape[-1])
         else:

@@ -23,13 +23,13 @@ class SteadyDropout(tb.BandDropout):
 
 
 class AgainstReversal(torch.nn.Module):
-    def __init__(self):
+    def __init__(self, **options):
         super().__init__()
         banks = [
             tb.FilterBank.linear(8000, 4),
             tb.FilterBank([0, 1000, 4000], 8000, learnable=True),
         ]
-        self.loss = tb.SubbandLoss(banks, reduction="none")
+        self.loss = tb.SubbandLoss(banks, reduction="none", **options)
 
     def forward(self, x):
         return self.loss(x, 0.5 * x.flip(-1))
@@ -55,5 +55,6 @@ LAYERS = [
     Case("random-eq", lambda: SteadyEQ(small())),
     Case("band-dropout", lambda: SteadyDropout(small())),
     Case("subband-loss", AgainstReversal),
+    Case("subband-loss-weighted", lambda: AgainstReversal(band_weights=lambda hz: 1 / hz)),
     Case("griffin-lim", FromMagnitudes),
 ]

@@ -28,5 +28,11 @@ BANKS = [
         float32_db=115,
         onnx=True,
     ),
+    Case(
+        "filterbank-pinned-octaves",
+        lambda: small(learnable=("response", "edges"), frozen_bands=[2], hops="octave"),
+        float32_db=115,
+        onnx=True,
+    ),
     Case("filterbank-frozen", frozen, float32_db=115),
 ]

@@ -1,5 +1,6 @@
 import torchbank as tb
 from tests.contract.cases import Case
+from tests.support import shaken
 from torchbank.design import chebyshev, gammatone
 
 PASSBANDS = [(2, 8), (8, 16), (16, 30)]
@@ -29,4 +30,9 @@ BANKS = [
     Case("framebank-gammatone", auditory, float32_db=120, float64_db=280),
     Case("varyingbank", varying, float64_db=280),
     Case("varyingbank-learnable", lambda: varying(learnable=("response", "edges")), float64_db=280),
+    Case(
+        "varyingbank-frozen",
+        lambda: shaken(varying(learnable=("response", "edges"))).frozen(),
+        float64_db=280,
+    ),
 ]
