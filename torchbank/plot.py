@@ -2,38 +2,43 @@
 
 Each function draws on `ax`, or on a new figure, and returns the axes. Matplotlib is imported on
 use. The frequency axis is linear for bands of one width, and otherwise bends from linear to
-logarithmic where that makes the bands look most alike.
+logarithmic where that makes the bands look most alike. A bank without a sample rate is drawn in
+samples and cycles per sample.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
-from scipy.fft import hfft
+from torch import Tensor
 
-from .banks.base import layout_of, require_bank
+from .banks.base import Bank, layout_of, made_by, require_bank
 from .banks.filterbank import FilterBank, design_of
+from .banks.spectra import band_rows, frame_grid, gain_curves
+from .banks.varying import VaryingBank
 from .subbands import Subbands
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["responses", "subbands", "tiling"]
+__all__ = ["paths", "responses", "subbands", "tiling"]
+
+History = Tensor | np.ndarray | Sequence[Tensor | np.ndarray | Sequence[float]]
+_Strip = tuple[np.ndarray, slice, np.ndarray]
+"""A run of bands: the borders of its columns in seconds, its bands, and their power."""
 
 _COLUMNS = 2000
 """More values than this across a picture are pooled, as they would share pixels."""
-_MOST_TAPS = 1 << 26
 _RANGE_DB = 80
 
 
-def responses(
-    bank: FilterBank, *, before: FilterBank | None = None, ax: "Axes | None" = None
-) -> "Axes":
-    """Draw each band's gain in dB against frequency; the flat part of a fixed band is at 0 dB.
+def responses(bank: Bank, *, before: Bank | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Draw each band's gain in dB against frequency.
+
+    A `FilterBank`'s flat parts are at 0 dB, and so is any filter that keeps a cosine's amplitude.
 
     Args:
-        bank: Its present filters are drawn in colour, one line a band.
+        bank: Any bank. Its present filters are drawn in colour, one line a band.
         before: A bank to draw behind it in grey, such as `bank.frozen()` from before training.
         ax: Where to draw; by default a new figure.
 
@@ -45,13 +50,12 @@ def responses(
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('Frequency (Hz)', 'Gain (dB)')
     """
-    design = design_of(require_bank(bank, FilterBank))
-    if before is not None and not isinstance(before, FilterBank):
+    knee = _bank_knee(require_bank(bank))
+    if before is not None and not isinstance(before, Bank):
         raise TypeError(
-            f"before is a {type(before).__name__}, not a FilterBank; pass bank.frozen(), taken "
-            "before training"
+            f"before is a {type(before).__name__}, not a bank; pass bank.frozen(), taken before "
+            "training"
         )
-    knee = _knee(_edges(bank), bank.inner)
     earlier = [] if before is None else list(_curves(before, knee))
     curves = list(_curves(bank, knee))
     ax = _axes(ax)
@@ -59,20 +63,83 @@ def responses(
         ax.plot(*curve, color="0.7", linewidth=0.8, label=None if k else "before")
     for k, curve in enumerate(curves):
         label = "after" if earlier and not k else None
-        ax.plot(*curve, color=f"C{(0, 1, 2, 3, 4, 9)[k % 6]}", linewidth=1.0, label=label)
+        ax.plot(*curve, color=_color(k), linewidth=1.0, label=label)
     if earlier:
         ax.legend(loc="lower right", framealpha=1)
     _frequency_axis(ax, "x", bank)
-    peak = np.nanmax([0.0, *(gain.max() for _, gain in earlier + curves)])
-    ax.set(ylabel="Gain (dB)", ylim=(-design.stopband_db - 30, peak + 5))
+    peak = np.nanmax([-400, *(gain.max() for _, gain in earlier + curves)])
+    bottom = peak - 100
+    if isinstance(bank, FilterBank):
+        bottom, peak = -design_of(bank).stopband_db - 30, max(peak, 0)
+    ax.set(ylabel="Gain (dB)", ylim=(bottom, peak + 5))
     ax.grid(alpha=0.3)
     return ax
 
 
-def tiling(bank: FilterBank, *, ax: "Axes | None" = None) -> "Axes":
+def paths(
+    centers: History,
+    bandwidths: History | None = None,
+    *,
+    steps: Sequence[float] | np.ndarray | Tensor | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw how the bands moved during training: a line for each centre, shaded over its width.
+
+    Args:
+        centers: `(records, bands)` in Hz, such as a list of `bank.measured_centers().detach()`.
+            A list of `bank.edges` draws the edges instead.
+        bandwidths: The same of `bank.measured_bandwidths()`; by default nothing is shaded.
+        steps: `(records,)`: when each record was taken; by default 0, 1, 2 and so on.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> bank = FilterBank.mel(16_000, 8, learnable=True)
+        >>> centers = [bank.measured_centers().detach()]
+        >>> _ = torch.nn.init.normal_(bank.shape)
+        >>> centers.append(bank.measured_centers().detach())
+        >>> len(paths(centers, steps=[0, 500]).lines)
+        8
+    """
+    middles = _records("centers", centers)
+    if middles.ndim != 2 or not middles.size:
+        raise ValueError(
+            f"centers has shape {middles.shape}; pass (records, bands), such as a list of "
+            "bank.measured_centers()"
+        )
+    widths = np.zeros_like(middles) if bandwidths is None else _records("bandwidths", bandwidths)
+    times = np.arange(len(middles)) if steps is None else _records("steps", steps)
+    for name, value, shape in (
+        ("bandwidths", widths, middles.shape),
+        ("steps", times, (len(middles),)),
+    ):
+        if value.shape != shape:
+            raise ValueError(f"{name} has shape {value.shape}; pass {shape}, to match centers")
+    ax = _axes(ax)
+    for k, (middle, width) in enumerate(zip(middles.T, widths.T, strict=True)):
+        ax.plot(times, middle, color=_color(k), linewidth=1.0, marker="." * (len(times) == 1))
+        if bandwidths is not None:
+            low, high = middle - width / 2, middle + width / 2
+            ax.fill_between(times, low, high, color=_color(k), alpha=0.2, linewidth=0)
+    first = np.unique(middles[0][np.isfinite(middles[0])])
+    knee = _knee(first, slice(None)) if len(first) > 2 else np.inf
+    _bend_axis(ax, "y", knee, np.abs(first).max(initial=0))
+    ax.set(xlabel="Step", ylabel="Frequency (Hz)")
+    ax.margins(x=0)
+    ax.autoscale_view()
+    return ax
+
+
+def tiling(bank: Bank, *, ax: "Axes | None" = None) -> "Axes":
     """Draw one tile a coefficient, a hop wide and a band high, over four of the largest hops.
 
     Bands whose tiles are too narrow to draw are filled.
+
+    Args:
+        bank: Any bank. Bands without edges share the spectrum in the order of their centres.
+        ax: Where to draw; by default a new figure.
 
     Returns:
         The axes.
@@ -81,36 +148,40 @@ def tiling(bank: FilterBank, *, ax: "Axes | None" = None) -> "Axes":
         >>> tiling(FilterBank([0, 500, 2000, 8000], 16_000)).get_xlim()[1].item()
         0.004
     """
-    edges = _edges(require_bank(bank, FilterBank))
-    ax, span = _axes(ax), 4 * max(bank.hops)
-    seconds = span / bank.sample_rate
-    for bands in bank.group_slices:
-        steps, low, high = span // bank.hops[bands.start], edges[bands.start], edges[bands.stop]
+    edges, bands = band_rows(require_bank(bank))
+    layout, ax = layout_of(bank), _axes(ax)
+    hops = np.array(bank.hops, dtype=float)[bands] / layout.sample_rate
+    seconds = 4 * hops.max()
+    for rows in _runs(hops):
+        hop, low, high = hops[rows.start], edges[rows.start], edges[rows.stop]
+        steps = round(seconds / hop)
         if steps > _COLUMNS // 4:
             ax.axhspan(low, high, facecolor="C0", alpha=0.7)
             continue
-        # Step 0 falls on time 0, so the borders lie half a hop to each side of the steps.
-        borders = (np.arange(steps) + 0.5) * seconds / steps
+        # The borders lie half a hop to each side of the steps.
+        borders = (np.arange(steps) + layout.phase + 0.5) * hop
         ax.axhspan(low, high, facecolor="C0", alpha=0.08)
         ax.vlines(borders, low, high, color="C0", linewidth=min(0.8, 100 / steps))
     ax.hlines(edges, 0, seconds, color="0.2", linewidth=min(0.8, 25 / len(bank)))
     _frequency_axis(ax, "y", bank)
-    ax.set(xlabel="Time (s)", xlim=(0, seconds))
+    ax.set(xlabel=_time_label(bank), xlim=(0, seconds))
     ax.locator_params("x", nbins=5)
     return ax
 
 
-def subbands(sub: Subbands, bank: FilterBank, *, ax: "Axes | None" = None) -> "Axes":
+def subbands(sub: Subbands, bank: Bank, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the level of each band against time, each at its own rate, with a colour bar.
 
-    A cosine of amplitude 1 reads 0 dB, and the colours span the 80 dB under the peak; change that
-    with `ax.collections[0].set_clim(low, high)`. A band of more than 2,000 steps shows the mean
-    power of neighbouring steps.
+    A magnitude of 1 reads 0 dB, as does a cosine of amplitude 1 in a `FilterBank`. The colours span
+    the 80 dB under the peak; change that with `ax.collections[0].set_clim(low, high)`. A band of
+    more than 2,000 steps shows the mean power of neighbouring steps, and a frame-wise bank's that
+    of each frame.
 
     Args:
-        sub: The bands of one signal, complex or magnitudes. Take one from a batch with
+        sub: The bands of one signal, or their magnitudes. Take one from a batch with
             `sub.map(lambda group: group[0])`.
-        bank: The bank that made them, which knows their frequencies.
+        bank: The bank that made them, which knows their frequencies. Bands without edges share
+            the spectrum in the order of their centres.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -121,51 +192,93 @@ def subbands(sub: Subbands, bank: FilterBank, *, ax: "Axes | None" = None) -> "A
         >>> subbands(bank(torch.randn(8000)), bank).get_xlim()[1].item()
         0.5
     """
-    require_bank(bank, FilterBank)
-    if not isinstance(sub, Subbands):
-        raise TypeError(f"sub is a {type(sub).__name__}, not Subbands; pass bank(x)")
-    if sub._layout.key != layout_of(bank).key:
-        raise ValueError(f"sub is {sub!r}, made by another bank; pass the bank that made it")
-    batch = sub.groups[0].shape[:-2]
-    if batch.numel() != 1:
-        raise ValueError(
-            f"sub has leading dimensions {tuple(batch)}, and a picture shows one signal; pass "
-            f"sub.map(lambda group: group[{', '.join('0' * len(batch))}])"
-        )
-    strips = []
-    for bands, group in zip(sub.group_slices, sub.groups, strict=True):
-        hop, steps = sub.hops[bands.start], group.shape[-1]
-        if steps == 0:
-            raise ValueError(f"sub is {sub!r}, which has no steps; join a stream's pieces first")
-        # The margins of a short signal are not in view, and must not cost it its resolution.
-        pool = -(-min(steps, sub.length // hop + 1) // _COLUMNS)
-        borders = np.append(np.arange(0, steps, pool), steps)
-        power = group.detach().reshape(-1, steps).abs().cpu().double().square().numpy()
-        mean = np.add.reduceat(power, borders[:-1], axis=1) / np.diff(borders)
-        strips.append(((sub.start + (borders - 0.5) * hop) / sub.sample_rate, bands, mean))
+    _require_one_signal(sub, require_bank(bank))
+    strips = [_strip(sub, bank, g) for g in range(len(sub.groups))]
     ax = _levels(_axes(ax), bank, strips)
     begin = max(sub.start, 0)
     ax.set_xlim(begin / sub.sample_rate, (begin + max(sub.length, 1)) / sub.sample_rate)
     return ax
 
 
-def _levels(
-    ax: "Axes", bank: FilterBank, strips: Iterable[tuple[np.ndarray, slice, np.ndarray]]
-) -> "Axes":
-    """Colour runs of bands, each given as its borders in seconds, its bands and their power."""
+def _require_one_signal(sub: Subbands, bank: Bank) -> None:
+    if not isinstance(sub, Subbands):
+        raise TypeError(f"sub is a {type(sub).__name__}, not Subbands; pass bank(x)")
+    # A frame-wise bank marks its key with how it was called.
+    key = sub._layout.key
+    if not made_by(bank, key.rstrip("+=")):
+        raise ValueError(f"sub is {sub!r}, made by another bank; pass the bank that made it")
+    if isinstance(bank, VaryingBank) and key.endswith("+"):
+        raise ValueError(
+            "sub came from bank(x, edges), so its bands have no fixed frequencies; pass "
+            "bank.join(sub) to draw them at the default partition"
+        )
+    batch = sub.groups[0].shape[: -3 if sub._layout.framed else -2]
+    if batch.numel() != 1:
+        raise ValueError(
+            f"sub has leading dimensions {tuple(batch)}, and a picture shows one signal; pass "
+            f"sub.map(lambda group: group[{', '.join('0' * len(batch))}])"
+        )
+    if any(group.shape[-1] == 0 for group in sub.groups):
+        raise ValueError(f"sub is {sub!r}, which has no steps; join a stream's pieces first")
+
+
+def _strip(sub: Subbands, bank: Bank, g: int) -> _Strip:
+    bands, power = sub.group_slices[g], sub.groups[g].detach().abs().cpu().double().square().numpy()
+    hop = float(sub.hops[bands.start])
+    start = sub.start + (sub._layout.phase - 0.5) * hop
+    if sub._layout.framed:
+        energy = power.reshape(power.shape[-3:]).sum(-1).T * hop
+        start, hop, worth = frame_grid(bank)
+        power = energy / worth
+    steps = power.shape[-1]
+    # The margins of a short signal are not in view, and must not cost it its resolution.
+    pool = -(-min(steps, int(sub.length / hop) + 1) // _COLUMNS)
+    borders = np.append(np.arange(0, steps, pool), steps)
+    mean = np.add.reduceat(power.reshape(-1, steps), borders[:-1], axis=1) / np.diff(borders)
+    return (start + borders * hop) / sub.sample_rate, bands, mean
+
+
+def _levels(ax: "Axes", bank: Bank, strips: Iterable[_Strip]) -> "Axes":
     from matplotlib.colors import Normalize
 
-    edges = _edges(bank)
+    edges, owners = band_rows(bank)
     levels = [(times, bands, 10 * np.log10(power + 1e-30)) for times, bands, power in strips]
     peak = max(level[np.isfinite(level)].max(initial=-120) for *_, level in levels)
     norm = Normalize(peak - _RANGE_DB, peak)
     for times, bands, level in levels:
-        rows = edges[bands.start : bands.stop + 1]
-        mesh = ax.pcolormesh(times, rows, level, norm=norm, cmap="magma", rasterized=True)
+        inside = (bands.start <= owners) & (owners < bands.stop)
+        for rows in (rows for rows in _runs(inside) if inside[rows.start]):
+            hz, values = edges[rows.start : rows.stop + 1], level[owners[rows] - bands.start]
+            mesh = ax.pcolormesh(times, hz, values, norm=norm, cmap="magma", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="Level (dB)", pad=0.02)
     _frequency_axis(ax, "y", bank)
-    ax.set_xlabel("Time (s)")
+    ax.set_xlabel(_time_label(bank))
     return ax
+
+
+def _runs(values: np.ndarray) -> list[slice]:
+    """The runs of equal values."""
+    stops = [*(np.flatnonzero(values[1:] != values[:-1]) + 1), len(values)]
+    return list(map(slice, [0, *stops], stops))
+
+
+def _records(name: str, values: Any) -> np.ndarray:
+    try:
+        rows = [row.tolist() if isinstance(row, Tensor) else row for row in values]
+        return np.array(rows, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} = {values!r:.60} is not an array of numbers; pass one entry a record, all of "
+            "one shape"
+        ) from None
+
+
+def _color(band: int) -> str:
+    return f"C{(0, 1, 2, 3, 4, 9)[band % 6]}"
+
+
+def _time_label(bank: Bank) -> str:
+    return "Time (samples)" if layout_of(bank).sample_rate == 1 else "Time (s)"
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -184,46 +297,45 @@ def _axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def _edges(bank: FilterBank) -> np.ndarray:
-    return bank.edges.detach().cpu().numpy()
+def _edges(bank: Bank) -> np.ndarray:
+    return band_rows(bank)[0]
 
 
-def _curves(bank: FilterBank, knee: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _curves(bank: Bank, knee: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each band's Hz and dB. Where points crowd the highest stays, so no side lobe is hidden."""
-    design = design_of(bank)
-    total = int(2 * design.band_half_lengths.sum())
-    if total > _MOST_TAPS:
-        raise ValueError(
-            f"this bank's filters have {total:,} taps in all, and at most {_MOST_TAPS:,} can be "
-            "drawn; draw a bank with fewer or wider bands"
-        )
-    for taps in bank.frozen().to("cpu", torch.float64).impulse_responses():
-        n_fft = max(8192, 1 << (4 * len(taps)).bit_length())
-        gain = np.abs(hfft(taps[len(taps) // 2 :].numpy(), n_fft)) / design.gain
-        bins = np.arange(0 if design.onesided else -n_fft // 2, n_fft // 2 + 1)
-        hz, gain = bins * design.sample_rate / n_fft, gain[bins]
+    for hz, gain in gain_curves(bank):
         place = np.arcsinh(hz / knee)
-        column = ((place - place[0]) * (_COLUMNS / np.ptp(place))).astype(int)
+        column = ((place - place[0]) * (_COLUMNS / (np.ptp(place) or 1))).astype(int)
         starts = np.flatnonzero(np.diff(column, prepend=-1))
         highest = np.repeat(np.maximum.reduceat(gain, starts), np.diff(starts, append=len(gain)))
         keep = ~(gain < highest)
         yield hz[keep], 20 * np.log10(gain[keep] + 1e-20)
 
 
-def _knee(edges: np.ndarray, inner: slice) -> float:
-    """The frequency at which the axis `asinh(f / knee)` makes the bands most alike in width."""
-    asked = edges[inner.start : inner.stop + 1]
-    top = edges[-1]
-    knees = np.geomspace(100 * top, np.abs(edges[edges != 0]).min(), 64)
-    spread = np.log(np.diff(np.arcsinh(asked / knees[:, None]))).std(axis=1)
+def _knee(edges: np.ndarray, rows: slice | np.ndarray) -> float:
+    """The frequency at which the axis `asinh(f / knee)` makes these rows most alike in width."""
+    sizes = np.abs(edges[edges != 0])
+    knees = np.geomspace(100 * sizes.max(), sizes.min(), 64)
+    spread = np.log(np.diff(np.arcsinh(edges / knees[:, None]))[:, rows] + 1e-30).std(axis=1)
     return float(knees[np.argmin(spread.round(3))])
 
 
-def _frequency_axis(ax: "Axes", which: str, bank: FilterBank) -> None:
+def _bank_knee(bank: Bank) -> float:
+    edges, bands = band_rows(bank)
+    return _knee(edges, (bank.inner.start <= bands) & (bands < bank.inner.stop))
+
+
+def _frequency_axis(ax: "Axes", which: str, bank: Bank) -> None:
+    edges = _edges(bank)
+    _bend_axis(ax, which, _bank_knee(bank), edges[-1])
+    unit = "cycles/sample" if layout_of(bank).sample_rate == 1 else "Hz"
+    ax.set(**{f"{which}label": f"Frequency ({unit})", f"{which}lim": (edges[0], edges[-1])})
+
+
+def _bend_axis(ax: "Axes", which: str, knee: float, top: float) -> None:
     from matplotlib import ticker
 
-    edges = _edges(bank)
-    knee, axis = _knee(edges, bank.inner), ax.xaxis if which == "x" else ax.yaxis
+    axis = ax.xaxis if which == "x" else ax.yaxis
 
     class RoundFrequencies(ticker.Locator):
         """The roundest frequencies in view that stand far enough apart."""
@@ -242,9 +354,8 @@ def _frequency_axis(ax: "Axes", which: str, bank: FilterBank) -> None:
                     ticks.append(hz)
             return sorted(ticks)
 
-    if knee < edges[-1]:
+    if knee < top:
         getattr(ax, f"set_{which}scale")("asinh", linear_width=knee)
         axis.set_major_locator(RoundFrequencies())
         axis.set_minor_locator(ticker.NullLocator())
-    axis.set_major_formatter(ticker.EngFormatter(sep=""))
-    ax.set(**{f"{which}label": "Frequency (Hz)", f"{which}lim": (edges[0], edges[-1])})
+    axis.set_major_formatter(ticker.EngFormatter(sep="") if top >= 1000 else "{x:g}")

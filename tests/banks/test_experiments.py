@@ -1,5 +1,6 @@
 """What a study of learned filters needs: gradients, measurements, and parts that stay put."""
 
+import inspect
 import json
 import pickle
 import warnings
@@ -11,6 +12,7 @@ from torch import nn
 from torch.func import functional_call
 
 import torchbank as tb
+from tests.contract.cases import each_bank
 from tests.support import shaken, snr
 
 BOTH = ("edges", "response")
@@ -77,6 +79,43 @@ def test_measurements_equal_their_definitions(scale):
     assert gradcheck(bank, lambda bank: bank.measured_centers())
     assert gradcheck(bank, lambda bank: bank.measured_bandwidths())
     assert bank.to("meta").measured_centers().shape == (len(bank),)
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_gabor_filters_measure_what_their_formula_says(frozen):
+    time, hz, sigma = torch.arange(-300, 301.0), torch.tensor([2500, 400, -1200]), [9, 60, 25]
+    sigma = torch.tensor(sigma)
+    envelopes = torch.exp(-((time / sigma[:, None]) ** 2) / 2)
+    taps = envelopes * torch.exp(2j * torch.pi / 8000 * hz[:, None] * time)
+    for filters in (taps, taps.real):
+        bank = tb.FIRBank(filters if frozen else tb.filters.Free(filters), 8000)
+        centers, widths = (
+            m.detach() for m in (bank.measured_centers(), bank.measured_bandwidths())
+        )
+        np.testing.assert_allclose(centers[bank.inner], hz.abs(), atol=0.05)
+        np.testing.assert_allclose(widths[bank.inner], 4000 / np.pi**0.5 / sigma, rtol=1e-3)
+
+
+def test_the_measurements_of_an_fir_bank_have_gradients():
+    bank = tb.FIRBank(tb.filters.Gammatone.erb(8000, 4, f_min=300), 8000)
+    assert gradcheck(bank, lambda bank: bank.measured_centers())
+    assert gradcheck(bank, lambda bank: bank.measured_bandwidths())
+
+
+@each_bank
+def test_every_property_that_learning_moves_has_a_gradient(case):
+    bank = case.make()
+    names = [
+        n for n, v in inspect.getmembers(type(bank)) if isinstance(v, property) and n[0] != "_"
+    ]
+    before = {name: getattr(bank, name) for name in names}
+    shaken(bank, case.deviation)
+    for name, old in before.items():
+        new = getattr(bank, name)
+        if isinstance(new, torch.Tensor):
+            assert new.requires_grad or torch.equal(old, new), name
+        else:
+            assert new == old, name
 
 
 def test_a_penalty_on_measured_centers_moves_a_response():
@@ -236,6 +275,12 @@ def test_redundancy_at_counts_the_numbers(options):
         numbers = bank(torch.zeros(length)).pack().numel() * (1 if "onesided" in options else 2)
         assert bank.redundancy_at(length) == pytest.approx(numbers / length)
     assert bank.redundancy_at(10**9) == pytest.approx(bank.redundancy)
+
+
+def test_an_fir_bank_counts_and_warns_too():
+    bank = tb.FIRBank(tb.filters.Gabor.mel(8000, 8, n_taps=401), 8000)
+    with pytest.warns(UserWarning, match="margins.*shorter filters"):
+        assert bank.redundancy_at(100) == pytest.approx(bank(torch.zeros(100)).pack().numel() / 50)
 
 
 def test_a_short_crop_warns_once():

@@ -1,6 +1,6 @@
 """What every bank has in common."""
 
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from torch import Tensor
 
@@ -24,6 +24,9 @@ class Bank(DesignedModule):
         raise NotImplementedError
 
     def inverse(self, sub: Subbands) -> Tensor:
+        raise NotImplementedError
+
+    def frozen(self) -> Self:
         raise NotImplementedError
 
     def __len__(self) -> int:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._arguments import one_of, whole
+from .._arguments import one_of
 from .._core.dsp.fft import fast_size
 from .._core.kernel import tables
 from .._core.kernel.geometry import longest_whole
@@ -25,7 +25,7 @@ from ..design.tightening import tighten
 from ..functional import alias
 from ..subbands import Subbands
 from .filter_state import FilterState
-from .filtering import empty_like, signal_for
+from .filtering import checked_n_fft, empty_like, signal_for
 
 
 class FilterBank(FilterState):
@@ -379,7 +379,7 @@ class FilterBank(FilterState):
             The filters have zero phase, so the values are real: 2 in a band's flat part, or 1 if
             `onesided=False`.
         """
-        n_fft = whole("n_fft", n_fft)
+        n_fft = checked_n_fft(self, n_fft)
         n_bins = n_fft // 2 + 1 if self._geometry.real else n_fft
         bands, factor = self._full_rate()
         folded = torch.stack([alias(taps, n_fft).roll(-(len(taps) // 2)) for taps in bands])

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from .._arguments import whole
+from .._core.dsp.folding import fold
+from .._core.dsp.magnitude import squared
 from .._core.dsp.signals import as_complex, as_signal
 from .._core.kernel.filters import Filters
 from .._core.kernel.geometry import Geometry
@@ -19,6 +21,7 @@ from ..subbands import Subbands
 from .base import Bank
 from .measures import centers_and_bandwidths
 
+_MOST_RESPONSES = 1 << 30
 _WARNED: "weakref.WeakSet[FilteringBank]" = weakref.WeakSet()
 
 
@@ -176,6 +179,30 @@ def geometry_of(bank: FilteringBank, *, dual: bool = False) -> Geometry:
 def empty_like(bank: FilteringBank) -> Tensor:
     """An empty tensor on the bank's device, in the precision that it computes in."""
     return torch.empty(0, device=bank._device, dtype=bank._dtype)
+
+
+@torch.no_grad()
+def centers_on_host(bank: FilteringBank) -> Tensor:
+    """The measured centres on the CPU, also of a bank that was built on the meta device."""
+    with torch.device("cpu"):
+        if not empty_like(bank).is_meta:
+            return bank.measured_centers().cpu()
+        filters = bank.frozen()._filters(torch.device("cpu"))
+        return centers_and_bandwidths(filters)[0] * bank.sample_rate
+
+
+def checked_n_fft(bank: Bank, n_fft: int) -> int:
+    """The size of an FFT at whose bins all the bank's responses are wanted."""
+    return whole("n_fft", n_fft, most=_MOST_RESPONSES // len(bank))
+
+
+def passed_power(bank: FilteringBank, n_fft: int) -> Tensor:
+    """`(bands, bins)`: `|H|^2` at the bins of an FFT; for real signals, plus its mirror image."""
+    rings = torch.stack([fold(taps, n_fft) for taps in bank.impulse_responses()])
+    power = squared(torch.fft.fft(rings))
+    if not bank._geometry.real:
+        return power
+    return (power + power.flip(-1).roll(1, -1))[:, : n_fft // 2 + 1]
 
 
 def analysis_latency(bank: FilteringBank) -> int:

@@ -19,8 +19,8 @@ def centers_and_bandwidths(filters: Filters) -> tuple[Tensor, Tensor]:
     like, centers, widths = filters.taps.new_empty(0, dtype=torch.float64), [], []
     for g, (hop, _, taps) in enumerate(filters.spec.groups):
         group = filters.of(filters.spec.part(g, g + 1))
-        steps = 2 * taps if group.spec.zero_phase else taps // group.spec.folds[0] + 1
-        n_fft = hop * power_of_two(max(_FINENESS * steps, 1024))
+        folds, count = (1, 2 * taps) if group.spec.zero_phase else (group.spec.folds[0], taps)
+        n_fft = 2 * hop * power_of_two(max(_FINENESS * count, 1024) // (2 * folds) + 1)
         (slots,), (gains,) = group.responses(n_fft, like)
         bins, power = band_powers(slots, gains)
         cycles = bins.double() / n_fft

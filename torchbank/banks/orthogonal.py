@@ -1,6 +1,6 @@
 """The real, nonuniform, critically sampled and orthogonal bank."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple, Self
 
@@ -250,6 +250,21 @@ class OrthogonalBank(FreezingBank):
         if weights is None:
             weights = turns(tables.pairs, self._knots(spectrum.device))
         return rotate(spectrum, tables.pairs.partner, *weights, back=back)
+
+    def _tone_gains(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each band, cycles per sample and the root of its share of a lasting tone there."""
+        widths = np.diff(self._design["cells"])
+        count = min(max(64 // int(widths.min()), 8192 // self.block), (1 << 22) // self.block) + 1
+        owners = np.repeat(np.arange(len(self)), widths * count)
+        cycles = (np.arange(len(owners)) + 0.5) / (2 * len(owners))
+        # Only neighbours overlap, so all even bands turn at once, and all odd ones.
+        alternate = torch.from_numpy(np.stack([1.0 - owners % 2, owners % 2]))
+        gains = self._rotated(alternate, self._tables(count, alternate), back=True).abs().numpy()
+        cells = np.array(self._design["cells"]) * count
+        middles = [0, *(cells[:-1] + cells[1:]) // 2, cells[-1]]
+        for k in range(len(self)):
+            reach = slice(middles[k], middles[k + 2])
+            yield cycles[reach], gains[k % 2, reach]
 
     def forward(self, x: Tensor) -> Subbands:
         """The real bands of `x`, `(..., time)`: as many numbers as `x` has when padded."""

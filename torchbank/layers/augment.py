@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from .._arguments import flag, number, whole
 from .._core.dsp.frames import Clock, spread_mask
 from .._core.dsp.lengths import zero_past
-from ..banks.filtering import FilteringBank, signal_for
+from ..banks.filterbank import FilterBank
+from ..banks.filtering import FilteringBank, centers_on_host, signal_for
 from .equalizer import Equalizer
 from .padded import Lengths, lengths_for
 
@@ -52,9 +53,9 @@ class RandomEQ(_RandomGains):
     """Colours each item with its own random equaliser, in training mode only.
 
     Args:
-        bank: The bands.
-        max_db: Gains are drawn uniformly from `-max_db` to `max_db`.
-        n_points: Draw only this many gains, evenly spaced from the first band to the last, and
+        bank: A `FilterBank` or `FIRBank`.
+        max_db: Gains are drawn uniformly from `-max_db` to `max_db`; from 0 to 120.
+        n_points: Draw only this many gains, evenly spaced from the lowest band to the highest, and
             join them by straight lines: 2 gives a tilt. By default each band has its own.
         p: The probability that an item is changed. The others pass bit for bit.
         per_item: Whether the first dimension counts items, each with its own draw for all its
@@ -73,6 +74,9 @@ class RandomEQ(_RandomGains):
         True
     """
 
+    _ranks: tuple[int, ...] = ()
+    """Each band's place from low to high, if the bands are not in that order."""
+
     def __init__(
         self,
         bank: FilteringBank,
@@ -89,14 +93,33 @@ class RandomEQ(_RandomGains):
         self.n_points = len(bank)
         if n_points is not None:
             self.n_points = whole("n_points", n_points, most=len(bank))
+        if self.n_points < len(bank) and not isinstance(bank, FilterBank):
+            ranks = centers_on_host(bank).argsort(stable=True).argsort().tolist()
+            self._ranks = () if ranks == sorted(ranks) else tuple(ranks)
 
     def draw(self, *shape: int, device: torch.device | str | None = None) -> Tensor:
-        """Random gains in dB, `(*shape, bands)`, to give several signals through `equalizer`."""
+        """Draw gains, to put several signals through `equalizer` with the same ones.
+
+        Args:
+            *shape: The leading dimensions, each entry with its own draw.
+            device: Where to draw.
+
+        Returns:
+            `(*shape, bands)` in dB, float32.
+
+        Examples:
+            >>> from torchbank import FilterBank
+            >>> augment = RandomEQ(FilterBank.mel(16_000, 16))
+            >>> augment.equalizer(torch.randn(8, 2, 4000), augment.draw(8, 1)).shape
+            torch.Size([8, 2, 4000])
+        """
         n_bands = len(self.equalizer.bank)
         points = torch.rand((*shape, self.n_points), dtype=torch.float32, device=device)
         gains = (2 * points - 1) * self.max_db
         if self.n_points < n_bands:
             gains = spread_mask(gains, Clock(0, self.n_points - 1), n_bands - 1, n_bands)
+        if self._ranks:
+            gains = torch.stack([gains[..., rank] for rank in self._ranks], -1)
         return gains * (torch.rand((*shape, 1), dtype=torch.float32, device=device) < self.p)
 
     def extra_repr(self) -> str:
@@ -110,7 +133,7 @@ class BandDropout(_RandomGains):
     """Mutes random bands of each item, in training mode only. The rest keep their level.
 
     Args:
-        bank: The bands.
+        bank: A `FilterBank` or `FIRBank`.
         p: The probability that a band is muted, independently of the others.
         per_item: Whether the first dimension counts items, each with its own draw for all its
             channels. Use `False` for one `(channels, time)` clip, as in a `Dataset`.
@@ -129,7 +152,20 @@ class BandDropout(_RandomGains):
         super().__init__(bank, p, per_item)
 
     def draw(self, *shape: int, device: torch.device | str | None = None) -> Tensor:
-        """Gains of 0 or `-inf` dB, `(*shape, bands)`, to give several signals via `equalizer`."""
+        """Draw gains, to put several signals through `equalizer` with the same ones.
+
+        Args:
+            *shape: The leading dimensions, each entry with its own draw.
+            device: Where to draw.
+
+        Returns:
+            `(*shape, bands)`, float32: 0 dB, or `-inf` for a muted band.
+
+        Examples:
+            >>> from torchbank import FilterBank
+            >>> BandDropout(FilterBank.mel(16_000, 3), p=1).draw()
+            tensor([-inf, -inf, -inf])
+        """
         chance = torch.rand((*shape, len(self.equalizer.bank)), dtype=torch.float32, device=device)
         return torch.zeros_like(chance).masked_fill(chance < self.p, -math.inf)
 

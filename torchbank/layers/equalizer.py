@@ -9,16 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import flag, whole
+from .._arguments import flag
 from .._core.dsp.lengths import zero_past
 from .._core.kernel.filters import Filters
 from .._core.kernel.shares import Shares, count_bins, filter_signal, gain_curve, power_shares
 from .._core.runtime.modes import full_precision
 from ..banks.filtering import (
     FilteringBank,
+    checked_n_fft,
     empty_like,
     filters_of,
     geometry_of,
+    passed_power,
     require_filters,
     signal_for,
 )
@@ -35,11 +37,14 @@ class Equalizer(DesignedModule):
 
     The result is that of `bank.inverse(bank(x).scale(10 ** (gains_db / 20)))`, but no bands are
     made: the spectrum is multiplied once, and long signals go in blocks. Equal gains only scale the
-    signal, so at 0 dB the output is the input, bit for bit.
+    signal, so at 0 dB the output is the input, bit for bit. An `FIRBank`'s bands alias, and the
+    equaliser leaves that out: it gives what the same filters would at a hop of 1.
 
     Args:
-        bank: The bands. Where two overlap, the gain passes smoothly from one to the other.
-        gains_db: `(..., bands)`, for all `len(bank)` bands; by default 0 dB. `-inf` mutes a band.
+        bank: A `FilterBank` or `FIRBank`. At each frequency the gain is the mean of the bands'
+            gains, weighted by their power responses there.
+        gains_db: `(..., bands)`, for all `len(bank)` bands, at most 300; by default 0 dB. `-inf`
+            mutes a band.
         learnable: Whether training may move the gains.
 
     Attributes:
@@ -103,7 +108,7 @@ class Equalizer(DesignedModule):
             extra = n_bands - (inner.stop - inner.start)
             raise ValueError(
                 f"gains_db has shape {tuple(shape)}; pass one gain a band, (..., {n_bands})"
-                + (f", counting the {extra} outside bank.inner (see bank.edges)" if extra else "")
+                + (f", counting the {extra} outside bank.inner" if extra else "")
             )
 
     def _linear_gains(self, gains_db: Gains | None, device: torch.device) -> Tensor:
@@ -158,11 +163,21 @@ class Equalizer(DesignedModule):
     def frequency_response(self, n_fft: int, gains_db: Gains | None = None) -> Tensor:
         """The linear gain at the bins of an FFT: real, not negative and differentiable.
 
+        Args:
+            n_fft: The size of the FFT, up to 2^30 divided by the number of bands.
+            gains_db: `(..., bands)`, added to the equaliser's own, as in a call.
+
         Returns:
             `(..., n_fft // 2 + 1)`, or `(..., n_fft)` in the FFT's order if the bank is not
-            one-sided. `gains_db` is added to the equaliser's own, as in a call.
+            one-sided.
+
+        Examples:
+            >>> from torchbank import FilterBank
+            >>> eq = Equalizer(FilterBank([0, 1500, 4000], 8000), [0, -20])
+            >>> eq.frequency_response(4).round(decimals=2)
+            tensor([1.0000, 0.1000, 0.1000])
         """
-        power = self.bank.frequency_response(whole("n_fft", n_fft)) ** 2
+        power = passed_power(self.bank, checked_n_fft(self.bank, n_fft))
         gains = self._linear_gains(gains_db, power.device).to(power.dtype)
         with full_precision(power):
             return gains @ (power / power.sum(0))

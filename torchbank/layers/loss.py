@@ -12,7 +12,13 @@ from .._core.dsp.distances import distances
 from .._core.dsp.lengths import zero_past
 from .._core.dsp.signals import as_signal
 from ..banks.filterbank import FilterBank
-from ..banks.filtering import FilteringBank, empty_like, geometry_of, require_filters
+from ..banks.filtering import (
+    FilteringBank,
+    centers_on_host,
+    empty_like,
+    geometry_of,
+    require_filters,
+)
 from ..banks.given import finite_array
 from ..design.partitions import is_sequence
 from ..designed import DesignedModule
@@ -128,7 +134,7 @@ class SubbandLoss(nn.Module):
         options = {"overlap": 1.0, "stopband_db": 100.0} | options
         banks = [FilterBank.mel(sample_rate, n, **options) for n in counts]
         if callable(band_weights):
-            band_weights = [band_weights(_centers(bank)[bank.inner]) for bank in banks]
+            band_weights = [band_weights(centers_on_host(bank)[bank.inner]) for bank in banks]
         elif band_weights is None and any(bank.inner != slice(0, len(bank)) for bank in banks):
             band_weights = [np.ones(len(bank))[bank.inner] for bank in banks]
         if band_weights is not None:
@@ -207,17 +213,9 @@ class _BandShares(DesignedModule):
         return self._constant(str(i), like.device).to(like.real.dtype)
 
 
-def _centers(bank: FilteringBank) -> Tensor:
-    """The measured centres on the CPU, also of a bank that was built on the meta device."""
-    with torch.device("cpu"), torch.no_grad():
-        if isinstance(bank, FilterBank) and empty_like(bank).is_meta:
-            bank = FilterBank.from_dict(bank.to_dict())
-        return bank.measured_centers().cpu()
-
-
 def _shares(band_weights: Any, banks: Sequence[FilteringBank]) -> list[list[float]]:
     if callable(band_weights):
-        band_weights = [band_weights(_centers(bank)) for bank in banks]
+        band_weights = [band_weights(centers_on_host(bank)) for bank in banks]
     elif not (is_sequence(band_weights) and len(band_weights) and is_sequence(band_weights[0])):
         band_weights = [band_weights]
     if len(band_weights) != len(banks):
