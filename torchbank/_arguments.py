@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sized
 from typing import Any
 
 
@@ -18,21 +18,43 @@ def whole(name: str, value: Any, *, least: int | None = 1, most: int | None = No
     return int(value)
 
 
-def number(name: str, value: Any, *, above: float = -math.inf, most: float = math.inf) -> float:
-    """Return `value` as a finite float greater than `above` and at most `most`."""
+def number(
+    name: str,
+    value: Any,
+    *,
+    above: float = -math.inf,
+    least: float = -math.inf,
+    most: float = math.inf,
+) -> float:
+    """Return `value` as a finite float greater than `above`, and from `least` to `most`."""
     try:
         if isinstance(value, bool | str | bytes):
             raise TypeError
         result = float(value)
     except (TypeError, ValueError):
         raise TypeError(f"{name} = {value!r} is not a number; pass a float") from None
+    except OverflowError:
+        result = math.inf if value > 0 else -math.inf
     if not math.isfinite(result):
         raise ValueError(f"{name} = {result} is not finite; pass a finite number")
     if result <= above:
         raise ValueError(f"{name} = {result:g} is too small; use more than {above:g}")
+    if result < least:
+        raise ValueError(f"{name} = {result:g} is too small; use {least:g} or more")
     if result > most:
         raise ValueError(f"{name} = {result:g} is too large; use {most:g} or less")
     return result
+
+
+def few(name: str, values: Any, most: int) -> Any:
+    """Return `values` if it has at most `most` entries. They are counted without being read."""
+    if hasattr(values, "shape"):
+        count = math.prod(values.shape)
+    else:
+        count = len(values) if isinstance(values, Sized) else 1
+    if count > most:
+        raise ValueError(f"{name} has {count:,} entries, above the limit; use {most:,} or fewer")
+    return values
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

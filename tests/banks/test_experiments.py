@@ -296,3 +296,52 @@ def test_a_short_crop_warns_once():
     (warning,) = caught
     assert 'boundary="circular"' in str(warning.message)
     assert warning.filename == __file__
+
+
+def voice(kind=tb.filters.Sinc):
+    return kind([550, 1100, 1800, 2800], 8000, bandwidths=[500, 600, 800, 1200], n_taps=201)
+
+
+@pytest.mark.parametrize("make", [voice, lambda: tb.filters.Free(voice(tb.filters.Gabor))])
+def test_an_fir_banks_frozen_filters_keep_their_taps(make):
+    filters = tb.filters.Pinned(make(), frozen_bands=[1, -1])
+    bank, x = tb.FIRBank(filters, 8000), torch.randn(2000)
+    taps, before = filters().detach().clone(), bank(x).detach()
+    assert torch.equal(taps, make()())
+    assert (trained(bank).filters() == taps).all(-1).tolist() == [False, True, False, True]
+    kept = [snr(a, b) > 120 for a, b in zip(before, bank(x), strict=True)]
+    assert kept[bank.inner] == [False, True, False, True]
+
+
+@pytest.mark.parametrize("kind", [tb.filters.Sinc, tb.filters.Gabor, tb.filters.Morlet])
+def test_an_fir_banks_pinned_edges_do_not_move(kind):
+    filters = tb.filters.Pinned(voice(kind), lower_edges=0, upper_edges=-1)
+    bank, initial = tb.FIRBank(filters, 8000), filters.edges.detach()
+    optimizer = torch.optim.AdamW(shaken(bank, 0.2).parameters(), lr=0.03, weight_decay=0.5)
+    for _ in range(3):
+        optimizer.zero_grad()
+        bank(torch.randn(4000)).power(100).log().mean().backward()
+        optimizer.step()
+    assert (filters.edges == initial).nonzero().tolist() == [[0, 0], [3, 1]]
+    # The edges are where the taps themselves are 6 dB down.
+    gains = np.abs(np.fft.fft(filters().detach().numpy(), 8000))
+    for band, hz in ((0, 300), (3, 3400)):
+        assert gains[band, hz] / gains[band].max() == pytest.approx(0.5, abs=0.03)
+    assert gradcheck(bank, lambda bank: bank.filters.edges)
+    nn.init.constant_(filters.filters.stretch, 9)
+    assert filters.centers[[0, 3]].tolist() == [4000, 0]
+
+
+def test_a_checkpoint_brings_the_frozen_taps():
+    def make(band=0):
+        return tb.filters.Pinned(tb.filters.Free(torch.randn(3, 9)), frozen_bands=band)
+
+    saved, fresh = shaken(make()), make()
+    fresh.load_state_dict(saved.state_dict())
+    assert torch.equal(fresh(), saved())
+    with pytest.raises(RuntimeError, match="frozen_bands"):
+        make(1).load_state_dict(saved.state_dict())
+    with pytest.raises(TypeError, match="need a Bandpass"):
+        tb.filters.Pinned(saved.filters, lower_edges=0)
+    with pytest.raises(TypeError, match=r"Free\(filters\)"):
+        tb.filters.Pinned(torch.randn(3, 9))

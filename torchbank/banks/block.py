@@ -13,6 +13,7 @@ from .._core.bases.matrices import inverted, rotation, stretch
 from .._core.dsp.padding import cut_to, padded_to
 from .._core.dsp.signals import as_complex
 from .._core.runtime.modes import full_precision
+from ..design.partitions import nyquist
 from ..layout import Layout
 from ..subbands import Subbands
 from .given import GivenBank, finite_array
@@ -61,7 +62,7 @@ class BlockTransform(GivenBank):
         sample_rate: float = 1.0,
     ) -> None:
         super().__init__()
-        values = finite_array("matrix", matrix)
+        values = finite_array("matrix", matrix, _MOST_SIZE**2)
         if values.ndim != 2 or not 0 < len(values) == values.shape[1] <= _MOST_SIZE:
             raise ValueError(
                 f"matrix has shape {values.shape}; pass a square one, of size 1 to {_MOST_SIZE}"
@@ -77,7 +78,7 @@ class BlockTransform(GivenBank):
             learnable=mode,
             max_condition=max_condition if mode == "matrix" else None,
             complex_input=flag("complex_input", complex_input),
-            sample_rate=number("sample_rate", sample_rate, above=0),
+            sample_rate=2 * nyquist(sample_rate),
         )
         if mode:
             self.mixing = nn.Parameter(torch.zeros(values.shape))

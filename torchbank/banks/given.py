@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arguments import few
 from .._core.dsp.signals import as_complex, as_signal
 from ..designed import fingerprint
 from ..subbands import Subbands
@@ -16,8 +17,9 @@ from .base import Bank
 from .freezing import fixed_copy
 
 
-def finite_array(name: str, values: Any) -> np.ndarray:
-    """A sequence, array or tensor of finite numbers as float64 or complex128."""
+def finite_array(name: str, values: Any, most: int) -> np.ndarray:
+    """A sequence, array or tensor of at most `most` finite numbers as float64 or complex128."""
+    few(name, values, most)
     if isinstance(values, Tensor):
         if values.is_meta:
             raise ValueError(f"{name} is on the meta device; make it with device='cpu' or NumPy")

@@ -87,7 +87,7 @@ class OrthogonalBank(FreezingBank):
             "sample_rate": float(sample_rate),
             "cells": cells,
             "inner": list(inner),
-            "overlap": number("overlap", overlap, above=0, most=0.5),
+            "overlap": number("overlap", overlap, above=0, least=1e-12, most=0.5),
             "side_lobes_db": lapped.side_lobes(stopband_db),
             "learnable": learnable is not None and flag("learnable", learnable),
         }

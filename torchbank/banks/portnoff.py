@@ -13,7 +13,7 @@ from .._arguments import flag, number, one_of, whole
 from .._core.bases import polyphase
 from .._core.dsp.fft import fast_size
 from .._core.runtime.modes import symbolic
-from ..design.partitions import MOST_BANDS
+from ..design.partitions import MOST_BANDS, nyquist
 from ..design.polyphase import dual_ring, gain_range, require_nyquist, room_to_learn
 from ..layout import Layout
 from ..subbands import Subbands
@@ -94,7 +94,7 @@ class PortnoffBank(GivenBank):
             learnable=learnable,
             max_condition=number("max_condition", max_condition, above=1, most=1e12),
             complex_input=flag("complex_input", complex_input),
-            sample_rate=number("sample_rate", sample_rate, above=0),
+            sample_rate=2 * nyquist(sample_rate),
         )
         self._build()
         if learnable:
@@ -268,7 +268,7 @@ def _checked_hop(hop_length: int | None, n_bands: int, synthesis: str) -> int:
 
 
 def _checked_prototype(prototype: object, n_bands: int, hop: int) -> np.ndarray:
-    taps = finite_array("prototype", prototype)
+    taps = finite_array("prototype", prototype, _MOST_BLOCKS * n_bands)
     if np.iscomplexobj(taps):
         raise TypeError("prototype is complex; pass a real lowpass filter")
     if taps.ndim != 1:

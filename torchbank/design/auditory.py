@@ -9,6 +9,8 @@ from torch import Tensor
 from .._arguments import whole
 from .partitions import frequencies, nyquist
 
+_MOST_NUMBERS = 1 << 26
+
 
 def gammatone(
     centers: Sequence[float] | np.ndarray | Tensor,
@@ -41,6 +43,11 @@ def gammatone(
     hz = frequencies("centers", centers)
     if not len(hz) or hz.min() < 0 or hz.max() > top:
         raise ValueError(f"centers = {centers!r:.60}; pass a list of Hz from 0 to {top:g}")
+    if len(hz) * n_fft > _MOST_NUMBERS:
+        raise ValueError(
+            f"{len(hz):,} centers with n_fft = {n_fft:,} make more than {_MOST_NUMBERS:,} numbers; "
+            "lower either"
+        )
     hz, steps = hz[:, None], np.arange(n_fft, dtype=float)
     angle = steps * (np.pi / top)
     envelope = steps ** (order - 1) * np.exp(-1.019 * 24.7 * (1 + 0.00437 * hz) * angle)

@@ -3,12 +3,12 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
 
-from .._arguments import flag, number, one_of, whole
+from .._arguments import few, flag, number, one_of, whole
 from .frame_design import FrameDesign, Range, arc
 from .prototypes import main_lobe, window_for
 
@@ -37,6 +37,8 @@ def from_passbands(
     taps = () if window is None else tuple(window_for(window, n_fft, room).tolist())
     frame_length = frame_length or n_fft - max(len(taps), 1) + 1
     n_bins = (n_fft - half_bin) // 2 + 1 if onesided else n_fft
+    if isinstance(passbands, Sized):
+        _check_size("passbands", len(passbands), n_fft)
     asked, free = _partition(passbands, n_bins, wrap=not onesided)
     if onesided:
         # What is left at 0 Hz and at Nyquist lies too far apart for one small inverse FFT.
@@ -44,7 +46,7 @@ def from_passbands(
     else:
         residual = [list(arc(free))] if free.any() else []
     bands = (*asked, *((low, high) for low, high in residual))
-    _check_size(len(bands), n_fft)
+    _check_size("passbands", len(bands), n_fft)
     transition = math.ceil(main_lobe(taps, n_fft) - 1e-9) if taps else 0
     return FrameDesign(
         n_fft=n_fft,
@@ -66,6 +68,9 @@ def from_responses(
     responses: Any, stopband_db: Any, frame_length: Any, sizes: Any, onesided: Any, **options: Any
 ) -> FrameDesign:
     """The design of `FrameBank.from_responses(...)`."""
+    if len(getattr(responses, "shape", ())) == 2:
+        _check_size("responses", *responses.shape)
+    few("responses", responses, _MOST_NUMBERS)
     try:
         listed = responses.tolist() if hasattr(responses, "tolist") else responses
         values = np.array(listed, dtype=complex)
@@ -75,7 +80,7 @@ def from_responses(
         ) from None
     if values.ndim != 2 or not values.size:
         raise ValueError(f"responses has shape {values.shape}; pass (bands, n_fft)")
-    _check_size(*values.shape)
+    _check_size("responses", *values.shape)
     n_fft, gains = values.shape[1], np.abs(values)
     for k, peak in enumerate(gains.max(-1)):
         if not 0 < peak < math.inf:
@@ -135,19 +140,21 @@ def _options(stopband: Any, synthesis: Any, learnable: Any) -> dict[str, Any]:
     }
 
 
-def _check_size(n_bands: int, n_fft: int) -> None:
+def _check_size(name: str, n_bands: int, n_fft: int) -> None:
     if n_bands * n_fft > _MOST_NUMBERS:
         raise ValueError(
-            f"{n_bands} bands with n_fft = {n_fft} need more than {_MOST_NUMBERS} numbers of "
-            "responses; lower either, or use a FilterBank, which stores only each band's own bins"
+            f"{name} gives {n_bands} bands, which with n_fft = {n_fft} need more than "
+            f"{_MOST_NUMBERS} numbers of responses; lower either, or use a FilterBank, which "
+            "stores only each band's own bins"
         )
 
 
 def _listed(name: str, value: Any, wanted: str) -> list[Any]:
+    value = few(name, value, LARGEST_FFT)
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, str | bytes) or not hasattr(value, "__iter__"):
         raise TypeError(f"{name} = {value!r} is not a list; pass {wanted}")
-    return list(value)
+    return few(name, list(itertools.islice(value, LARGEST_FFT + 1)), LARGEST_FFT)
 
 
 def _partition(passbands: Any, n_bins: int, *, wrap: bool) -> tuple[list[Range], np.ndarray]:

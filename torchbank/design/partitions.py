@@ -9,6 +9,8 @@ from .._arguments import number, whole
 from .scales import spaced
 
 MOST_BANDS = 8192
+LEAST_HZ = 1e-30
+"""Positive frequencies start here, so that their ratios to any sample rate stay finite."""
 
 # IEC 61260-1: an octave is the ratio 10^0.3, and bands are named after the R10 numbers.
 _OCTAVE = 10**0.3
@@ -17,7 +19,7 @@ _R10 = np.array([1, 1.25, 1.6, 2, 2.5, 3.15, 4, 5, 6.3, 8])
 
 def nyquist(sample_rate: Any) -> float:
     """Half of a checked sample rate."""
-    return number("sample_rate", sample_rate, above=0) / 2
+    return number("sample_rate", sample_rate, above=0, least=1e-12, most=1e15) / 2
 
 
 def is_sequence(value: Any) -> bool:
@@ -34,7 +36,7 @@ def frequencies(name: str, values: Any) -> np.ndarray:
     try:
         plain = values.tolist() if hasattr(values, "tolist") else values
         array = np.array(plain, dtype=float)
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         raise TypeError(f"{name} = {values!r:.80} is not numbers; pass a list in Hz") from None
     if array.ndim != 1:
         raise ValueError(f"{name} = {values!r:.80} is not a flat list; pass a list in Hz")
@@ -113,17 +115,21 @@ def octave_edges(
     Without `f_max` they end with the last whole band. With it, the last is cut at Nyquist.
     """
     top = nyquist(sample_rate)
-    if isinstance(fraction, float) and 0 < fraction < 1:
+    if isinstance(fraction, float) and 1 / MOST_BANDS <= fraction < 1:
         raise TypeError(
             f"fraction = {fraction:g} should count bands per octave; pass {round(1 / fraction)}"
         )
     fraction = whole("fraction", fraction, most=MOST_BANDS)
-    low = number("f_min", f_min, above=0)
+    low = number("f_min", f_min, above=0, least=LEAST_HZ)
     high = top if f_max is None else number("f_max", f_max)
     if high != low:
         frequency_range(sample_rate, low, high)
     first, last = (fraction * math.log(f / 1e3, _OCTAVE) for f in (low, high))
-    whole("the number of bands", math.ceil(last - first), least=0, most=MOST_BANDS)
+    if last - first > MOST_BANDS:
+        raise ValueError(
+            f"fraction = {fraction} from f_min = {low:g} Hz makes {last - first:,.0f} bands, above "
+            f"the limit of {MOST_BANDS:,}; lower fraction or narrow the range"
+        )
     steps = np.arange(math.floor(first) - 1, math.ceil(last) + 2)
     places = steps + (0.5 if fraction % 2 == 0 else 0)
     exact = 1e3 * _OCTAVE ** (places / fraction)
@@ -148,9 +154,9 @@ def constant_q_edges(
 ) -> np.ndarray:
     """Edges midway, in log frequency, between the centres `f_min * 2^(k / bins_per_octave)`."""
     top = nyquist(sample_rate)
-    f_min = number("f_min", f_min, above=0)
+    f_min = number("f_min", f_min, above=0, least=LEAST_HZ)
     n_bands = whole("n_bands", n_bands, most=MOST_BANDS)
-    bins_per_octave = whole("bins_per_octave", bins_per_octave)
+    bins_per_octave = whole("bins_per_octave", bins_per_octave, most=1 << 20)
     room = math.floor(bins_per_octave * math.log2(top / f_min) + 0.5 + 1e-9)
     if n_bands > room:
         raise ValueError(

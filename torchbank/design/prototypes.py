@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import number, whole
+from .._arguments import few, number, whole
 from .tapers import Taper
 
 _LONGEST = 1 << 20
@@ -33,6 +33,7 @@ def _mirrored(half: np.ndarray) -> Tensor:
 
 def as_window(window: Any) -> np.ndarray:
     """Check a user's window, and return it exactly symmetric and 1 in the middle."""
+    few("window", window, _LONGEST)
     try:
         values = np.array(window.tolist() if hasattr(window, "tolist") else window, dtype=float)
     except (TypeError, ValueError):
@@ -86,11 +87,15 @@ def main_lobe(window: Any, n_fft: int) -> float:
 
     This is half the main lobe: how far a band made with the window reaches past its passband.
 
+    Args:
+        window: `(length,)`, symmetric and of odd length.
+        n_fft: The size of the FFT whose bins are counted.
+
     Examples:
         >>> round(main_lobe(chebyshev(127, 80), 256), 2)
         6.4
     """
-    return _lobes(as_window(window))[0] * whole("n_fft", n_fft)
+    return whole("n_fft", n_fft, most=1 << 40) * _lobes(as_window(window))[0]
 
 
 def chebyshev(length: int, stopband_db: float = 80.0) -> Tensor:
@@ -143,6 +148,10 @@ def kaiser(length: int, stopband_db: float = 80.0) -> Tensor:
 
 def blackman_harris(length: int, *, terms: int = 3) -> Tensor:
     """The Blackman-Harris window, `(length,)`: side lobes near -70 dB, or -92 dB with 4 terms.
+
+    Args:
+        length: Odd.
+        terms: The number of cosines, 3 or 4.
 
     Examples:
         >>> blackman_harris(5)
@@ -234,7 +243,7 @@ def cosine_modulated(length: int, n_bands: int, *, stopband_db: float = 80.0) ->
     from scipy.optimize import brentq
     from scipy.signal import kaiser_beta
 
-    half, n_bands = _half(length), whole("n_bands", n_bands, least=2)
+    half, n_bands = _half(length), whole("n_bands", n_bands, least=2, most=_LONGEST)
     stopband_db = number("stopband_db", stopband_db, above=21, most=250)
     # Kaiser's estimate of the length whose transition ends before the next band but one begins.
     needed = math.ceil((stopband_db - 7.95) / 2.285 * n_bands / math.pi) | 1

@@ -10,7 +10,7 @@ import numpy as np
 from .._arguments import flag, indices, number, one_of, whole
 from .duals import condition_bound, latency_budget, least_reach, lookahead
 from .hops import asked_hops, largest_hops, require_asked_hops, with_hops
-from .partitions import complete_edges, frequencies, is_sequence
+from .partitions import LEAST_HZ, complete_edges, frequencies, is_sequence
 from .specification import MOST_TAPS, Design, Request, supports
 from .tapers import choose_taper
 
@@ -43,19 +43,21 @@ def make_design(
     """Check the arguments of `FilterBank` and resolve them."""
     whole_edges, inner = complete_edges(edges, sample_rate, onesided=flag("onesided", onesided))
     stopband_db = number("stopband_db", stopband_db, above=19, most=200)
-    oversample = whole("oversample", oversample)
+    oversample = whole("oversample", oversample, most=1 << 30)
     if oversample & (oversample - 1):
         raise ValueError(
             f"oversample = {oversample} is no power of two, as hops are; use "
             f"{1 << oversample.bit_length()}"
         )
+    if max_latency is not None:
+        max_latency = number("max_latency", max_latency, above=0, most=1e15)
     request = Request(
-        overlap=number("overlap", overlap, above=0, most=8),
+        overlap=number("overlap", overlap, above=0, least=1e-12, most=8),
         transition=_per_edge(transition, len(whole_edges), inner),
         crossover=one_of("crossover", crossover, ("amplitude", "power")),
         oversample=oversample,
         max_hop=None if max_hop is None else whole("max_hop", max_hop),
-        max_latency=None if max_latency is None else number("max_latency", max_latency, above=0),
+        max_latency=max_latency,
         max_stretch=number("max_stretch", max_stretch, above=1, most=64),
         max_condition=number("max_condition", max_condition, above=1),
         hops=asked_hops(hops, len(whole_edges) - 1, inner),
@@ -100,7 +102,7 @@ def _per_edge(transition: Any, n_edges: int, inner: tuple[int, int]) -> tuple[fl
     if transition is None:
         return None
     if not is_sequence(transition):
-        return (number("transition", transition, above=0),) * n_edges
+        return (number("transition", transition, above=0, least=LEAST_HZ),) * n_edges
     values = frequencies("transition", transition)
     asked = inner[1] - inner[0] + 1
     if len(values) not in (asked, n_edges):
@@ -108,7 +110,7 @@ def _per_edge(transition: Any, n_edges: int, inner: tuple[int, int]) -> tuple[fl
             f"transition has {len(values)} entries; give one number, or one an edge ({asked})"
         )
     for i, value in enumerate(values):
-        number(f"transition[{i}]", value, above=0)
+        number(f"transition[{i}]", value, above=0, least=LEAST_HZ)
     if len(values) == asked:
         values = np.pad(values, (inner[0], n_edges - asked - inner[0]), mode="edge")
     return tuple(values.tolist())
@@ -126,7 +128,7 @@ def asked_transitions(design: Design, edges: np.ndarray) -> np.ndarray:
         transitions = np.pad(inner, (first, len(edges) - 1 - stop), mode="edge")
     if not design.onesided:
         transitions[[0, -1]] = transitions[[0, -1]].min()
-    return np.minimum(transitions, design.sample_rate / 4)
+    return transitions.clip(LEAST_HZ, design.sample_rate / 4)
 
 
 def resolve(design: Design) -> Design:

@@ -13,6 +13,7 @@ from .prototypes import chebyshev, main_lobe, window_for
 from .rules import learnable_names
 
 MAX_STRETCH = 2.0
+_MOST_STEPS = 1 << 26
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +79,11 @@ def make_design(
     sizes = [
         min([n_fft // h for h in hops if n_fft // h >= bins], default=n_fft) for bins in needed
     ]
+    if sum(sizes) > _MOST_STEPS:
+        raise ValueError(
+            f"{len(sizes):,} bands with n_fft = {n_fft:,} have {sum(sizes):,} steps a frame, above "
+            f"the limit of {_MOST_STEPS:,}; lower n_fft or max_width, or use fewer edges"
+        )
     return VaryingDesign(
         sample_rate=2 * top,
         edges=tuple(np.asarray(complete, dtype=float).tolist()),

@@ -2,6 +2,7 @@
 
 from .bandpass import Bandpass
 from .free import Free
+from .pinned import Pinned
 from .shapes import Gabor, Gammatone, Morlet, Sinc
 
-__all__ = ["Bandpass", "Free", "Gabor", "Gammatone", "Morlet", "Sinc"]
+__all__ = ["Bandpass", "Free", "Gabor", "Gammatone", "Morlet", "Pinned", "Sinc"]

@@ -7,6 +7,8 @@ from torch.nn.functional import pad
 from .._arguments import whole
 from .._core.dsp.folding import fold
 
+MOST_BINS = 1 << 30
+
 
 def _check(name: str, value: object) -> None:
     if not isinstance(value, Tensor):
@@ -34,7 +36,7 @@ def alias(spectrum: Tensor, size: int) -> Tensor:
     """
     _check("spectrum", spectrum)
     if not isinstance(size, torch.SymInt):
-        size = whole("size", size)
+        size = whole("size", size, most=MOST_BINS)
     return fold(spectrum, size)
 
 
@@ -54,7 +56,7 @@ def unalias(folded: Tensor, n_fft: int, first_bin: int) -> Tensor:
         tensor([0., 0., 3., 1., 2., 0.])
     """
     _check("folded", folded)
-    n_fft = whole("n_fft", n_fft, least=folded.shape[-1])
+    n_fft = whole("n_fft", n_fft, least=folded.shape[-1], most=MOST_BINS)
     first_bin = whole("first_bin", first_bin, least=None)
     size = folded.shape[-1]
     ordered = folded.roll(-(first_bin % size), -1)

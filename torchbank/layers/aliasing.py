@@ -3,11 +3,14 @@
 from torch import Tensor, nn
 
 from .._arguments import whole
-from ..functional import alias, unalias
+from ..functional.aliasing import MOST_BINS, alias, unalias
 
 
 class Alias(nn.Module):
     """Folds a spectrum's last axis to `size` bins; see `functional.alias`.
+
+    Args:
+        size: The number of bins to fold to (not the fold factor).
 
     Examples:
         >>> import torch
@@ -17,7 +20,7 @@ class Alias(nn.Module):
 
     def __init__(self, size: int) -> None:
         super().__init__()
-        self.size = whole("size", size)
+        self.size = whole("size", size, most=MOST_BINS)
 
     def forward(self, spectrum: Tensor) -> Tensor:
         """`(..., size)` from `(..., bins)`."""
@@ -28,11 +31,21 @@ class Alias(nn.Module):
 
 
 class Unalias(nn.Module):
-    """Puts folded bins back among `n_fft`, from `first_bin`; see `functional.unalias`."""
+    """Puts folded bins back among `n_fft`, from `first_bin`; see `functional.unalias`.
+
+    Args:
+        n_fft: The number of bins of the result, at least that of the input.
+        first_bin: Where the band starts. It may be negative, and the band may wrap around.
+
+    Examples:
+        >>> import torch
+        >>> Unalias(6, 2)(torch.tensor([1.0, 2.0, 3.0]))
+        tensor([0., 0., 3., 1., 2., 0.])
+    """
 
     def __init__(self, n_fft: int, first_bin: int) -> None:
         super().__init__()
-        self.n_fft = whole("n_fft", n_fft)
+        self.n_fft = whole("n_fft", n_fft, most=MOST_BINS)
         self.first_bin = whole("first_bin", first_bin, least=None)
 
     def forward(self, folded: Tensor) -> Tensor:

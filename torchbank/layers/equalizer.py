@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import flag
+from .._arguments import few, flag
 from .._core.dsp.lengths import zero_past
 from .._core.kernel.filters import Filters
 from .._core.kernel.shares import Shares, count_bins, filter_signal, gain_curve, power_shares
@@ -30,6 +30,7 @@ from .padded import Lengths, lengths_for
 Gains = Tensor | np.ndarray | Sequence[float]
 
 _MOST_DB = 300.0
+_MOST_GAINS = 1 << 24
 
 
 class Equalizer(DesignedModule):
@@ -203,6 +204,7 @@ def _require_real(gains_db: Tensor) -> None:
 
 def _numbers(gains_db: Gains) -> np.ndarray:
     """Gains that are on the host anyway, and so can be checked at no cost."""
+    few("gains_db", gains_db, _MOST_GAINS)
     try:
         gains = np.asarray(gains_db.tolist() if isinstance(gains_db, Tensor) else gains_db)
     except ValueError:

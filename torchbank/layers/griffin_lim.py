@@ -37,7 +37,7 @@ class GriffinLim(nn.Module):
     def __init__(self, bank: Bank, *, n_iter: int = 32, momentum: float = 0.99) -> None:
         super().__init__()
         self.bank: Bank = require_bank(bank)
-        self.n_iter = whole("n_iter", n_iter, least=0)
+        self.n_iter = whole("n_iter", n_iter, least=0, most=1_000_000)
         self.momentum = number("momentum", momentum)
         if not 0 <= self.momentum < 1:
             raise ValueError(f"momentum = {self.momentum:g} is out of range; use 0 to below 1")

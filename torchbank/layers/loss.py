@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import number, one_of
+from .._arguments import few, number, one_of
 from .._core.dsp.distances import distances
 from .._core.dsp.lengths import zero_past
 from .._core.dsp.signals import as_signal
@@ -20,7 +20,7 @@ from ..banks.filtering import (
     require_filters,
 )
 from ..banks.given import finite_array
-from ..design.partitions import is_sequence
+from ..design.partitions import MOST_BANDS, is_sequence
 from ..designed import DesignedModule
 from ..subbands import Subbands
 from .padded import Lengths, lengths_for
@@ -29,6 +29,8 @@ Weights = Sequence[float] | np.ndarray | Tensor
 BandWeights = Weights | Sequence[Weights] | Callable[[Tensor], Weights]
 
 _OWN_OPTIONS = ("linear_weight", "log_weight", "floor", "reduction")
+_MOST_LEVEL = 1e15
+_MOST_BANKS = 256
 
 
 class SubbandLoss(nn.Module):
@@ -85,15 +87,15 @@ class SubbandLoss(nn.Module):
             raise ValueError("banks is empty; pass one or more, or use SubbandLoss.mel")
         if len(rates) > 1:
             raise ValueError(f"banks has the sample rates {rates}; give all the signals' rate")
-        self.linear_weight = number("linear_weight", linear_weight)
-        self.log_weight = number("log_weight", log_weight)
+        self.linear_weight = number("linear_weight", linear_weight, most=_MOST_LEVEL)
+        self.log_weight = number("log_weight", log_weight, most=_MOST_LEVEL)
         weights = self.linear_weight, self.log_weight
         if min(weights) < 0 or max(weights) == 0:
             raise ValueError(
                 f"linear_weight and log_weight are {weights}; make one positive, neither negative"
             )
         # Derivatives divide by the floor, and must stay inside float32.
-        self.floor = number("floor", floor, above=1e-19)
+        self.floor = number("floor", floor, above=1e-19, most=_MOST_LEVEL)
         self.reduction = one_of("reduction", reduction, ("mean", "sum", "none"))
         self._band_shares = None
         if band_weights is not None:
@@ -128,7 +130,7 @@ class SubbandLoss(nn.Module):
             >>> loss(torch.randn(4, 16_000), torch.randn(4, 16_000)).shape
             torch.Size([])
         """
-        counts = n_bands if isinstance(n_bands, Iterable) else [n_bands]
+        counts = few("n_bands", n_bands, _MOST_BANKS) if isinstance(n_bands, Iterable) else [n_bands]
         own = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
         # This stopband puts what leaks from a full-scale signal under the default floor.
         options = {"overlap": 1.0, "stopband_db": 100.0} | options
@@ -226,7 +228,7 @@ def _shares(band_weights: Any, banks: Sequence[FilteringBank]) -> list[list[floa
     shares = []
     for i, (given, bank) in enumerate(zip(band_weights, banks, strict=True)):
         name = f"band_weights[{i}]" if len(banks) > 1 else "band_weights"
-        values, weights = finite_array(name, given), np.zeros(len(bank))
+        values, weights = finite_array(name, given, 2 * MOST_BANDS), np.zeros(len(bank))
         if values.shape not in (weights.shape, weights[bank.inner].shape):
             raise ValueError(
                 f"{name} has shape {values.shape}; pass one weight a band, "
