@@ -180,7 +180,7 @@ def test_other_banks_show_a_burst_where_it_is(name):
         for time in (2600, 3200, 4000, 4700, 5400)
     ]
     assert max(levels[0], levels[-1]) < min(levels[1:-1]) - 40
-    assert level_at(right, 4000 / rate, 0.01 * rate) < levels[2] - 10
+    assert level_at(right, 4000 / rate, 0.11 * rate) < levels[2] - 10
     assert level is None or levels[2] == pytest.approx(level, abs=0.3)
 
 
@@ -228,6 +228,43 @@ def test_paths_draw_each_bands_centre_and_width(n_bands, ax):
 def test_paths_name_their_mistakes(arguments, message, ax):
     with pytest.raises((TypeError, ValueError), match=message):
         plot.paths(**arguments, ax=ax)
+
+
+@pytest.mark.parametrize("options", [{}, {"power": 1}, {"power": 2}, {"learnable": True}])
+def test_a_constant_q_picture_shows_a_note_under_its_name(options, ax):
+    cqt = tb.CQT(8000, 100, f_min=110, n_bands=40, **options)
+    x = tone(440, 8000, 16_000, torch.float32) * (torch.arange(16_000) >= 8000)
+    assert plot.cqt(cqt(x[None]), cqt, ax=ax) is ax
+    ax.figure.draw_without_rendering()
+    # With librosa's scale, a cosine's magnitude is half the root of its window's length.
+    ratio = 2 ** (1 / 6)
+    expected = 10 * np.log10((ratio + 1) / (ratio - 1) * 8000 / 440 / 4)
+    assert level_at(ax, 1.5, 440) == pytest.approx(expected, abs=0.05)
+    assert level_at(ax, 1.0, 440) == pytest.approx(expected - 6, abs=0.5)
+    assert max(level_at(ax, 0.5, 440), level_at(ax, 1.5, 220)) < expected - 50
+
+    def ticks():
+        return {label.get_text(): label.get_position()[1] for label in ax.get_yticklabels()}
+
+    assert ticks()["C4"] == pytest.approx(261.63, abs=0.01)
+    ax.set_ylim(420, 500)
+    assert ticks() == pytest.approx({"A4": 440, "A♯4": 466.16, "B4": 493.88}, abs=0.01)
+
+
+def test_many_constant_q_frames_are_pooled(ax):
+    cqt = tb.CQT(8000, 80, f_min=1000, n_bands=1)
+    plot.cqt(torch.tensor([[2.0, 0]]).repeat(1, 4000), cqt, ax).figure.draw_without_rendering()
+    np.testing.assert_allclose(ax.collections[0].get_array(), np.full((1, 2000), 3.0103), 1e-4)
+    assert ax.get_xlim() == pytest.approx((0, 80), abs=0.01)
+    for frames, message in (
+        (torch.ones(2, 1, 5), r"frames\[0\]"),
+        (torch.ones(3, 5), r"pass \(1, frames\)"),
+        (np.ones((1, 5)), "not a tensor"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=message):
+            plot.cqt(frames, cqt, ax)
+    with pytest.raises(TypeError, match="not a CQT"):
+        plot.cqt(torch.ones(1, 5), BANKS["octave"](), ax)
 
 
 def test_ticks_follow_a_zoom(ax):

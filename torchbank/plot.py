@@ -16,20 +16,24 @@ from .banks.base import Bank, layout_of, made_by, require_bank
 from .banks.filterbank import FilterBank, design_of
 from .banks.spectra import band_rows, frame_grid, gain_curves
 from .banks.varying import VaryingBank
+from .constant_q.cqt import CQT
 from .subbands import Subbands
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["paths", "responses", "subbands", "tiling"]
+__all__ = ["cqt", "paths", "responses", "subbands", "tiling"]
 
 History = Tensor | np.ndarray | Sequence[Tensor | np.ndarray | Sequence[float]]
 _Strip = tuple[np.ndarray, slice, np.ndarray]
 """A run of bands: the borders of its columns in seconds, its bands, and their power."""
+_Mesh = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The borders of columns in seconds and of rows in Hz, and the power between them."""
 
 _COLUMNS = 2000
 """More values than this across a picture are pooled, as they would share pixels."""
 _RANGE_DB = 80
+_NOTES = ("C", "C♯", "D", "D♯", "E", "F", "F♯", "G", "G♯", "A", "A♯", "B")
 
 
 def responses(bank: Bank, *, before: Bank | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -96,6 +100,7 @@ def paths(
         The axes.
 
     Examples:
+        >>> import torch
         >>> bank = FilterBank.mel(16_000, 8, learnable=True)
         >>> centers = [bank.measured_centers().detach()]
         >>> _ = torch.nn.init.normal_(bank.shape)
@@ -188,16 +193,107 @@ def subbands(sub: Subbands, bank: Bank, *, ax: "Axes | None" = None) -> "Axes":
         The axes.
 
     Examples:
+        >>> import torch
         >>> bank = FilterBank.mel(16_000, 40)
         >>> subbands(bank(torch.randn(8000)), bank).get_xlim()[1].item()
         0.5
     """
     _require_one_signal(sub, require_bank(bank))
     strips = [_strip(sub, bank, g) for g in range(len(sub.groups))]
-    ax = _levels(_axes(ax), bank, strips)
+    ax = _axes(ax)
+    _draw_levels(ax, list(_meshes(bank, strips)))
+    _frequency_axis(ax, "y", bank)
+    ax.set_xlabel(_time_label(bank))
     begin = max(sub.start, 0)
     ax.set_xlim(begin / sub.sample_rate, (begin + max(sub.length, 1)) / sub.sample_rate)
     return ax
+
+
+def cqt(frames: Tensor, cqt: CQT, ax: "Axes | None" = None) -> "Axes":
+    """Draw the magnitudes of constant-Q frames in dB against time, with a colour bar.
+
+    The frequency axis is logarithmic in Hz, and its ticks are named after notes, with A4 at 440 Hz.
+    A magnitude of 1 reads 0 dB, and the colours span the 80 dB under the peak. More than 2,000
+    frames show the mean power of neighbours.
+
+    Args:
+        frames: `(n_bands, frames)`, as `cqt(x)` gives them for one signal, whatever `cqt.power`.
+            Real values from a transform without `power` are taken as magnitudes.
+        cqt: The transform that made them.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import torch
+        >>> transform = CQT(8000, 128, f_min=100, n_bands=48)
+        >>> ax = cqt(transform(torch.randn(8000)), transform)
+        >>> [label.get_text() for label in ax.get_yticklabels()][:3]
+        ['C3', 'E3', 'G3']
+    """
+    _require_frames(frames, cqt)
+    power = frames.detach().reshape(frames.shape[-2:]).abs().cpu().double().numpy()
+    power = power ** (2 if frames.is_complex() else 2 / (cqt.power or 1))
+    borders, power = _pooled(power, power.shape[-1])
+    centers = cqt.centers.detach().cpu().double().numpy()
+    # Learned centres may have passed each other.
+    order = np.argsort(centers, kind="stable")
+    hz, step = centers[order], 2 ** (0.5 / cqt.bins_per_octave)
+    edges = np.r_[hz[0] / step, np.sqrt(hz[:-1] * hz[1:]), hz[-1] * step]
+    times = (borders - 0.5) * (cqt.hop_length / cqt.sample_rate)
+    ax = _axes(ax)
+    _draw_levels(ax, [(times, edges, power[order])])
+    _note_axis(ax)
+    ax.set(xlabel="Time (s)", xlim=(0, times[-1]), ylabel="Note", ylim=(edges[0], edges[-1]))
+    return ax
+
+
+def _require_frames(frames: Tensor, cqt: CQT) -> None:
+    if not isinstance(cqt, CQT):
+        raise TypeError(f"cqt is a {type(cqt).__name__}, not a CQT; pass the one that made frames")
+    if not isinstance(frames, Tensor):
+        raise TypeError(f"frames is a {type(frames).__name__}, not a tensor; pass cqt(x)")
+    if frames.dim() < 2 or frames.shape[-2] != cqt.n_bands or frames.shape[-1] == 0:
+        raise ValueError(
+            f"frames has shape {tuple(frames.shape)}; pass ({cqt.n_bands}, frames), as cqt(x) gives"
+        )
+    if frames.shape[:-2].numel() != 1:
+        raise ValueError(
+            f"frames has leading dimensions {tuple(frames.shape[:-2])}, and a picture shows one "
+            f"signal; pass frames[{', '.join('0' * (frames.dim() - 2))}]"
+        )
+
+
+def _note_axis(ax: "Axes") -> None:
+    from matplotlib import ticker
+
+    class Notes(ticker.Locator):
+        """Every note in view if they fit; else the white keys, a triad, or the Cs."""
+
+        def __call__(self) -> Any:
+            low, high = sorted(_midi(np.array(ax.yaxis.get_view_interval())))
+            notes = np.arange(np.ceil(low), np.floor(high) + 1)
+            room = max(1.35 * ax.yaxis.get_tick_space(), 2)
+            for classes in (range(12), (0, 2, 4, 5, 7, 9, 11), (0, 4, 7), (0,)):
+                chosen = notes[np.isin(notes % 12, classes)]
+                if len(chosen) <= room:
+                    break
+            chosen = chosen[:: int(np.ceil(len(chosen) / room)) or 1]
+            return 440 * 2 ** ((chosen - 69) / 12)
+
+    def name(hz: float, _: Any) -> str:
+        octave, note = divmod(round(_midi(hz)), 12)
+        return f"{_NOTES[note]}{octave - 1}"
+
+    ax.set_yscale("log")
+    ax.yaxis.set_major_locator(Notes())
+    ax.yaxis.set_minor_locator(ticker.NullLocator())
+    ax.yaxis.set_major_formatter(name)
+
+
+def _midi(hz: Any) -> Any:
+    return 69 + 12 * np.log2(hz / 440)
 
 
 def _require_one_signal(sub: Subbands, bank: Bank) -> None:
@@ -230,30 +326,35 @@ def _strip(sub: Subbands, bank: Bank, g: int) -> _Strip:
         energy = power.reshape(power.shape[-3:]).sum(-1).T * hop
         start, hop, worth = frame_grid(bank)
         power = energy / worth
-    steps = power.shape[-1]
     # The margins of a short signal are not in view, and must not cost it its resolution.
-    pool = -(-min(steps, int(sub.length / hop) + 1) // _COLUMNS)
-    borders = np.append(np.arange(0, steps, pool), steps)
-    mean = np.add.reduceat(power.reshape(-1, steps), borders[:-1], axis=1) / np.diff(borders)
+    borders, mean = _pooled(power.reshape(-1, power.shape[-1]), int(sub.length / hop) + 1)
     return (start + borders * hop) / sub.sample_rate, bands, mean
 
 
-def _levels(ax: "Axes", bank: Bank, strips: Iterable[_Strip]) -> "Axes":
-    from matplotlib.colors import Normalize
+def _pooled(power: np.ndarray, in_view: int) -> tuple[np.ndarray, np.ndarray]:
+    """The borders of a picture's columns in steps, and the mean power in each."""
+    steps = power.shape[-1]
+    borders = np.append(np.arange(0, steps, -(-min(steps, in_view) // _COLUMNS)), steps)
+    return borders, np.add.reduceat(power, borders[:-1], axis=1) / np.diff(borders)
 
+
+def _meshes(bank: Bank, strips: Iterable[_Strip]) -> Iterator[_Mesh]:
     edges, owners = band_rows(bank)
-    levels = [(times, bands, 10 * np.log10(power + 1e-30)) for times, bands, power in strips]
-    peak = max(level[np.isfinite(level)].max(initial=-120) for *_, level in levels)
-    norm = Normalize(peak - _RANGE_DB, peak)
-    for times, bands, level in levels:
+    for times, bands, power in strips:
         inside = (bands.start <= owners) & (owners < bands.stop)
         for rows in (rows for rows in _runs(inside) if inside[rows.start]):
-            hz, values = edges[rows.start : rows.stop + 1], level[owners[rows] - bands.start]
-            mesh = ax.pcolormesh(times, hz, values, norm=norm, cmap="magma", rasterized=True)
+            yield times, edges[rows.start : rows.stop + 1], power[owners[rows] - bands.start]
+
+
+def _draw_levels(ax: "Axes", meshes: Sequence[_Mesh]) -> None:
+    from matplotlib.colors import Normalize
+
+    levels = [10 * np.log10(power + 1e-30) for *_, power in meshes]
+    peak = max(level[np.isfinite(level)].max(initial=-120) for level in levels)
+    norm = Normalize(peak - _RANGE_DB, peak)
+    for (times, hz, _), level in zip(meshes, levels, strict=True):
+        mesh = ax.pcolormesh(times, hz, level, norm=norm, cmap="magma", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="Level (dB)", pad=0.02)
-    _frequency_axis(ax, "y", bank)
-    ax.set_xlabel(_time_label(bank))
-    return ax
 
 
 def _runs(values: np.ndarray) -> list[slice]:
@@ -297,10 +398,6 @@ def _axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def _edges(bank: Bank) -> np.ndarray:
-    return band_rows(bank)[0]
-
-
 def _curves(bank: Bank, knee: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each band's Hz and dB. Where points crowd the highest stays, so no side lobe is hidden."""
     for hz, gain in gain_curves(bank):
@@ -326,7 +423,7 @@ def _bank_knee(bank: Bank) -> float:
 
 
 def _frequency_axis(ax: "Axes", which: str, bank: Bank) -> None:
-    edges = _edges(bank)
+    edges, _ = band_rows(bank)
     _bend_axis(ax, which, _bank_knee(bank), edges[-1])
     unit = "cycles/sample" if layout_of(bank).sample_rate == 1 else "Hz"
     ax.set(**{f"{which}label": f"Frequency ({unit})", f"{which}lim": (edges[0], edges[-1])})

@@ -260,8 +260,9 @@ def test_groups_of_equal_hop_work_in_the_layers():
         assert snr(tb.BandSpectrogram(plain, 80)(given), tb.BandSpectrogram(bank, 80)(given)) > 80
     assert snr(plain.split(x), bank.split(x)) > 110
     stream = tb.StreamingAnalysis(bank)
-    pieces = [*map(stream, x.split(3000, -1)), stream.flush()]
-    assert snr(sub, tb.Subbands.cat(pieces)) > 75
+    first, state = stream(x[:, :3000])
+    second, state = stream(x[:, 3000:], state)
+    assert snr(sub, tb.Subbands.cat([first, second, stream.flush(state)])) > 75
     assert len(tb.BandNorm(bank)(sub).groups) == len(bank.group_slices)
     with pytest.raises(ValueError, match="another bank"):
         plain.inverse(sub)

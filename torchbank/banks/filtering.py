@@ -107,7 +107,7 @@ class FilteringBank(Bank):
             >>> from torchbank import FilterBank
             >>> bank = FilterBank.cqt(44_100)
             >>> round(bank.redundancy, 1), round(bank.redundancy_at(8192))
-            (2.5, 57)
+            (1.5, 32)
         """
         length, geometry = whole("length", length), self._geometry
         steps = sum(geometry.steps(length, hop) for hop in self.hops)

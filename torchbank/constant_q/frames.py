@@ -26,7 +26,17 @@ from .learning import LearnedBins, extreme_taps, longest_half
 
 # The bands of a group read the same bins. More bands waste products, and fewer repeat reads.
 _GROUP = 12
-_DERIVED = ("_bins", "_places", "_recipe", "_reach", "_ranges", "_mirrored", "_geometry", "_specs", "_made")
+_DERIVED = (
+    "_bins",
+    "_places",
+    "_recipe",
+    "_reach",
+    "_ranges",
+    "_mirrored",
+    "_geometry",
+    "_specs",
+    "_made",
+)
 
 
 class ConstantQ(DesignedModule):
@@ -121,7 +131,9 @@ class ConstantQ(DesignedModule):
 
     def _lay_out(self, groups: list[Group]) -> None:
         hop, overlap = self.hop_length, round_up(self._reach, self.hop_length)
-        block = hop * power_of_two(round_up(max(min(12 * overlap, 1 << 20), 4 * overlap), hop) // hop)
+        block = hop * power_of_two(
+            round_up(max(min(12 * overlap, 1 << 20), 4 * overlap), hop) // hop
+        )
         block = max(block, hop * power_of_two((1 << 15) // hop))
         # A margin of one hop holds the last frame. Reflected ends may meet: no frame sees them.
         pad = self._reach if self._arguments["pad_mode"] == "constant" else 0

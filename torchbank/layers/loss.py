@@ -130,7 +130,9 @@ class SubbandLoss(nn.Module):
             >>> loss(torch.randn(4, 16_000), torch.randn(4, 16_000)).shape
             torch.Size([])
         """
-        counts = few("n_bands", n_bands, _MOST_BANKS) if isinstance(n_bands, Iterable) else [n_bands]
+        counts = (
+            few("n_bands", n_bands, _MOST_BANKS) if isinstance(n_bands, Iterable) else [n_bands]
+        )
         own = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
         # This stopband puts what leaks from a full-scale signal under the default floor.
         options = {"overlap": 1.0, "stopband_db": 100.0} | options

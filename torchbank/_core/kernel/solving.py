@@ -129,7 +129,11 @@ def _iterate(
 ) -> tuple[Tensor, int]:
     """Solve `A* D A x = b`."""
     return conjugate_gradients(
-        lambda x: frame_operator(x, filters), lambda r: _preconditioned(r, filters), b, steps, beside
+        lambda x: frame_operator(x, filters),
+        lambda r: _preconditioned(r, filters),
+        b,
+        steps,
+        beside,
     )
 
 

@@ -60,7 +60,9 @@ def _faster(taps: Tensor, center: Tensor, hop: int, folds: int, wider: int, coun
     width = folds * slots
     bins = first_bins(center, width, hop * slots) + torch.arange(width, device=taps.device)
     gains = fir_responses(taps, width).index_select(1, bins % width)
-    gains = gains.new_zeros(len(gains), wider * slots, 2).index_add(1, bins % (wider * slots), gains)
+    gains = gains.new_zeros(len(gains), wider * slots, 2).index_add(
+        1, bins % (wider * slots), gains
+    )
     return view_as_real(fft.ifft(view_as_complex(gains))).roll(count // 2, 1).narrow(1, 0, count)
 
 
@@ -82,7 +84,9 @@ def shortened(filters: Filters, length: int, like: Tensor) -> Filters:
         parts, centers = filters.taps_by_group(), filters.center_freqs_by_group()
         for g in [g for g, needed in enumerate(cut) if needed]:
             wider, count = all_folds[g], groups[g][2]
-            taps = _faster(parts[g].to(like.dtype), centers[g][:1], hop, spec.folds[g], wider, count)
+            taps = _faster(
+                parts[g].to(like.dtype), centers[g][:1], hop, spec.folds[g], wider, count
+            )
             time = torch.arange(count, dtype=like.dtype, device=like.device) - count // 2
             inside = (length + fade / 2 - time.abs() * (hop / wider)) / deviation
             parts[g] = taps * torch.special.ndtr(inside)[:, None]
