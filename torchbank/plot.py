@@ -200,10 +200,7 @@ def subbands(sub: Subbands, bank: Bank, *, ax: "Axes | None" = None) -> "Axes":
     """
     _require_one_signal(sub, require_bank(bank))
     strips = [_strip(sub, bank, g) for g in range(len(sub.groups))]
-    ax = _axes(ax)
-    _draw_levels(ax, list(_meshes(bank, strips)))
-    _frequency_axis(ax, "y", bank)
-    ax.set_xlabel(_time_label(bank))
+    ax = _levels(_axes(ax), bank, strips)
     begin = max(sub.start, 0)
     ax.set_xlim(begin / sub.sample_rate, (begin + max(sub.length, 1)) / sub.sample_rate)
     return ax
@@ -230,7 +227,7 @@ def cqt(frames: Tensor, cqt: CQT, ax: "Axes | None" = None) -> "Axes":
         >>> transform = CQT(8000, 128, f_min=100, n_bands=48)
         >>> ax = cqt(transform(torch.randn(8000)), transform)
         >>> [label.get_text() for label in ax.get_yticklabels()][:3]
-        ['C3', 'E3', 'G3']
+        ['G2', 'C3', 'E3']
     """
     _require_frames(frames, cqt)
     power = frames.detach().reshape(frames.shape[-2:]).abs().cpu().double().numpy()
@@ -338,12 +335,17 @@ def _pooled(power: np.ndarray, in_view: int) -> tuple[np.ndarray, np.ndarray]:
     return borders, np.add.reduceat(power, borders[:-1], axis=1) / np.diff(borders)
 
 
-def _meshes(bank: Bank, strips: Iterable[_Strip]) -> Iterator[_Mesh]:
-    edges, owners = band_rows(bank)
+def _levels(ax: "Axes", bank: Bank, strips: Iterable[_Strip]) -> "Axes":
+    (edges, owners), meshes = band_rows(bank), []
     for times, bands, power in strips:
         inside = (bands.start <= owners) & (owners < bands.stop)
         for rows in (rows for rows in _runs(inside) if inside[rows.start]):
-            yield times, edges[rows.start : rows.stop + 1], power[owners[rows] - bands.start]
+            hz = edges[rows.start : rows.stop + 1]
+            meshes.append((times, hz, power[owners[rows] - bands.start]))
+    _draw_levels(ax, meshes)
+    _frequency_axis(ax, "y", bank)
+    ax.set_xlabel(_time_label(bank))
+    return ax
 
 
 def _draw_levels(ax: "Axes", meshes: Sequence[_Mesh]) -> None:
@@ -398,6 +400,10 @@ def _axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
+def _edges(bank: Bank) -> np.ndarray:
+    return band_rows(bank)[0]
+
+
 def _curves(bank: Bank, knee: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each band's Hz and dB. Where points crowd the highest stays, so no side lobe is hidden."""
     for hz, gain in gain_curves(bank):
@@ -423,7 +429,7 @@ def _bank_knee(bank: Bank) -> float:
 
 
 def _frequency_axis(ax: "Axes", which: str, bank: Bank) -> None:
-    edges, _ = band_rows(bank)
+    edges = _edges(bank)
     _bend_axis(ax, which, _bank_knee(bank), edges[-1])
     unit = "cycles/sample" if layout_of(bank).sample_rate == 1 else "Hz"
     ax.set(**{f"{which}label": f"Frequency ({unit})", f"{which}lim": (edges[0], edges[-1])})

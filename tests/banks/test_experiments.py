@@ -219,9 +219,9 @@ def test_mistakes_are_named(options, message):
 
 def test_an_unknown_key_is_named_with_the_nearest():
     stored = telephone().to_dict()
-    with pytest.raises(ValueError, match="unknown key 'stopband'; the nearest.* 'stopband_db'"):
+    with pytest.raises(ValueError, match=r"unknown key 'stopband'; the nearest.* 'stopband_db'"):
         tb.FilterBank.from_dict({**stored, "stopband": 60})
-    with pytest.raises(ValueError, match="'request' has the unknown key 'maxhop'.* 'max_hop'"):
+    with pytest.raises(ValueError, match=r"'request' has the unknown key 'maxhop'.* 'max_hop'"):
         tb.FilterBank.from_dict({**stored, "request": {**stored["request"], "maxhop": 1}})
     for damage in ({"groups": [10]}, {"groups": [1, 2]}, {"pinned_edges": [40]}):
         with pytest.raises(ValueError, match="damaged"):

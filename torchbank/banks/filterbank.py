@@ -279,7 +279,10 @@ class FilterBank(FilterState):
 
     @property
     def edges(self) -> Tensor:
-        """The present edges in Hz, over the whole spectrum: `(bands + 1,)`, float64; differentiable."""
+        """The present edges in Hz, of the whole spectrum, `(bands + 1,)` in float64.
+
+        They are differentiable.
+        """
         arrays, values = self._constants(self._device), self._values(self._device)
         moved = filters.current_edges(torch, arrays, values, self._limits[0])
         return arrays["edges_hz"] + (moved - arrays["edges"]) * self._design.sample_rate

@@ -81,15 +81,15 @@ def _curves(bank: Bank) -> Iterator[Curve]:
     elif isinstance(bank, OrthogonalBank):
         yield from bank._tone_gains()
     elif isinstance(bank, PortnoffBank):
-        taps = bank.prototype.numpy()
-        _require_few(len(bank) * len(taps))
+        prototype = bank.prototype.numpy()
+        _require_few(len(bank) * len(prototype))
         for k in range(len(bank)):
-            wave = np.exp(2j * np.pi * k / len(bank) * np.arange(len(taps)))
-            yield _ascending(_transform(taps * wave), onesided)
+            wave = np.exp(2j * np.pi * k / len(bank) * np.arange(len(prototype)))
+            yield _ascending(_transform(prototype * wave), onesided)
     else:
         assert isinstance(bank, BlockTransform)
-        for taps in bank.analysis_filters.numpy():
-            yield _ascending(_transform(taps), onesided)
+        for row in bank.analysis_filters.numpy():
+            yield _ascending(_transform(row), onesided)
 
 
 @torch.no_grad()

@@ -156,8 +156,8 @@ class Pinned(DesignedModule):
         held = self._constant("taps", taps.device).to(parts.dtype)
         if parts.shape != held.shape:
             raise ValueError(
-                f"filters() now gives {taps.dtype} of shape {tuple(taps.shape)}, unlike when it was "
-                f"pinned at {tuple(self._shape)}; keep its shape and kind"
+                f"filters() now gives {taps.dtype} of shape {tuple(taps.shape)}, unlike when it "
+                f"was pinned at {tuple(self._shape)}; keep its shape and kind"
             )
         parts = torch.where(self._constant("frozen", taps.device)[:, None, None], held, parts)
         return torch.view_as_complex(parts.contiguous()) if taps.is_complex() else parts[..., 0]
