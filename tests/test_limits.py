@@ -138,7 +138,7 @@ def outside(low, high, is_whole):
     for cell, sign in ((low, -1), (high, 1)):
         if cell.startswith("any"):
             continue
-        values += [sign * 10**18, sign * 10**400] + [sign * 1e300] * (not is_whole)
+        values += [sign * 10**40, sign * 10**400] + [sign * 1e300] * (not is_whole)
         value, included = bound(cell)
         if value is not None:
             step = 2 if is_whole else abs(value) / 10 or 0.1
@@ -160,9 +160,13 @@ def build(constructor, name, value):
         value = [1, 1, value]
     elif name in LISTS:
         value = [*LISTS[name][:-1], value]
-        value = value[-2:] if (constructor, name) == ("FrameBank.from_responses", "sizes") else value
+        value = (
+            value[-2:] if (constructor, name) == ("FrameBank.from_responses", "sizes") else value
+        )
         value = value * 2 if (constructor, name) == ("SubbandLoss.mel", "band_weights") else value
-        given |= {"n_bands": 6} if (constructor, name) == ("SubbandLoss.mel", "band_weights") else {}
+        given |= (
+            {"n_bands": 6} if (constructor, name) == ("SubbandLoss.mel", "band_weights") else {}
+        )
     given |= {} if name is None else {name: value}
     return lambda: make(**given)
 

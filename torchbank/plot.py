@@ -108,27 +108,27 @@ def paths(
         >>> len(paths(centers, steps=[0, 500]).lines)
         8
     """
-    middles = _records("centers", centers)
-    if middles.ndim != 2 or not middles.size:
+    tracks = _records("centers", centers)
+    if tracks.ndim != 2 or not tracks.size:
         raise ValueError(
-            f"centers has shape {middles.shape}; pass (records, bands), such as a list of "
+            f"centers has shape {tracks.shape}; pass (records, bands), such as a list of "
             "bank.measured_centers()"
         )
-    widths = np.zeros_like(middles) if bandwidths is None else _records("bandwidths", bandwidths)
-    times = np.arange(len(middles)) if steps is None else _records("steps", steps)
+    widths = np.zeros_like(tracks) if bandwidths is None else _records("bandwidths", bandwidths)
+    times = np.arange(len(tracks)) if steps is None else _records("steps", steps)
     for name, value, shape in (
-        ("bandwidths", widths, middles.shape),
-        ("steps", times, (len(middles),)),
+        ("bandwidths", widths, tracks.shape),
+        ("steps", times, (len(tracks),)),
     ):
         if value.shape != shape:
             raise ValueError(f"{name} has shape {value.shape}; pass {shape}, to match centers")
     ax = _axes(ax)
-    for k, (middle, width) in enumerate(zip(middles.T, widths.T, strict=True)):
-        ax.plot(times, middle, color=_color(k), linewidth=1.0, marker="." * (len(times) == 1))
+    for k, (track, width) in enumerate(zip(tracks.T, widths.T, strict=True)):
+        ax.plot(times, track, color=_color(k), linewidth=1.0, marker="." * (len(times) == 1))
         if bandwidths is not None:
-            low, high = middle - width / 2, middle + width / 2
+            low, high = track - width / 2, track + width / 2
             ax.fill_between(times, low, high, color=_color(k), alpha=0.2, linewidth=0)
-    first = np.unique(middles[0][np.isfinite(middles[0])])
+    first = np.unique(tracks[0][np.isfinite(tracks[0])])
     knee = _knee(first, slice(None)) if len(first) > 2 else np.inf
     _bend_axis(ax, "y", knee, np.abs(first).max(initial=0))
     ax.set(xlabel="Step", ylabel="Frequency (Hz)")

@@ -86,19 +86,46 @@ class BlockTransform(GivenBank):
 
     @classmethod
     def dft(cls, size: int, **options: Any) -> Self:
-        """The DFT without scaling, as `torch.fft.fft`. `options` are `BlockTransform`'s."""
+        """The DFT without scaling, as `torch.fft.fft`.
+
+        Args:
+            size: The samples in a block, and so the number of bands.
+            **options: `BlockTransform`'s.
+
+        Examples:
+            >>> BlockTransform.dft(4)(torch.ones(8))[0]
+            tensor([4.+0.j, 4.+0.j])
+        """
         return cls(np.fft.fft(np.eye(whole("size", size, most=_MOST_SIZE))), **options)
 
     @classmethod
     def dct(cls, size: int, **options: Any) -> Self:
-        """The orthonormal DCT-II."""
+        """The orthonormal DCT-II.
+
+        Args:
+            size: The samples in a block, and so the number of bands.
+            **options: `BlockTransform`'s.
+
+        Examples:
+            >>> BlockTransform.dct(4)(torch.ones(8))[0]
+            tensor([2., 2.])
+        """
         from scipy.fft import dct
 
         return cls(dct(np.eye(whole("size", size, most=_MOST_SIZE)), norm="ortho"), **options)
 
     @classmethod
     def hadamard(cls, size: int, **options: Any) -> Self:
-        """The orthonormal Hadamard transform, in Sylvester's order; `size` is a power of two."""
+        """The orthonormal Hadamard transform, in Sylvester's order.
+
+        Args:
+            size: The samples in a block, and so the number of bands: a power of two.
+            **options: `BlockTransform`'s.
+
+        Examples:
+            >>> BlockTransform.hadamard(4).matrix[1]
+            tensor([ 0.5000, -0.5000,  0.5000, -0.5000])
+        """
         from scipy.linalg import hadamard
 
         size = whole("size", size, most=_MOST_SIZE)
@@ -172,7 +199,14 @@ class BlockTransform(GivenBank):
         return (length + len(self) - 1) // len(self)
 
     def forward(self, x: Tensor) -> Subbands:
-        """The bands of `x`, `(..., time)`: one group, `(..., N, blocks)`."""
+        """Transform a signal block by block.
+
+        Args:
+            x: `(..., time)`.
+
+        Returns:
+            One group of bands, `(..., N, blocks)`.
+        """
         x = self._signal(x, 4 * len(self))
         size, length = len(self), x.shape[-1]
         count = self._steps(length)
@@ -181,7 +215,14 @@ class BlockTransform(GivenBank):
         return Subbands._make([bands], length, self._layout)
 
     def inverse(self, sub: Subbands) -> Tensor:
-        """The signal, `(..., time)`, by the inverse of the present matrix."""
+        """Put bands back together by the inverse of the present matrix.
+
+        Args:
+            sub: Bands of this bank, changed or not.
+
+        Returns:
+            `(..., time)`.
+        """
         bands = self._only_group(sub, self._steps, is_complex=self._complex_bands)
         blocks = _product(bands.transpose(-1, -2), self._matrix(bands, inverse=True))
         blocks = blocks if self.complex_input else blocks.real

@@ -14,7 +14,7 @@ from .._core.dsp.fft import round_up
 from .._core.kernel.filters import Filters, FilterSpec
 from .._core.kernel.geometry import Geometry
 from ..design import filters
-from ..design.duals import lookahead, ring, stream_reach
+from ..design.duals import lookahead, ringing_length, stream_reach
 from ..design.scales import BARK_HZ
 from ..design.specification import Design, group_taps
 from ..design.tapers import Taper
@@ -66,7 +66,7 @@ class FilterState(FilteringBank):
             key += "/" + fingerprint(described["learned"] | held)
         counts = tuple(count for count, _ in group_taps(design))
         ratios = tuple((design.hops[first], 1) for first in design.group_starts)
-        max_hop, scale = max(design.hops), ring(design)
+        max_hop, scale = max(design.hops), ringing_length(design)
         # Learning can bring the power sum's zeros nearer, which makes the dual filters longer.
         slack = 2 if design.learnable else 1
         margin = round_up(int(design.band_half_lengths.max()), max_hop)

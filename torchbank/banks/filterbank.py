@@ -152,8 +152,13 @@ class FilterBank(FilterState):
     ) -> Self:
         """The octave or 1/`fraction`-octave bands of IEC 61260 (base ten).
 
-        `f_min` and `f_max` select bands by their nominal centres. By default the last is the last
-        whole band; one that `f_max` selects is cut at Nyquist. `options` are `FilterBank`'s.
+        Args:
+            sample_rate: In Hz.
+            fraction: The bands in an octave.
+            f_min: The lowest nominal centre in Hz.
+            f_max: The highest. By default the last band is the last whole one; a band that `f_max`
+                selects is cut at Nyquist.
+            **options: `FilterBank`'s.
 
         Examples:
             >>> bank = FilterBank.octave(48_000, f_min=125, f_max=1000)
@@ -174,7 +179,21 @@ class FilterBank(FilterState):
         mel_scale: str = "htk",
         **options: Any,
     ) -> Self:
-        """Bands equally wide in mel (`"htk"` or `"slaney"`), from edge `f_min` to `f_max`."""
+        """Bands equally wide in mel.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz.
+            f_max: The highest edge in Hz; by default Nyquist.
+            mel_scale: `"htk"` or `"slaney"`.
+            **options: `FilterBank`'s.
+
+        Examples:
+            >>> FilterBank.mel(16_000, 3).edges.round().tolist()
+            [0.0, 922.0, 3056.0, 8000.0]
+        """
         scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
         edges = partitions.scale_edges(scale, sample_rate, n_bands, f_min, f_max)
         return cls._on_scale(scale, edges, sample_rate, **options)
@@ -189,7 +208,21 @@ class FilterBank(FilterState):
         f_max: float | None = None,
         **options: Any,
     ) -> Self:
-        """Bands equally wide on the ERB-number scale, `21.4 log10(1 + 0.00437 f)`."""
+        """Bands equally wide on the ERB-number scale, `21.4 log10(1 + 0.00437 f)`.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz.
+            f_max: The highest edge in Hz; by default Nyquist.
+            **options: `FilterBank`'s.
+
+        Examples:
+            >>> bank = FilterBank.erb(16_000, 32, f_min=50)
+            >>> len(bank), bank.inner
+            (33, slice(1, 33, None))
+        """
         edges = partitions.scale_edges("erb", sample_rate, n_bands, f_min, f_max)
         return cls._on_scale("erb", edges, sample_rate, **options)
 
@@ -203,7 +236,20 @@ class FilterBank(FilterState):
         f_max: float | None = None,
         **options: Any,
     ) -> Self:
-        """Bands equally wide in Bark: 24 of them up to 15,500 Hz are Zwicker's critical bands."""
+        """Bands equally wide in Bark: 24 of them up to 15,500 Hz are Zwicker's critical bands.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz.
+            f_max: The highest edge in Hz; by default Nyquist.
+            **options: `FilterBank`'s.
+
+        Examples:
+            >>> FilterBank.bark(32_000, 24, f_max=15_500).edges[4:8].round().tolist()
+            [400.0, 510.0, 630.0, 770.0]
+        """
         edges = partitions.scale_edges("bark", sample_rate, n_bands, f_min, f_max)
         return cls._on_scale("bark", edges, sample_rate, **options)
 
@@ -217,7 +263,20 @@ class FilterBank(FilterState):
         f_max: float | None = None,
         **options: Any,
     ) -> Self:
-        """Bands equally wide in Hz, by default over the whole spectrum."""
+        """Bands equally wide in Hz, by default over the whole spectrum.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz; by default 0, or -Nyquist if `onesided=False`.
+            f_max: The highest edge in Hz; by default Nyquist.
+            **options: `FilterBank`'s.
+
+        Examples:
+            >>> FilterBank.linear(8000, 4).centers.tolist()
+            [500.0, 1500.0, 2500.0, 3500.0]
+        """
         lowest = 0.0 if options.get("onesided", True) else -partitions.nyquist(sample_rate)
         f_min = lowest if f_min is None else f_min
         edges = partitions.scale_edges("linear", sample_rate, n_bands, f_min, f_max, lowest=lowest)
@@ -233,7 +292,21 @@ class FilterBank(FilterState):
         bins_per_octave: int = 12,
         **options: Any,
     ) -> Self:
-        """Constant-Q bands. `f_min` is the first centre, by default the note C1 (32.70 Hz)."""
+        """Constant-Q bands, with edges midway between their centres in log frequency.
+
+        Args:
+            sample_rate: In Hz.
+            f_min: The lowest centre in Hz, by default the note C1 (32.70 Hz).
+            n_bands: The number of centres. The rest of the spectrum makes one more band at each
+                end.
+            bins_per_octave: The bands in an octave.
+            **options: `FilterBank`'s.
+
+        Examples:
+            >>> bank = FilterBank.cqt(16_000, f_min=220, n_bands=36, hops="octave")
+            >>> [bands.stop - bands.start for bands in bank.group_slices]
+            [1, 12, 12, 12, 1]
+        """
         edges = partitions.constant_q_edges(sample_rate, f_min, n_bands, bins_per_octave)
         return cls._on_scale("log", edges, sample_rate, **options)
 
@@ -242,16 +315,33 @@ class FilterBank(FilterState):
 
         A learnable bank gives its initial design: its parameters are in `state_dict()`. A frozen
         bank includes its learned values.
+
+        Examples:
+            >>> FilterBank([0, 500, 2000, 8000], 16_000).to_dict()["hops"]
+            [16, 4, 1]
         """
         return self._design.to_dict()
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """The bank that `to_dict` described."""
+        """The bank that `to_dict` described.
+
+        Args:
+            data: What `to_dict` gave, perhaps by way of JSON.
+
+        Examples:
+            >>> len(FilterBank.from_dict(FilterBank.mel(16_000, 40).to_dict()))
+            40
+        """
         return cls._from_design(Design.from_dict(data))
 
     def frozen(self) -> Self:
-        """A fixed bank with the present filters: no parameters, and as fast as any fixed bank."""
+        """A fixed bank with the present filters: no parameters, and as fast as any fixed bank.
+
+        Examples:
+            >>> list(FilterBank.mel(16_000, 8, learnable=True).frozen().parameters())
+            []
+        """
         return self._from_design(self._snapshot(), empty_like(self))
 
     def tightened(self) -> Self:
@@ -347,6 +437,10 @@ class FilterBank(FilterState):
 
         Returns:
             `(..., bands, time)`: row `k` is the inverse of band `k` alone.
+
+        Examples:
+            >>> FilterBank.mel(16_000, 8).split(torch.randn(2, 1000)).shape
+            torch.Size([2, 8, 1000])
         """
         x = signal_for(self, x)
         return split_signal(x, self._filters(x.device).on(self._dual_geometry))
@@ -356,6 +450,11 @@ class FilterBank(FilterState):
 
         Both are differentiable.
         `B / A` is the condition number: the spread of the bank's gain over frequency.
+
+        Examples:
+            >>> low, high = FilterBank.linear(8000, 4).frame_bounds()
+            >>> round(float(high / low), 1)
+            2.0
         """
         geometry = self._dual_geometry
         n_fft = fast_size(8 * 2 * geometry.pad, max(geometry.max_hop, 2))
@@ -377,10 +476,17 @@ class FilterBank(FilterState):
     def frequency_response(self, n_fft: int) -> Tensor:
         """The responses at the bins of an FFT, with their stopbands; differentiable.
 
+        Args:
+            n_fft: The size of the FFT, up to 2^30 divided by the number of bands.
+
         Returns:
             `(bands, n_fft // 2 + 1)`, or `(bands, n_fft)` in the FFT's order if `onesided=False`.
             The filters have zero phase, so the values are real: 2 in a band's flat part, or 1 if
             `onesided=False`.
+
+        Examples:
+            >>> FilterBank([0, 2000, 4000], 8000).frequency_response(8)[0, 1:3].round(decimals=2)
+            tensor([2., 1.])
         """
         n_fft = checked_n_fft(self, n_fft)
         n_bins = n_fft // 2 + 1 if self._geometry.real else n_fft
@@ -392,7 +498,13 @@ class FilterBank(FilterState):
         return response.to(self._dtype).contiguous()
 
     def impulse_responses(self) -> list[Tensor]:
-        """Each band's complex filter: odd in length, time zero in the middle; differentiable."""
+        """Each band's complex filter: odd in length, time zero in the middle; differentiable.
+
+        Examples:
+            >>> taps = FilterBank.linear(8000, 4).impulse_responses()
+            >>> len(taps), taps[0].dtype
+            (4, torch.complex64)
+        """
         bands, factor = self._full_rate()
         if factor is not None:
             last = 2 * self._design.order

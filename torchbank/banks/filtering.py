@@ -198,8 +198,8 @@ def checked_n_fft(bank: Bank, n_fft: int) -> int:
 
 def passed_power(bank: FilteringBank, n_fft: int) -> Tensor:
     """`(bands, bins)`: `|H|^2` at the bins of an FFT; for real signals, plus its mirror image."""
-    rings = torch.stack([fold(taps, n_fft) for taps in bank.impulse_responses()])
-    power = squared(torch.fft.fft(rings))
+    folded = torch.stack([fold(taps, n_fft) for taps in bank.impulse_responses()])
+    power = squared(torch.fft.fft(folded))
     if not bank._geometry.real:
         return power
     return (power + power.flip(-1).roll(1, -1))[:, : n_fft // 2 + 1]

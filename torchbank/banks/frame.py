@@ -343,15 +343,27 @@ class FrameBank(FramedBank):
         return buffers.real if real else buffers
 
     def forward(self, x: Tensor) -> Subbands:
-        """The bands of `x`, `(..., time)`; band `k` is `(..., frames, sizes[k])`, complex.
+        """Split a signal into its bands, frame by frame.
 
-        There are `ceil(time / frame_length)` frames, the last one padded with zeros.
+        Args:
+            x: `(..., time)`; real if the bank is `onesided`.
+
+        Returns:
+            Complex bands, band `k` being `(..., frames, sizes[k])`. There are `ceil(time /
+            frame_length)` frames, the last one padded with zeros.
         """
         groups = self._analyse(self._padded_frames(x))
         return Subbands._make(groups, x.shape[-1], self._marked if x.is_complex() else self._layout)
 
     def inverse(self, sub: Subbands) -> Tensor:
-        """The signal, `(..., time)`; its real part if the signal that was analysed was real."""
+        """Put bands back together, and overlap-add the frames.
+
+        Args:
+            sub: Bands of this bank, changed or not.
+
+        Returns:
+            `(..., time)`; the real part if the signal that was analysed was real.
+        """
         groups, was_complex = self._frames_of(sub)
         buffers = self._synthesise(groups, not was_complex)
         if self._leakage:
@@ -363,11 +375,21 @@ class FrameBank(FramedBank):
         return self._signal(buffers, sub.length)
 
     def split(self, x: Tensor) -> Tensor:
-        """`(..., bands, time)`: the bands at the full rate, frames overlap-added; they sum to `x`.
+        """Split a signal into full-rate bands that sum to it, with the frames overlap-added.
 
         Row `k` is what `inverse` would make of band `k` alone if decimation lost nothing. With a
         window and `synthesis="sum"` that is `x` convolved with the band's filter. The rows of a
         real `x` are the real parts: pass a complex `x` to get both.
+
+        Args:
+            x: `(..., time)`.
+
+        Returns:
+            `(..., bands, time)`.
+
+        Examples:
+            >>> FrameBank(64, [(0, 8), (8, 32)]).split(torch.randn(200)).shape
+            torch.Size([3, 200])
         """
         spectrum = fft.fft(self._turned(self._padded_frames(x), -1))
         responses = self._responses(x.device)

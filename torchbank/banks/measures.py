@@ -30,8 +30,8 @@ def centers_and_bandwidths(filters: Filters) -> tuple[Tensor, Tensor]:
             share = (1 + torch.where(stronger, slots.sign, -slots.sign)) / 2
             peak, power = (power * (share > 0)).amax(-1), power * share
         else:
-            middles = group.center_freqs_by_group()[0].detach()[:, None]
-            peak, cycles = power.amax(-1), cycles - (cycles - middles).round()
+            center_freqs = group.center_freqs_by_group()[0].detach()[:, None]
+            peak, cycles = power.amax(-1), cycles - (cycles - center_freqs).round()
         # A band that has learned to be silent reads 0 Hz, with finite gradients.
         area = power.sum(-1)
         centers.append((power * cycles).sum(-1) / area.masked_fill(area == 0, 1))

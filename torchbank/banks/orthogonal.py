@@ -112,7 +112,20 @@ class OrthogonalBank(FreezingBank):
         f_max: float | None = None,
         **options: Any,
     ) -> Self:
-        """The bands of `FilterBank.octave`, on the grid. `options` are `OrthogonalBank`'s."""
+        """The bands of `FilterBank.octave`, with their edges moved onto the grid.
+
+        Args:
+            sample_rate: In Hz.
+            fraction: The bands in an octave.
+            f_min: The lowest nominal centre in Hz.
+            f_max: The highest. By default the last band is the last whole one; a band that `f_max`
+                selects is cut at Nyquist.
+            **options: `OrthogonalBank`'s.
+
+        Examples:
+            >>> OrthogonalBank.octave(16_000, f_min=500).inner
+            slice(1, 5, None)
+        """
         bands = partitions.octave_edges(sample_rate, fraction, f_min, f_max)
         return cls._on_scale("log", bands, sample_rate, **options)
 
@@ -127,7 +140,21 @@ class OrthogonalBank(FreezingBank):
         mel_scale: str = "htk",
         **options: Any,
     ) -> Self:
-        """The bands of `FilterBank.mel`, on the grid."""
+        """The bands of `FilterBank.mel`, with their edges moved onto the grid.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz.
+            f_max: The highest edge in Hz; by default Nyquist.
+            mel_scale: `"htk"` or `"slaney"`.
+            **options: `OrthogonalBank`'s.
+
+        Examples:
+            >>> OrthogonalBank.mel(16_000, 20)(torch.randn(2048)).pack().shape
+            torch.Size([2048])
+        """
         scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
         bands = partitions.scale_edges(scale, sample_rate, n_bands, f_min, f_max)
         return cls._on_scale(scale, bands, sample_rate, **options)
@@ -143,6 +170,14 @@ class OrthogonalBank(FreezingBank):
         **options: Any,
     ) -> Self:
         """Bands equally wide in Hz. Over the whole spectrum they are one group of hop `n_bands`.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz.
+            f_max: The highest edge in Hz; by default Nyquist.
+            **options: `OrthogonalBank`'s.
 
         Examples:
             >>> OrthogonalBank.linear(16_000, 16)(torch.zeros(3, 1600)).groups[0].shape
@@ -261,13 +296,20 @@ class OrthogonalBank(FreezingBank):
         alternate = torch.from_numpy(np.stack([1.0 - owners % 2, owners % 2]))
         gains = self._rotated(alternate, self._tables(count, alternate), back=True).abs().numpy()
         cells = np.array(self._design["cells"]) * count
-        middles = [0, *(cells[:-1] + cells[1:]) // 2, cells[-1]]
+        centers = [0, *(cells[:-1] + cells[1:]) // 2, cells[-1]]
         for k in range(len(self)):
-            reach = slice(middles[k], middles[k + 2])
+            reach = slice(centers[k], centers[k + 2])
             yield cycles[reach], gains[k % 2, reach]
 
     def forward(self, x: Tensor) -> Subbands:
-        """The real bands of `x`, `(..., time)`: as many numbers as `x` has when padded."""
+        """Split a signal into real bands.
+
+        Args:
+            x: `(..., time)`.
+
+        Returns:
+            The bands, each `(..., steps)`: as many numbers as `x` has when padded to whole blocks.
+        """
         x = as_signal(x, overhead=4 * self.block)
         length = x.shape[-1]
         count = (length + self.block - 1) // self.block
@@ -283,7 +325,14 @@ class OrthogonalBank(FreezingBank):
         return Subbands._make(groups, length, self._layout)
 
     def inverse(self, sub: Subbands) -> Tensor:
-        """The signal, `(..., time)`: the transpose of analysis, whatever the bank has learned."""
+        """Put bands back together by the transpose of analysis, whatever the bank has learned.
+
+        Args:
+            sub: Bands of this bank, changed or not.
+
+        Returns:
+            `(..., time)`.
+        """
         groups, length = self._own_groups(sub), sub.length
         count = (length + self.block - 1) // self.block
         for g, (group, (_, steps)) in enumerate(zip(groups, self._shapes(count), strict=True)):

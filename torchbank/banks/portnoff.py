@@ -14,7 +14,7 @@ from .._core.bases import polyphase
 from .._core.dsp.fft import fast_size
 from .._core.runtime.modes import symbolic
 from ..design.partitions import MOST_BANDS, nyquist
-from ..design.polyphase import dual_ring, gain_range, require_nyquist, room_to_learn
+from ..design.polyphase import dual_decay, gain_range, require_nyquist, room_to_learn
 from ..layout import Layout
 from ..subbands import Subbands
 from .given import GivenBank, finite_array
@@ -120,10 +120,10 @@ class PortnoffBank(GivenBank):
         low, high = gain_range(taps, n_bands, hop)
         self._condition = high / low if low > 1e-14 * high else math.inf
         self._room = room_to_learn(low, high, options["max_condition"])
-        self._ring = dual_ring(taps, n_bands, hop) if self._room > 0 else 0
+        self._decay_blocks = dual_decay(taps, n_bands, hop) if self._room > 0 else 0
         if options["learnable"]:
             # Learning can bring the gain's zeros nearer, which makes the dual longer.
-            self._ring = 2 * self._ring + 8 * (len(taps) // n_bands)
+            self._decay_blocks = 2 * self._decay_blocks + 8 * (len(taps) // n_bands)
         super()._build(anchor)
 
     def _arrays(self) -> dict[str, np.ndarray]:
@@ -196,7 +196,14 @@ class PortnoffBank(GivenBank):
         return (span + len(self) - 1) // len(self) * (len(self) // self.hop_length)
 
     def forward(self, x: Tensor) -> Subbands:
-        """The bands of `x`, `(..., time)`: one complex group, `(..., n_bands, steps)`."""
+        """Split a signal into its bands.
+
+        Args:
+            x: `(..., time)`.
+
+        Returns:
+            One complex group, `(..., n_bands, steps)`.
+        """
         n_bands = len(self)
         x = self._signal(x, 4 * n_bands * self._steps(1))
         length, windows = x.shape[-1], self._windows(x)
@@ -206,7 +213,14 @@ class PortnoffBank(GivenBank):
         return Subbands._make([bands], length, self._layout)
 
     def inverse(self, sub: Subbands) -> Tensor:
-        """The signal, `(..., time)`. Raises `ValueError` if the bank has no stable inverse."""
+        """Put bands back together, or raise `ValueError` if the bank has no stable inverse.
+
+        Args:
+            sub: Bands of this bank, changed or not.
+
+        Returns:
+            `(..., time)`.
+        """
         bands = self._only_group(sub, self._steps, is_complex=True)
         n_bands, start = len(self), self._layout.start
         folded = polyphase.remodulated(
@@ -231,7 +245,7 @@ class PortnoffBank(GivenBank):
         if self._options["shape"][0] <= len(self):
             gains = self._table("gains", blocks, lambda w: polyphase.block_gains(w, *sizes, 1))
             return blocks / gains[:, 0]
-        half = (blocks.shape[-2] + self._ring + 1) // 2
+        half = (blocks.shape[-2] + self._decay_blocks + 1) // 2
         n_fft = 2 * (half if symbolic(half) else fast_size(half))
         response = self._table(n_fft, blocks, lambda w: 1 / polyphase.block_gains(w, *sizes, n_fft))
         return polyphase.filter_blocks(blocks, response, n_fft)

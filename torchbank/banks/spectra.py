@@ -75,7 +75,7 @@ def _curves(bank: Bank) -> Iterator[Curve]:
         for gain in bank.responses.abs().numpy():
             yield _ascending(np.where(own, gain, gain / scale), onesided, design.half_bin / 2)
     elif isinstance(bank, VaryingBank):
-        for bins, gains in bank._readings(None, torch.empty(0, dtype=torch.float64, device="cpu")):
+        for bins, gains in bank._responses(None, torch.empty(0, dtype=torch.float64, device="cpu")):
             for index, gain in zip(bins.numpy(), gains.abs().numpy(), strict=True):
                 yield _ascending(np.bincount(index, gain, bank.n_fft) / scale, onesided)
     elif isinstance(bank, OrthogonalBank):

@@ -22,7 +22,7 @@ from ..subbands import Subbands
 from .framed import FramedBank
 
 # For a group: the bin of each slot, and its response; both broadcast to (..., frames, bands, size).
-_Reading = tuple[Tensor, Tensor]
+_Response = tuple[Tensor, Tensor]
 
 
 class VaryingBank(FramedBank):
@@ -145,9 +145,17 @@ class VaryingBank(FramedBank):
         return (length + self.hop_length - 1) // self.hop_length + 1
 
     def frame_times(self, length: int) -> Tensor:
-        """The centres in seconds of the frames of `length` samples: `(frames,)`, float64.
+        """The centres of a signal's frames, in seconds.
 
-        There are `1 + ceil(length / hop_length)` frames.
+        Args:
+            length: The samples of the signal.
+
+        Returns:
+            `(1 + ceil(length / hop_length),)`, float64.
+
+        Examples:
+            >>> VaryingBank([900, 1100], 8000, hop_length=200).frame_times(400).tolist()
+            [0.0, 0.025, 0.05]
         """
         length = length if isinstance(length, torch.SymInt) else whole("length", length)
         frames = torch.arange(self._count(length), dtype=torch.float64, device=self._device)
@@ -195,12 +203,12 @@ class VaryingBank(FramedBank):
         moving = (moving - ahead).cummin(-1).values + ahead
         return pad(pad(moving, (1, 0)), (0, 1), value=top)
 
-    def _readings(self, edges: Tensor | None, like: Tensor) -> list[_Reading]:
+    def _responses(self, edges: Tensor | None, like: Tensor) -> list[_Response]:
         """Each group's slots and responses, for the frames of `like`, `(..., frames, any)`."""
         if edges is None:
 
-            def build() -> "list[_Reading]":
-                return self._read(self._partition(None, like.device), like)
+            def build() -> "list[_Response]":
+                return self._responses_for(self._partition(None, like.device), like)
 
             return build() if self._learns else self._cache.get("default", like, build)
         cuts, shape = self.partition(edges), like.shape[:-1]
@@ -217,9 +225,9 @@ class VaryingBank(FramedBank):
             raise ValueError(
                 f"edges is on {cuts.device}; move it to {like.device}, with the signal"
             )
-        return self._readings(None, like) if cuts.numel() == 0 else self._read(cuts, like)
+        return self._responses(None, like) if cuts.numel() == 0 else self._responses_for(cuts, like)
 
-    def _read(self, cuts: Tensor, like: Tensor) -> list[_Reading]:
+    def _responses_for(self, cuts: Tensor, like: Tensor) -> list[_Response]:
         n_fft, device, cuts = self.n_fft, like.device, cuts / self._design.sample_rate
         shaped = "response" in self._design.learnable
         if shaped:
@@ -227,7 +235,7 @@ class VaryingBank(FramedBank):
             weights = ripples.bounded(self._value("shape", device))
             factors = 1 + weights @ self._constant("cosines", device)
             places = torch.linspace(0, 1, ripples.TERMS + 1, dtype=torch.float64, device=device)
-        readings = []
+        responses = []
         for bands, (hop, _) in zip(self.group_slices, self._layout.hops, strict=True):
             low, high = cuts[..., :-1][..., bands, None], cuts[..., 1:][..., bands, None]
             window, size = self._constant("window", device)[::hop], n_fft // hop
@@ -239,19 +247,19 @@ class VaryingBank(FramedBank):
             taps = torch.stack(filters.band_taps(torch, time, *ends, window, window), -1)
             taps = (taps * factors[bands, :, None, None]).sum(-3) if shaped else taps
             gain = tables.zero_phase_responses((2 * hop * taps).to(like.real.dtype), size)
-            readings.append((self._bins((low + high) / 2, size), gain))
-        return readings
+            responses.append((self._bins((low + high) / 2, size), gain))
+        return responses
 
-    def _bins(self, middles: Tensor, size: int) -> Tensor:
-        """The `size` bins around each of `middles`, `(..., bands, 1)`, with bin `b` in `b % size`.
+    def _bins(self, centers: Tensor, size: int) -> Tensor:
+        """The `size` bins around each of `centers`, `(..., bands, 1)`, with bin `b` in `b % size`.
 
         These are the slots of `tables.slots_around`, in a few passes: here there is a table for
         every frame, and `size` divides `n_fft`.
         """
-        n_fft, slots = self.n_fft, torch.arange(size, device=middles.device)
+        n_fft, slots = self.n_fft, torch.arange(size, device=centers.device)
         if size == n_fft:
-            return slots.expand(middles.shape[-2], -1)
-        first = torch.ceil(middles.detach() * n_fft - (size / 2 + 0.0013)).long() % n_fft
+            return slots.expand(centers.shape[-2], -1)
+        first = torch.ceil(centers.detach() * n_fft - (size / 2 + 0.0013)).long() % n_fft
         shift = first % size
         return torch.where(slots < shift, (first - shift + size) % n_fft, first - shift) + slots
 
@@ -260,14 +268,14 @@ class VaryingBank(FramedBank):
         x = as_signal(x, overhead=4 * sum(self.sizes))
         hop, length = self.hop_length, x.shape[-1]
         count = self._count(length)
-        halves = pad(x, (hop, count * hop - length)).unflatten(-1, (count + 1, hop))
-        frames = torch.cat([halves[..., :-1, :], halves[..., 1:, :]], -1)
+        blocks = pad(x, (hop, count * hop - length)).unflatten(-1, (count + 1, hop))
+        frames = torch.cat([blocks[..., :-1, :], blocks[..., 1:, :]], -1)
         frames = frames * self._constant("fade", x.device).to(x.dtype)
         return fft.fft(pad(frames, (self.n_fft // 2 - hop,) * 2), norm="forward")
 
-    def _filtered(self, spectra: Tensor, reading: _Reading) -> Tensor:
+    def _filtered(self, spectra: Tensor, response: _Response) -> Tensor:
         """`(..., frames, bands, size)`: the spectra of a group's bands."""
-        index, gain = reading
+        index, gain = response
         if index.shape[-1] == self.n_fft:
             return spectra[..., None, :] * gain
         taken = spectra.gather(-1, index.flatten(-2).expand(*spectra.shape[:-1], -1))
@@ -279,17 +287,17 @@ class VaryingBank(FramedBank):
         add = total.scatter_add_ if eager(total, values) else total.scatter_add
         return add(-1, index.expand(values.shape), values)
 
-    def _summed(self, groups: Sequence[Tensor], readings: Sequence[_Reading]) -> Tensor:
+    def _summed(self, groups: Sequence[Tensor], responses: Sequence[_Response]) -> Tensor:
         """The sum over all bands, `(..., n_fft)`, of values at their slots."""
         total = None
-        for group, (index, _) in zip(groups, readings, strict=True):
+        for group, (index, _) in zip(groups, responses, strict=True):
             total = self._spread(group.flatten(-2), index.flatten(-2), total)
         assert total is not None
         return total
 
-    def _equaliser(self, readings: Sequence[_Reading]) -> Tensor:
+    def _equaliser(self, responses: Sequence[_Response]) -> Tensor:
         """The gain that makes the bands sum to the input: nearly 1 unless they have learned."""
-        total = self._summed([gain for _, gain in readings], readings)
+        total = self._summed([gain for _, gain in responses], responses)
         return 2 / (total + total.flip(-1).roll(1, -1))
 
     def _signal(self, spectra: Tensor, length: int) -> Tensor:
@@ -309,16 +317,21 @@ class VaryingBank(FramedBank):
         """
         spectra = self._spectra(x)
         groups = [
-            fft.ifft(self._filtered(spectra, reading), norm="forward")
-            for reading in self._readings(edges, spectra)
+            fft.ifft(self._filtered(spectra, response), norm="forward")
+            for response in self._responses(edges, spectra)
         ]
         return Subbands._make(groups, x.shape[-1], self._layout if edges is None else self._marked)
 
     def inverse(self, sub: Subbands, edges: Tensor | None = None) -> Tensor:
-        """The signal, `(..., time)`: the sum of the bands, divided by the sum of their responses.
+        """Put bands back together: their sum, divided by the sum of their responses.
 
-        It is the input if the bands are unchanged. `edges` must be those of the analysis, since a
-        decimated band does not say where in the spectrum it came from.
+        Args:
+            sub: Bands of this bank, changed or not.
+            edges: Those of the analysis, since a decimated band does not say where in the spectrum
+                it came from.
+
+        Returns:
+            `(..., time)`: the input, if the bands are unchanged.
         """
         if isinstance(sub, Subbands) and sub._layout.key == self._joined.key:
             raise ValueError("sub has been joined; invert the frames from before bank.join(sub)")
@@ -327,16 +340,28 @@ class VaryingBank(FramedBank):
             raise ValueError("sub came from bank(x, edges); pass them again: inverse(sub, edges)")
         if edges is not None and not had_edges:
             raise ValueError("sub came from bank(x) without edges; pass them to both or to neither")
-        readings = self._readings(edges, groups[0][..., 0, :])
-        spectra = self._summed([fft.fft(group, norm="forward") for group in groups], readings)
-        return self._signal(spectra * self._equaliser(readings), sub.length)
+        responses = self._responses(edges, groups[0][..., 0, :])
+        spectra = self._summed([fft.fft(group, norm="forward") for group in groups], responses)
+        return self._signal(spectra * self._equaliser(responses), sub.length)
 
     def split(self, x: Tensor, edges: Tensor | None = None) -> Tensor:
-        """`(..., bands, time)`: row `k` is the inverse of band `k` alone; the rows sum to `x`."""
+        """Split a signal into full-rate bands that sum to it.
+
+        Args:
+            x: `(..., time)`.
+            edges: As for `forward`.
+
+        Returns:
+            `(..., bands, time)`: row `k` is the inverse of band `k` alone.
+
+        Examples:
+            >>> VaryingBank([900, 1100], 8000).split(torch.randn(2000)).shape
+            torch.Size([3, 2000])
+        """
         spectra = self._spectra(x)
-        readings = self._readings(edges, spectra)
-        rows = torch.cat([self._spread(self._filtered(spectra, r), r[0]) for r in readings], -2)
-        rows = rows * self._equaliser(readings)[..., None, :]
+        responses = self._responses(edges, spectra)
+        rows = torch.cat([self._spread(self._filtered(spectra, r), r[0]) for r in responses], -2)
+        rows = rows * self._equaliser(responses)[..., None, :]
         return self._signal(rows.transpose(-3, -2), x.shape[-1])
 
     def join(self, sub: Subbands) -> Subbands:
@@ -344,6 +369,9 @@ class VaryingBank(FramedBank):
 
         The result has one time axis, and so `power`, `crop` and `times`. It is for features:
         `inverse` needs the frames apart.
+
+        Args:
+            sub: Bands of this bank, changed or not.
 
         Examples:
             >>> bank = VaryingBank([900, 1100], 8000)

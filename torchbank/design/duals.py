@@ -9,18 +9,18 @@ from .filters import band_taps, constants, stored_filters
 from .specification import Design, group_taps
 
 
-def ring(design: Design) -> int:
+def ringing_length(design: Design) -> int:
     """The samples over which the sharpest edge rings: the time scale of the dual filters."""
     sharpest = min(design.transitions) / design.sample_rate
     return max(2 * int(design.band_half_lengths.max()) + 1, int(3 / sharpest))
 
 
 def _responses(
-    design: Design, rings: int
+    design: Design, multiple: int
 ) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
-    """Each group's bins and responses for an FFT of `rings` rings, and their power sum."""
+    """Bins and responses by group, for an FFT of `multiple` ringing lengths; their power sum."""
     max_hop = max(design.hops)
-    n_fft = max_hop << (rings * ring(design) // max_hop).bit_length()
+    n_fft = max_hop << (multiple * ringing_length(design) // max_hop).bit_length()
     parts, center_freqs = stored_filters(design, constants(design))
     taps, power = parts[:, 0] + 1j * parts[:, 1], np.zeros(n_fft)
     groups, band, offset = [], 0, 0

@@ -117,21 +117,21 @@ class FrameDesign:
             A bound on the relative error that aliasing leaves after one pass of the dual.
         """
         responses = self.responses()
-        play = (
+        learned_range = (
             ripples.RADIUS * np.abs(self.changes()).max(0) if self.learnable else 0 * responses.real
         )
         if self.synthesis == "sum":
             total = np.abs(self._both_sides(responses.sum(0)))
-            self._refuse_holes(total - self._both_sides(play.sum(0)), total.max())
+            self._refuse_holes(total - self._both_sides(learned_range.sum(0)), total.max())
             return 0.0
-        spans, most = self.inside(self.spans), np.abs(responses) + play
-        least = np.maximum(np.abs(responses) - play, 0) * spans
+        spans, most = self.inside(self.spans), np.abs(responses) + learned_range
+        least = np.maximum(np.abs(responses) - learned_range, 0) * spans
         power = self._both_sides((least**2).sum(0))
         self._refuse_holes(np.sqrt(power), math.sqrt(power.max()))
         errors = np.zeros(self.n_fft)
         for gain, (first, stop), kept in zip(most, self.spans, self.kept, strict=True):
-            own, strays = np.arange(first, stop), np.r_[kept[0] : first, stop : kept[1]]
-            folded = np.bincount((strays - first) % len(own), gain[strays % self.n_fft], len(own))
+            own, aliased = np.arange(first, stop), np.r_[kept[0] : first, stop : kept[1]]
+            folded = np.bincount((aliased - first) % len(own), gain[aliased % self.n_fft], len(own))
             errors[own % self.n_fft] += gain[own % self.n_fft] * folded
         leakage = float(self._both_sides(errors / power).max())
         if leakage > _MOST_LEAKAGE:

@@ -79,8 +79,8 @@ def _octave_starts(edges: np.ndarray, inner: tuple[int, int]) -> np.ndarray:
     first, stop = inner
     asked = edges[first : stop + 1]
     origin = asked[0] if asked[0] > 0 else np.abs(asked).max()
-    middles = (asked[:-1] + asked[1:]) / 2
-    octaves = np.floor(np.log2(np.abs(middles) / origin + 1e-30) + 1e-9)
-    changes = np.flatnonzero((np.diff(octaves) != 0) | (np.diff(np.sign(middles)) != 0))
+    center_freqs = (asked[:-1] + asked[1:]) / 2
+    octaves = np.floor(np.log2(np.abs(center_freqs) / origin + 1e-30) + 1e-9)
+    changes = np.flatnonzero((np.diff(octaves) != 0) | (np.diff(np.sign(center_freqs)) != 0))
     starts = np.unique([0, first, *(first + 1 + changes), stop])
     return starts[starts < len(edges) - 1]

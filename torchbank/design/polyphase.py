@@ -12,7 +12,7 @@ import numpy as np
 _DENSITY = 16
 _CANDIDATES = 128
 # In samples. Past it a dual that is still ringing wraps around, which leaves a round trip exact.
-_LONGEST_RING = 1 << 20
+_LONGEST_DECAY = 1 << 20
 
 
 def _correlations(prototype: np.ndarray, n_bands: int, hop: int) -> np.ndarray:
@@ -51,15 +51,15 @@ def gain_range(prototype: np.ndarray, n_bands: int, hop: int) -> tuple[float, fl
     return max(_least(taps), 0.0), -_least(-taps)
 
 
-def dual_ring(prototype: np.ndarray, n_bands: int, hop: int) -> int:
+def dual_decay(prototype: np.ndarray, n_bands: int, hop: int) -> int:
     """The blocks of `n_bands` samples after which the inverse filters are 160 dB down."""
     taps = _correlations(prototype, n_bands, hop)
     size = 8 * taps.shape[1]
     while True:
         inverse = np.abs(np.fft.ifft(1 / _responses(taps, size)))[:, : size // 2]
-        ring = int(np.flatnonzero((inverse > 1e-8 * inverse[:, :1]).any(0))[-1])
-        if ring < size // 4 or size * n_bands >= 2 * _LONGEST_RING:
-            return ring
+        decay = int(np.flatnonzero((inverse > 1e-8 * inverse[:, :1]).any(0))[-1])
+        if decay < size // 4 or size * n_bands >= 2 * _LONGEST_DECAY:
+            return decay
         size *= 2
 
 

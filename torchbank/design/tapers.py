@@ -44,8 +44,8 @@ class Taper:
         result = np.zeros(n.shape)
         n, half = n[inside], half[inside]
         if self.name == "chebyshev":
-            halves, which = np.unique(half, return_inverse=True)
-            peaks = _chebyshev(np.zeros_like(halves), halves, self.parameter)
+            half_lengths, which = np.unique(half, return_inverse=True)
+            peaks = _chebyshev(np.zeros_like(half_lengths), half_lengths, self.parameter)
             result[inside] = _chebyshev(n, half, self.parameter) / peaks[which]
         elif self.name == "kaiser":
             shape = np.sqrt(1 - (n / half) ** 2)

@@ -74,8 +74,8 @@ def make_design(
     widths = _max_widths(max_width, np.diff(complete), top)
     needed = widths * n_fft / (2 * top) + 2 * main_lobe(taps, n_fft) + 1
     # Hops that divide this put the steps of every frame on one grid through sample 0.
-    unit = math.gcd(n_fft // 2, hop_length)
-    hops = [hop for hop in range(1, unit + 1) if unit % hop == 0]
+    max_hop = math.gcd(n_fft // 2, hop_length)
+    hops = [hop for hop in range(1, max_hop + 1) if max_hop % hop == 0]
     sizes = [
         min([n_fft // h for h in hops if n_fft // h >= bins], default=n_fft) for bins in needed
     ]
