@@ -176,7 +176,7 @@ class FrameBank(FramedBank):
         self._build(anchor)
 
     def _describe(self) -> dict[str, Any]:
-        return self._design.describe()
+        return self._design.describe() | self._learned_entry()
 
     def _build(self, anchor: Tensor | None = None) -> None:
         design = self._design
@@ -201,6 +201,7 @@ class FrameBank(FramedBank):
             "mirror": design.mirror,
             "kept": np.array(design.kept),
             "spans": np.array(design.spans),
+            **self._learned_arrays(),
         }
         return arrays | ({"changes": design.changes()} if design.learnable else {})
 
@@ -246,7 +247,7 @@ class FrameBank(FramedBank):
         responses = self._constant("responses", device)
         if not self._design.learnable:
             return responses
-        weights = ripples.bounded(self.shape.double()).T[..., None]
+        weights = ripples.bounded(self._value("shape", device)).T[..., None]
         return responses + (weights * self._constant("changes", device)).sum(0)
 
     def _synthesis_gains(self, responses: Tensor) -> Tensor:
@@ -284,9 +285,7 @@ class FrameBank(FramedBank):
                     listed.append(table(slots, gain.to(like.real.dtype)))
             return tables
 
-        return (
-            build() if self._design.learnable else self._cache.get((real, synthesis), like, build)
-        )
+        return build() if self._learns else self._cache.get((real, synthesis), like, build)
 
     def _turned(self, values: Tensor, direction: int) -> Tensor:
         """Shift the steps of a frame up (1) or down (-1) by half a bin, if the bank does that."""
@@ -344,15 +343,27 @@ class FrameBank(FramedBank):
         return buffers.real if real else buffers
 
     def forward(self, x: Tensor) -> Subbands:
-        """The bands of `x`, `(..., time)`; band `k` is `(..., frames, sizes[k])`, complex.
+        """Split a signal into its bands, frame by frame.
 
-        There are `ceil(time / frame_length)` frames, the last one padded with zeros.
+        Args:
+            x: `(..., time)`; real if the bank is `onesided`.
+
+        Returns:
+            Complex bands, band `k` being `(..., frames, sizes[k])`. There are `ceil(time /
+            frame_length)` frames, the last one padded with zeros.
         """
         groups = self._analyse(self._padded_frames(x))
         return Subbands._make(groups, x.shape[-1], self._marked if x.is_complex() else self._layout)
 
     def inverse(self, sub: Subbands) -> Tensor:
-        """The signal, `(..., time)`; its real part if the signal that was analysed was real."""
+        """Put bands back together, and overlap-add the frames.
+
+        Args:
+            sub: Bands of this bank, changed or not.
+
+        Returns:
+            `(..., time)`; the real part if the signal that was analysed was real.
+        """
         groups, was_complex = self._frames_of(sub)
         buffers = self._synthesise(groups, not was_complex)
         if self._leakage:
@@ -364,11 +375,21 @@ class FrameBank(FramedBank):
         return self._signal(buffers, sub.length)
 
     def split(self, x: Tensor) -> Tensor:
-        """`(..., bands, time)`: the bands at the full rate, frames overlap-added; they sum to `x`.
+        """Split a signal into full-rate bands that sum to it, with the frames overlap-added.
 
         Row `k` is what `inverse` would make of band `k` alone if decimation lost nothing. With a
         window and `synthesis="sum"` that is `x` convolved with the band's filter. The rows of a
         real `x` are the real parts: pass a complex `x` to get both.
+
+        Args:
+            x: `(..., time)`.
+
+        Returns:
+            `(..., bands, time)`.
+
+        Examples:
+            >>> FrameBank(64, [(0, 8), (8, 32)]).split(torch.randn(200)).shape
+            torch.Size([3, 200])
         """
         spectrum = fft.fft(self._turned(self._padded_frames(x), -1))
         responses = self._responses(x.device)
@@ -380,7 +401,8 @@ class FrameBank(FramedBank):
         design = self._design
         filters = f"window of {len(design.window)}" if design.window else "ideal"
         filters = "given responses" if design.given else filters
-        flags = [name for name in ("onesided", "half_bin", "learnable") if getattr(design, name)]
+        flags = [name for name in ("onesided", "half_bin") if getattr(design, name)]
+        flags += ["learnable" if self._learns else "learned"] * design.learnable
         return (
             f"{len(self)} bands ({', '.join([filters, *flags])}), "
             f"n_fft={self.n_fft}, frame_length={self.frame_length}, "

@@ -13,6 +13,7 @@ from .prototypes import chebyshev, main_lobe, window_for
 from .rules import learnable_names
 
 MAX_STRETCH = 2.0
+_MOST_STEPS = 1 << 26
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,11 +74,16 @@ def make_design(
     widths = _max_widths(max_width, np.diff(complete), top)
     needed = widths * n_fft / (2 * top) + 2 * main_lobe(taps, n_fft) + 1
     # Hops that divide this put the steps of every frame on one grid through sample 0.
-    unit = math.gcd(n_fft // 2, hop_length)
-    hops = [hop for hop in range(1, unit + 1) if unit % hop == 0]
+    max_hop = math.gcd(n_fft // 2, hop_length)
+    hops = [hop for hop in range(1, max_hop + 1) if max_hop % hop == 0]
     sizes = [
         min([n_fft // h for h in hops if n_fft // h >= bins], default=n_fft) for bins in needed
     ]
+    if sum(sizes) > _MOST_STEPS:
+        raise ValueError(
+            f"{len(sizes):,} bands with n_fft = {n_fft:,} have {sum(sizes):,} steps a frame, above "
+            f"the limit of {_MOST_STEPS:,}; lower n_fft or max_width, or use fewer edges"
+        )
     return VaryingDesign(
         sample_rate=2 * top,
         edges=tuple(np.asarray(complete, dtype=float).tolist()),
