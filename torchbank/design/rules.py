@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import flag, number, one_of, whole
+from .._arguments import flag, indices, number, one_of, whole
 from .duals import condition_bound, latency_budget, least_reach, lookahead
-from .partitions import complete_edges, frequencies, is_sequence
+from .hops import asked_hops, largest_hops, require_asked_hops, with_hops
+from .partitions import LEAST_HZ, complete_edges, frequencies, is_sequence
 from .specification import MOST_TAPS, Design, Request, supports
 from .tapers import choose_taper
 
@@ -35,26 +36,37 @@ def make_design(
     onesided: bool,
     max_stretch: float,
     max_condition: float,
+    hops: Any,
+    pinned_edges: Any,
+    frozen_bands: Any,
 ) -> Design:
     """Check the arguments of `FilterBank` and resolve them."""
     whole_edges, inner = complete_edges(edges, sample_rate, onesided=flag("onesided", onesided))
     stopband_db = number("stopband_db", stopband_db, above=19, most=200)
-    oversample = whole("oversample", oversample)
+    oversample = whole("oversample", oversample, most=1 << 30)
     if oversample & (oversample - 1):
         raise ValueError(
             f"oversample = {oversample} is no power of two, as hops are; use "
             f"{1 << oversample.bit_length()}"
         )
+    if max_latency is not None:
+        max_latency = number("max_latency", max_latency, above=0, most=1e15)
     request = Request(
-        overlap=number("overlap", overlap, above=0, most=8),
+        overlap=number("overlap", overlap, above=0, least=1e-12, most=8),
         transition=_per_edge(transition, len(whole_edges), inner),
         crossover=one_of("crossover", crossover, ("amplitude", "power")),
         oversample=oversample,
         max_hop=None if max_hop is None else whole("max_hop", max_hop),
-        max_latency=None if max_latency is None else number("max_latency", max_latency, above=0),
+        max_latency=max_latency,
         max_stretch=number("max_stretch", max_stretch, above=1, most=64),
         max_condition=number("max_condition", max_condition, above=1),
+        hops=asked_hops(hops, len(whole_edges) - 1, inner),
     )
+    names = learnable_names(learnable)
+    frozen = indices("frozen_bands", frozen_bands, len(whole_edges) - 1)
+    outer = {"f_min": inner[0], "f_max": inner[1]}
+    pinned = {*indices("pinned_edges", pinned_edges, len(whole_edges), outer)}
+    pinned |= {edge for k in frozen for edge in (k, k + 1)}
     blank = Design(
         sample_rate=float(sample_rate),
         edges=tuple(whole_edges.tolist()),
@@ -69,7 +81,10 @@ def make_design(
         widening=(),
         hops=(),
         request=request,
-        learnable=learnable_names(learnable),
+        learnable=names,
+        # The ends of the spectrum never move, and naming them must not make another design.
+        pinned_edges=tuple(sorted(pinned - {0, len(whole_edges) - 1})) if "edges" in names else (),
+        frozen_bands=frozen if "response" in names else (),
     )
     return resolve(blank)
 
@@ -87,7 +102,7 @@ def _per_edge(transition: Any, n_edges: int, inner: tuple[int, int]) -> tuple[fl
     if transition is None:
         return None
     if not is_sequence(transition):
-        return (number("transition", transition, above=0),) * n_edges
+        return (number("transition", transition, above=0, least=LEAST_HZ),) * n_edges
     values = frequencies("transition", transition)
     asked = inner[1] - inner[0] + 1
     if len(values) not in (asked, n_edges):
@@ -95,7 +110,7 @@ def _per_edge(transition: Any, n_edges: int, inner: tuple[int, int]) -> tuple[fl
             f"transition has {len(values)} entries; give one number, or one an edge ({asked})"
         )
     for i, value in enumerate(values):
-        number(f"transition[{i}]", value, above=0)
+        number(f"transition[{i}]", value, above=0, least=LEAST_HZ)
     if len(values) == asked:
         values = np.pad(values, (inner[0], n_edges - asked - inner[0]), mode="edge")
     return tuple(values.tolist())
@@ -113,7 +128,7 @@ def asked_transitions(design: Design, edges: np.ndarray) -> np.ndarray:
         transitions = np.pad(inner, (first, len(edges) - 1 - stop), mode="edge")
     if not design.onesided:
         transitions[[0, -1]] = transitions[[0, -1]].min()
-    return np.minimum(transitions, design.sample_rate / 4)
+    return transitions.clip(LEAST_HZ, design.sample_rate / 4)
 
 
 def resolve(design: Design) -> Design:
@@ -123,6 +138,7 @@ def resolve(design: Design) -> Design:
         design = _with_transitions(design, transitions)
     else:
         design = _within_latency(design, transitions, design.request.max_latency)
+    require_asked_hops(design)
     return _with_radius(design) if design.learnable else design
 
 
@@ -143,20 +159,12 @@ def _with_transitions(design: Design, transitions: np.ndarray) -> Design:
         transitions=tuple(transitions.tolist()),
         widening=tuple((shift * rate / half_lengths).tolist()),
     )
-    hops = np.maximum(largest_hops(supports(design), rate) // request.oversample, 1)
-    if request.max_hop is not None:
-        hops = np.minimum(hops, 1 << (min(request.max_hop, MOST_TAPS).bit_length() - 1))
-    design = dataclasses.replace(design, hops=tuple(hops.tolist()))
+    design = with_hops(design)
     if "response" in design.learnable:
         spacings = tuple(largest_hops(supports(design, 1.0), rate).tolist())
         design = dataclasses.replace(design, spacings=spacings, order=_FACTOR_ORDER)
     design.check_size()
     return design
-
-
-def largest_hops(support: np.ndarray, sample_rate: float) -> np.ndarray:
-    """The largest powers of two whose rates cover `support` Hz."""
-    return 2 ** np.maximum(np.floor(np.log2(sample_rate / support) + 1e-9), 0).astype(int)
 
 
 def _check_length(design: Design, transitions: np.ndarray, half_lengths: np.ndarray) -> None:
