@@ -1,8 +1,8 @@
 """A StreamingStep beside an STFT step of equal latency, in onnxruntime on one thread.
 
-    python benchmarks/streaming_step.py            # time, which takes some minutes of exporting
-    python benchmarks/streaming_step.py --accuracy
-    python benchmarks/streaming_step.py --memory   # an hour of audio
+python benchmarks/streaming_step.py            # time, which takes some minutes of exporting
+python benchmarks/streaming_step.py --accuracy
+python benchmarks/streaming_step.py --memory   # an hour of audio
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Run a step from stream_denoiser.py over a mono file, chunk by chunk. It needs no torch.
 
-    python examples/run_step.py STEP.onnx IN.wav OUT.wav
+python examples/run_step.py STEP.onnx IN.wav OUT.wav
 """
 
 import argparse

@@ -27,7 +27,7 @@ class Separator(nn.Module):
 
     def __init__(self, n_bands: int = 16, sources: int = 2) -> None:
         super().__init__()
-        self.bank = bank = tb.FilterBank.mel(SAMPLE_RATE, n_bands)
+        self.bank = bank = tb.FilterBank.mel(SAMPLE_RATE, n_bands, hops="octave")
         self.norm = tb.BandNorm(bank, channels=2)
         # Without a bias silence stays zero, so a batch's padding is like the end of a clip.
         self.front = nn.Sequential(
@@ -91,9 +91,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("data", metavar="DATA", nargs="?", type=Path, help="the data folder")
     source.add_argument("--quick", action="store_true", help="a short run on synthesized sound")
-    parser.add_argument("--steps", type=int, help="default: 300, or 30 with --quick")
+    parser.add_argument("--steps", type=int, help="default: 300, or 50 with --quick")
     args = parser.parse_args(arguments)
-    steps = (30 if args.quick else 300) if args.steps is None else args.steps
+    steps = (50 if args.quick else 300) if args.steps is None else args.steps
     if steps < 1:
         parser.error(f"--steps is {steps}; use 1 or more")
     try:
@@ -103,12 +103,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     torch.manual_seed(0)
     model = Separator()
+    spectral = tb.SubbandLoss.mel(SAMPLE_RATE, 24, f_max=7000, band_weights=lambda hz: hz**-0.5)
     optimizer = torch.optim.Adam(model.parameters(), 5e-3)
     for step in range(1, steps + 1):
         sources, lengths = padded_batch(splits["train"], 4)
-        score = sdr(sources, model(sources.sum(1), lengths)).mean()
+        estimates = model(sources.sum(1), lengths)
+        score = sdr(sources, estimates).mean()
         optimizer.zero_grad()
-        (-score).backward()
+        (spectral(estimates, sources, lengths=lengths) - score).backward()
         optimizer.step()
         if step % 50 == 0:
             print(f"step {step}: SDR {score:.1f} dB", flush=True)

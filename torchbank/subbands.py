@@ -228,10 +228,7 @@ class Subbands:
         return self._with_parts([fn(_as_real(group)) for group in self.groups])
 
     def _with_parts(self, tensors: Sequence[Tensor]) -> "Subbands":
-        pairs = zip(tensors, self.groups, strict=True)
-        return self.with_groups(
-            [torch.view_as_complex(new) if old.is_complex() else new.squeeze(-1) for new, old in pairs]
-        )
+        return self.with_groups([_like(*pair) for pair in zip(self.groups, tensors, strict=True)])
 
     def to(self, *args: Any, **kwargs: Any) -> "Subbands":
         """`Tensor.to` on each group. A real dtype sets the precision: complex stays complex."""
@@ -329,8 +326,9 @@ class Subbands:
             raise ValueError(
                 f"gains has shape {tuple(gains.shape)}; pass one gain a band, (..., {len(self)})"
             )
-        gains = gains[..., None, :, None] if self._layout.framed else gains[..., None]
-        parts = gains.split(list(self._layout.counts), -2)
+        values = _as_real(gains).unsqueeze(-2)
+        values = values.unsqueeze(-4) if self._layout.framed else values
+        parts = [_like(gains, part) for part in values.split(list(self._layout.counts), -3)]
         return self.with_groups([_times(*pair) for pair in zip(self.groups, parts, strict=True)])
 
     def _require_whole(self, what: str, instead: str = "join all the pieces") -> None:
@@ -344,7 +342,7 @@ class Subbands:
         """Refuse, for something that looks ahead, both a piece and a step's whole clip."""
         if self._layout.causal or not self._layout.whole:
             raise ValueError(
-                f"{what} looks ahead, but these bands are a piece of a stream or a StreamingStep's; "
+                f"{what} looks ahead, but these bands are a stream's; "
                 f"in a StreamingStep, use {instead}"
             )
 
@@ -464,8 +462,8 @@ class Subbands:
         mask = widened(mask) if mask.is_floating_point() or mask.is_complex() else mask.float()
         mask = after_previous(mask, tape) if causal else mask
         groups, clocks = [], self._clocks(causal)
-        for g, part in enumerate(mask.split(list(self._layout.counts), -2)):
-            group = self.groups[g]
+        for g, part in enumerate(_as_real(mask).split(list(self._layout.counts), -3)):
+            group, part = self.groups[g], _like(mask, part)
             gains = spread_mask(part, clocks[g], hop_length, group.shape[-1])
             groups.append(_times(group, gains))
         return self.with_groups(groups)
@@ -585,6 +583,11 @@ class _Indexer:
 
 def _as_real(group: Tensor) -> Tensor:
     return torch.view_as_real(group.resolve_conj()) if group.is_complex() else group[..., None]
+
+
+def _like(group: Tensor, parts: Tensor) -> Tensor:
+    """Undo `_as_real` for a tensor that is complex if `group` is."""
+    return torch.view_as_complex(parts) if group.is_complex() else parts.squeeze(-1)
 
 
 def _several(parts: Iterable[Subbands]) -> list[Subbands]:

@@ -39,7 +39,7 @@ class Model(nn.Module):
         super().__init__()
         self.norm = tb.BandNorm(bank, causal=True, time_constant=0.05)
         self.conv = tb.BandConv(bank, 1, 1, 3, causal=True)
-        self.pcen = tb.PCEN(len(bank), floor=1e-3)
+        self.pcen = tb.PCEN(len(bank))
         self.gru = nn.GRU(len(bank), len(bank), batch_first=True)
         shaken(self, 0.2)
 

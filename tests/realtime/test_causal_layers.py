@@ -1,4 +1,4 @@
-"""The causal forms against their formulas, and every layer on the pieces of both kinds of stream."""
+"""The causal forms against their formulas, and every layer on the pieces of a stream."""
 
 import inspect
 import math
@@ -83,14 +83,18 @@ LAYERS = {
     "BandNorm joint": (STEP, lambda: tb.BandNorm(BANK, causal=True, channels=2)),
     "BandNorm real": (STEP, lambda: on_magnitudes(tb.BandNorm(BANK, causal=True, real=True))),
     "BandNorm whole": (NONE, lambda: tb.BandNorm(BANK)),
-    "BandMap known": (ANY, lambda: tb.BandMap(nn.Sequential(nn.Conv2d(2, 2, 1), nn.PReLU()).double())),
+    "BandMap known": (
+        ANY,
+        lambda: tb.BandMap(nn.Sequential(nn.Conv2d(2, 2, 1), nn.PReLU()).double()),
+    ),
     "BandMap vouched": (ANY, lambda: tb.BandMap(nn.Softmax(1), stepwise=True)),
     "BandMap wide": (NONE, lambda: tb.BandMap(nn.Conv2d(2, 2, 3, padding=1))),
     "BandMap statistics": (NONE, lambda: tb.BandMap(nn.BatchNorm2d(2))),
     "BandEncoder": (NONE, lambda: tb.BandEncoder(BANK, 32, 4)),
     "BandDecoder": (NONE, lambda: decoded),
     "GriffinLim": (NONE, lambda: on_magnitudes(tb.GriffinLim(BANK))),
-    "PCEN": (STEP, lambda: lambda sub: tb.PCEN(3, floor=1e-2)(sub.power(8, causal=True))),
+    "PCEN": (STEP, lambda: lambda sub: tb.PCEN(3)(sub.power(8, causal=True))),
+    "PCEN warm-up": (STEP, lambda: lambda sub: tb.PCEN(3, warmup=20)(sub.power(8, causal=True))),
     "power": (STEP, lambda: lambda sub: sub.power(48, causal=True)),
     "power centred": (NONE, lambda: lambda sub: sub.power(48, causal=False)),
     "apply_mask": (STEP, lambda: masked),

@@ -210,7 +210,12 @@ def test_banks_and_chunks_that_do_not_fit():
         ((small_bank(boundary="circular"), 64), {}, ValueError, "circular"),
         ((tb.FIRBank(torch.randn(2, 9), 8000), 64), {"synthesis": True}, ValueError, "iterates"),
         ((tb.CQT(8000, n_bands=12, pad_mode="reflect"), 512), {}, ValueError, "StreamingCQT"),
-        ((tb.CQT(48_000, n_bands=400, bins_per_octave=400), 512), {}, ValueError, "fewer or wider"),
+        (
+            (tb.FilterBank.cqt(44_100, bins_per_octave=36), 1 << 17),
+            {},
+            ValueError,
+            "fewer or wider",
+        ),
     ]:
         with pytest.raises(error, match=message):
             tb.StreamingStep(*arguments, **options)

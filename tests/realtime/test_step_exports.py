@@ -31,7 +31,7 @@ def test_export_with_a_model_inside_is_saved_and_loaded():
 
 def masking_step():
     bank = small_bank()
-    norm, pcen = tb.BandNorm(bank, causal=True), tb.PCEN(3, floor=1e-3)
+    norm, pcen = tb.BandNorm(bank, causal=True), tb.PCEN(3)
     conv = tb.BandConv(bank, 1, 1, 3, causal=True)
 
     class Masker(torch.nn.ModuleList):
@@ -51,7 +51,9 @@ def test_export_with_a_dynamic_batch():
     assert snr(chunks_of(step, x)[0], looped(program.module(), step, x)) > 110
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.sweep)])
+@pytest.mark.parametrize(
+    "backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.sweep)]
+)
 @torch.no_grad()
 def test_compile(backend):
     torch.compiler.reset()
@@ -91,3 +93,14 @@ def test_onnx_gives_bands_and_frames_as_pairs():
         found, expected = in_onnxruntime(step, x)[-1], chunks_of(step, x)[0][-1]
         groups = [torch.view_as_real(y) for y in getattr(expected, "groups", [expected])]
         assert snr(groups, [torch.from_numpy(y) for y in found[: len(groups)]]) > 90
+
+
+def test_onnx_with_complex_masks_and_leading_dimensions():
+    def process(sub, state):
+        power = sub.power(8)
+        sources = tb.Subbands.stack([sub, sub.apply_mask(torch.complex(power, -power), 8)], 1)
+        return sources.at[:, 1:].sum(1).scale([0.5]), state
+
+    step, x = tb.StreamingStep(tb.FilterBank([0, 4000], 8000), 16, process), torch.randn(1, 160)
+    y = np.concatenate([y for (y,) in in_onnxruntime(step, x)], -1)
+    assert snr(streamed(step, x), torch.from_numpy(y)) > 90

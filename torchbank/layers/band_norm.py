@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._arguments import flag, number, whole
 from .._core.dsp.lengths import as_lengths
-from .._core.dsp.smoothing import decayed_sums
+from .._core.dsp.smoothing import decayed_sums, raised_by
 from .._core.runtime.carry import Tape
 from ..banks.base import Bank
 from ..subbands import Subbands
@@ -116,7 +116,7 @@ class BandNorm(BandLayer):
                 values, power = self._running(groups[g], sub, g, tape)
             else:
                 values, power = self._overall(groups[g], sub, g, end)
-            gain = (power + self.eps).rsqrt()
+            gain = raised_by(power, self.eps).rsqrt()
             if self.weight is not None:
                 gain = gain * self.weight[bands, None, None].to(gain.dtype)
             values = values * gain

@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from .._arguments import flag, number, whole
 from .._core.dsp.signals import as_signal
-from .._core.runtime.modes import symbolic
+from .._core.dsp.smoothing import decayed_sums, raised_by
+from .._core.runtime.carry import current_tape
 from ..designed import DesignedModule
 
 # The smoother remembers 2^16 frames, after which even the slowest has decayed below 1e-14.
@@ -23,7 +23,8 @@ class PCEN(DesignedModule):
     """Per-channel energy normalisation: a causal gain control and root compression for each band.
 
     With `M[t] = (1 - smoothing) M[t - 1] + smoothing E[t]` and `M[-1] = E[0]`, power `E` becomes
-    `(E / (floor + M)^alpha + delta)^root - delta^root`.
+    `(E / (floor + M)^alpha + delta)^root - delta^root`. In the `process` of a `StreamingStep`
+    it goes on from the last chunk's `M`.
 
     Args:
         n_bands: The bands of the power that it takes, up to 2^20.
@@ -94,7 +95,16 @@ class PCEN(DesignedModule):
             raise ValueError(
                 f"power has shape {tuple(power.shape)}; pass (..., {self.n_bands}, frames)"
             )
-        return self._resume(power, None)[0]
+        tape = current_tape()
+        if tape is None:
+            return self._resume(power, None)[0]
+        if self._warmup:
+            result, state = self._resume(power, tape.take("PCEN", (*power.shape[:-1], 3), power))
+            tape.keep(state)
+        else:
+            result, state = self._resume(power, tape.previous("PCEN", power.narrow(-1, 0, 1)))
+            tape.remember(state)
+        return result
 
     def _resume(self, power: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
         """Go on from the smoother's state; also return the next.
@@ -114,7 +124,7 @@ class PCEN(DesignedModule):
         else:
             level = _smoothed(power, smoothing, level)
             state = level[..., -1:]
-        gained = power * (floor + level) ** -alpha
+        gained = power * raised_by(level, floor) ** -alpha
         return (gained + delta) ** root - delta**root, state
 
     def extra_repr(self) -> str:
@@ -146,21 +156,5 @@ def _running_mean(
 
 
 def _smoothed(power: Tensor, smoothing: Tensor, before: Tensor | None) -> Tensor:
-    """The one-pole smoother as a scan that doubles its memory at each pass.
-
-    Unlike an FFT, this lets no rounding error of a loud frame into the frames before it.
-    """
-    count, decay = power.shape[-1], 1 - smoothing
-    frames = torch.arange(count, device=power.device)
     before = power.narrow(-1, 0, 1) if before is None else before
-    level = smoothing * power + (decay * before) * (frames == 0)
-    for doubling in range(_DOUBLINGS):
-        lag = 1 << doubling
-        if symbolic(count):
-            earlier = level.index_select(-1, (frames - lag).clamp(min=0)) * (frames >= lag)
-        elif lag < count:
-            earlier = pad(level.narrow(-1, 0, count - lag), (lag, 0))
-        else:
-            break
-        level, decay = level + decay * earlier, decay * decay
-    return level
+    return decayed_sums(smoothing * power, 1 - smoothing, before, _DOUBLINGS)

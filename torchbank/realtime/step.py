@@ -16,7 +16,7 @@ from .._core.dsp.fft import round_up
 from .._core.dsp.signals import as_complex, as_signal
 from .._core.kernel import direct
 from .._core.runtime.carry import Tape, swap_tape
-from .._core.runtime.modes import full_precision
+from .._core.runtime.modes import full_precision, symbolic
 from ..banks.filtering import complex_groups
 from ..designed import DesignedModule, fingerprint
 from ..subbands import Subbands
@@ -111,12 +111,12 @@ class StreamingStep(DesignedModule):
 
     @property
     def accuracy_db(self) -> float:
-        """How close `y` is to the offline result: measured now, on white noise without `process`."""
+        """How close `y` is to the offline result, measured on white noise without `process`."""
         unit = math.lcm(*[stage.block for side in self._stages for stage in side])
         length, tape = round_up(2 * self._latency + 8192, unit), Tape(None)
         noise = np.random.default_rng(0).standard_normal(length, dtype=np.float32)
         x = torch.from_numpy(noise)
-        with torch.no_grad(), full_precision(x):
+        with torch.device("cpu"), torch.no_grad(), full_precision(x):
             found, expected = self._analysed(x, tape), self.bank(x)
             if self.synthesis:
                 found = self._synthesised(found, tape)[self._latency :]
@@ -243,7 +243,7 @@ class StreamingStep(DesignedModule):
             Zeros for the bank and the layers, then the state of `process`, then an empty tensor
             whose shape tells this step's states from another's.
         """
-        shape = [whole(f"batch[{d}]", size, least=0) for d, size in enumerate(batch)]
+        shape = [n if symbolic(n) else whole("batch", n, least=0) for n in batch]
         dtype = self._anchor.dtype if dtype is None else dtype
         if not isinstance(dtype, torch.dtype) or not (dtype.is_floating_point or dtype.is_complex):
             raise TypeError(f"dtype = {dtype!r} is not a signal's; use torch.float32 or float64")

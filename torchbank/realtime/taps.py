@@ -34,7 +34,9 @@ def stream_taps(
     n_fft = fast_size(4 * max(ahead, *(dual or ()), 256), 2 * filters.geometry.max_hop)
     analysis, synthesis = [], []
     for hop, responses, duals in _spectra(filters, n_fft, dual is not None):
-        kept = _cut(fft.ifft(responses), hop, (ahead, ahead), _TAIL_BEFORE_SYNTHESIS if dual else _TAIL)
+        kept = _cut(
+            fft.ifft(responses), hop, (ahead, ahead), _TAIL_BEFORE_SYNTHESIS if dual else _TAIL
+        )
         analysis.append(kept._replace(delay=kept.delay + ahead))
         if dual is not None and duals is not None:
             rings = fft.ifft(hop * duals)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..runtime.internals import exporting
 from ..runtime.modes import symbolic
 
 
@@ -26,3 +27,8 @@ def decayed_sums(values: Tensor, decay: Tensor | float, before: Tensor, doubling
             break
         sums, decay = sums + decay * earlier, decay * decay
     return sums
+
+
+def raised_by(level: Tensor, floor: float) -> Tensor:
+    """`level + floor`. The ONNX exporter would take a scalar of 1e-8 or less for zero."""
+    return level + (level.new_full((1,), floor) if exporting() else floor)

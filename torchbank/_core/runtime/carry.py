@@ -40,7 +40,8 @@ class Tape:
         )
 
     def keep(self, state: Tensor) -> None:
-        self.kept.append(state)
+        # The strides of a fresh state, so that a compiled step is compiled once.
+        self.kept.append(state.clone(memory_format=torch.contiguous_format))
 
     def extended(self, owner: str, values: Tensor, count: int, dim: int = -1) -> Tensor:
         """`values` after the `count` entries that came before them along `dim`."""
