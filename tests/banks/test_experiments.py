@@ -235,6 +235,8 @@ def counts(bank):
 def test_one_group_an_octave():
     assert counts(tb.FilterBank.cqt(44_100, hops="octave")) == [1, *[12] * 7, 1]
     assert counts(tb.FilterBank.octave(48_000, 3, f_min=25, hops="octave")) == [1, *[3] * 10, 1]
+    wavelets = tb.filters.Morlet(220 * 2 ** (np.arange(36) / 12), 8000)
+    assert counts(tb.FIRBank(wavelets, 8000, hops="octave")) == [1, 12, 12, 12, 1]
     mel = tb.FilterBank.mel(16_000, 40, hops="octave")
     for j, bands in enumerate(mel.group_slices[:-5:-1]):
         assert ((mel.centers[bands] > 4000 / 2**j) & (mel.centers[bands] < 8000 / 2**j)).all()

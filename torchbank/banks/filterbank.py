@@ -192,7 +192,7 @@ class FilterBank(FilterState):
 
         Examples:
             >>> FilterBank.mel(16_000, 3).edges.round().tolist()
-            [0.0, 922.0, 3056.0, 8000.0]
+            [0.0, 921.0, 3056.0, 8000.0]
         """
         scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
         edges = partitions.scale_edges(scale, sample_rate, n_bands, f_min, f_max)

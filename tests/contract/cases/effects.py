@@ -46,7 +46,14 @@ class FromMagnitudes(torch.nn.Module):
         return self.griffin_lim(abs(self.griffin_lim.bank(x)), initial=x + 0.1 * x.flip(-1))
 
 
+def pinned_equalizer():
+    filters = tb.filters.Gabor([1000, 2000, 3000], 8000, bandwidths=1000)
+    bank = tb.FIRBank(tb.filters.Pinned(filters, frozen_bands=1, lower_edges=0), 8000)
+    return tb.Equalizer(bank, GAINS_DB)
+
+
 LAYERS = [
+    Case("equalizer-fir-pinned", pinned_equalizer, float32_db=115, deviation=0.05),
     Case("equalizer", lambda: tb.Equalizer(small(), GAINS_DB)),
     Case(
         "equalizer-learnable",
