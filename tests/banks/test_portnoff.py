@@ -174,7 +174,7 @@ def test_checkpoints_forgive_rounding_but_no_other_prototype():
         ([1, np.nan], {}, ValueError, "NaN"),
         ([1, 1j], {}, TypeError, "complex"),
         ("hann", {}, TypeError, "not numbers"),
-        (np.ones(40_000), {}, ValueError, "too many"),
+        (np.ones(40_000), {}, ValueError, "40,000 entries, above the limit"),
     ],
 )
 def test_bad_arguments(prototype, options, error, words):

@@ -289,9 +289,9 @@ def _checked_prototype(prototype: object, n_bands: int, hop: int) -> np.ndarray:
         raise ValueError(f"prototype has shape {taps.shape}; pass one filter, (taps,)")
     if not taps.any():
         raise ValueError("prototype is empty or all zero; pass a lowpass filter or a window")
-    if len(taps) > _MOST_BLOCKS * n_bands or (len(taps) + n_bands) * n_bands > _MOST_WEIGHTS * hop:
+    if (len(taps) + n_bands) * n_bands > _MOST_WEIGHTS * hop:
         raise ValueError(
             f"prototype has {len(taps):,} taps, too many for n_bands = {n_bands} and hop_length = "
-            f"{hop}; shorten it, to at most {_MOST_BLOCKS} taps a band, or raise hop_length"
+            f"{hop}; shorten it, or raise hop_length"
         )
     return taps
