@@ -14,6 +14,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import torch
+import torchaudio
 
 import torchbank as tb
 from tests.support import ROOT, flat
@@ -54,6 +55,9 @@ NEEDED = {
     "in_channels": 1,
     "out_channels": 1,
     "kernel_size": 3,
+    "chunk": 64,
+    "weights": lambda: (1 - (torch.arange(33.0)[:, None] / 8 - torch.arange(1, 4)).abs()).relu(),
+    "transform": lambda: torchaudio.transforms.MelSpectrogram(RATE, 64, n_mels=4),
 }
 SMALLER = {"n_bands", "n_mels", "n_octaves"}
 SPECIAL = {
@@ -63,6 +67,7 @@ SPECIAL = {
     "CQT": {"f_min": 400},
     "HarmonicCQT": {"f_min": 400},
     "Chroma": {"f_min": 400},
+    "BandSpectrogram.from_stft": {"window": np.hanning(65)[:-1]},
     "GriffinLim": {"n_iter": 1},
 }
 # Lists whose last entry is tried; other arguments that may be lists are tried as one number.
@@ -73,6 +78,8 @@ LISTS = {
     "gains_db": [0, 0, 0],
     "band_weights": [1, 1, 1],
     "sizes": [64, 64, 64],
+    "FrameBank.from_responses sizes": [64, 64],
+    "SubbandLoss.mel band_weights": [1, 1, 1, 1],
 }
 ARRAYS = {"filters", "prototype", "matrix", "responses", "weights", "window"}
 CONTAINERS = {"Subbands"}
@@ -159,14 +166,7 @@ def build(constructor, name, value):
     elif name == "hops" and constructor == "FilterBank":
         value = [1, 1, value]
     elif name in LISTS:
-        value = [*LISTS[name][:-1], value]
-        value = (
-            value[-2:] if (constructor, name) == ("FrameBank.from_responses", "sizes") else value
-        )
-        value = value * 2 if (constructor, name) == ("SubbandLoss.mel", "band_weights") else value
-        given |= (
-            {"n_bands": 6} if (constructor, name) == ("SubbandLoss.mel", "band_weights") else {}
-        )
+        value = [*LISTS.get(f"{constructor} {name}", LISTS[name])[:-1], value]
     given |= {} if name is None else {name: value}
     return lambda: make(**given)
 
@@ -185,6 +185,8 @@ def output(made):
         return made(abs(made.bank(x)))
     if isinstance(made, tb.PCEN):
         return made(x[:, None].square().expand(-1, made.n_bands, -1))
+    if hasattr(made, "initial_state"):
+        return made(torch.randn(1, made.chunk), made.initial_state(1))[0]
     if isinstance(made, tb.Unalias):
         return made(x[:, :1])
     if isinstance(made, tb.BandEncoder | tb.BandDecoder | tb.BandConv | tb.BandNorm):
