@@ -63,6 +63,7 @@ SPECIAL = {
     "CQT": {"f_min": 400},
     "HarmonicCQT": {"f_min": 400},
     "Chroma": {"f_min": 400},
+    "CQTLoss": {"f_min": 400},
     "GriffinLim": {"n_iter": 1},
 }
 # Lists whose last entry is tried; other arguments that may be lists are tried as one number.
@@ -179,7 +180,7 @@ def output(made):
         return made
     if isinstance(made, tb.filters.Bandpass | tb.filters.Pinned):
         return None if type(made) is tb.filters.Bandpass else made()
-    if isinstance(made, tb.SubbandLoss):
+    if isinstance(made, tb.SubbandLoss | tb.CQTLoss):
         return made(x, x.flip(0))
     if isinstance(made, tb.GriffinLim):
         return made(abs(made.bank(x)))

@@ -14,6 +14,7 @@ from .banks.portnoff import PortnoffBank
 from .banks.varying import VaryingBank
 from .constant_q.cqt import CQT
 from .constant_q.features import Chroma, HarmonicCQT
+from .constant_q.loss import CQTLoss
 from .constant_q.streaming import StreamingCQT
 from .layers.aliasing import Alias, Unalias
 from .layers.augment import BandDropout, RandomEQ
@@ -45,6 +46,7 @@ __all__ = [
     "BandNorm",
     "BandSpectrogram",
     "BlockTransform",
+    "CQTLoss",
     "Chroma",
     "Equalizer",
     "FIRBank",

@@ -12,7 +12,7 @@ def test_the_commands_run(noise, run):
     noise("song.flac", 20_000, rate=44_100)
     commands = re.findall(r"^torchbank (.*)$", PAGE, re.MULTILINE)
     assert {command.split()[0] for command in commands} == {
-        *("demo", "design", "split", "analyze", "eq")
+        *("demo", "design", "split", "analyze", "eq", "cqt")
     }
     for command in commands:
         assert run(command)

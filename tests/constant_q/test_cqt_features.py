@@ -84,3 +84,26 @@ def test_streamed_frames_are_the_offline_ones_at_the_stated_latency(name, sizes)
         assert sum(piece.shape[-1] for piece in pieces) == due
         assert state.samples.shape[-1] <= 2 * stream.latency + 3 * cqt.hop_length
     assert snr(cqt(x), torch.cat([*pieces, stream.flush(state)], -1)) > 100
+
+
+def test_the_loss_is_its_formula_on_librosas_scale_undone():
+    loss = tb.CQTLoss(8000, (6, 24), f_min=200, log_weight=0.5, floor=1e-6, reduction="none")
+    estimate, target = torch.randn(2, 3, 3000, dtype=torch.float64)
+    terms = []
+    for cqt in loss.transforms:
+        lengths = 8000 * cqt.q / cqt.centers
+        assert cqt.hop_length <= lengths.min() / 2 and cqt.centers[-1] > 3500
+        a, b = (
+            (4 * cqt(x).abs() ** 2 / lengths[:, None] + 1e-6).sqrt() for x in (estimate, target)
+        )
+        linear = ((a - b) ** 2).mean((1, 2)) / ((a**2 + b**2) / 2).mean((1, 2))
+        terms.append(linear.sqrt() + 0.5 * (a / b).log().abs().mean((1, 2)))
+    assert snr(sum(terms) / 2, loss(estimate, target)) > 110
+
+
+def test_the_loss_sees_a_click_anywhere_and_has_no_slope_at_a_match():
+    loss, x = tb.CQTLoss(8000, f_min=400, reduction="none"), 0.01 * torch.randn(2000).expand(64, -1)
+    scores = loss(x + torch.eye(2000)[1000:1064], x)
+    assert scores.min() > 0.8 * scores.max()
+    y = x[0].clone().requires_grad_()
+    assert not torch.autograd.grad(loss(y, x[0]), y)[0].any()

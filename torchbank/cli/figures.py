@@ -5,9 +5,11 @@ import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
+from torch import Tensor
 
 from .. import plot
 from ..banks.filterbank import FilterBank
+from ..constant_q.cqt import CQT
 from ..subbands import Subbands
 from .audio.levels import Levels
 from .terminal import printable
@@ -19,14 +21,18 @@ KINDS = ("png", "svg", "pdf")
 
 
 class Picture:
-    """Two axes side by side. Made before the work, so that a missing Matplotlib shows at once."""
+    """One or two axes in a row. Made before the work, so that a missing Matplotlib shows at once."""
 
-    def __init__(self, widths: tuple[float, float]) -> None:
+    def __init__(self, widths: tuple[float, ...]) -> None:
         # A figure of its own needs no display, whichever backend the user has chosen.
         from matplotlib.figure import Figure
 
         self._figure = Figure(figsize=(11, 3.8), layout="constrained")
-        self._left, self._right = self._figure.subplots(1, 2, width_ratios=widths)
+        self._figure.subplots(1, len(widths), width_ratios=widths)
+        self._left, self._right = self._figure.axes[0], self._figure.axes[-1]
+
+    def draw_cqt(self, frames: Tensor, cqt: CQT, name: str) -> None:
+        _title(plot.cqt(frames, cqt, ax=self._left), name)
 
     def draw_design(self, bank: FilterBank) -> None:
         _title(plot.responses(bank, ax=self._left), f"Responses of {len(bank)} bands")

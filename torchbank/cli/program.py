@@ -10,11 +10,18 @@ from typing import NoReturn
 import torch
 
 from .. import __version__
-from .commands import analyze, demo, design, eq, split
+from .commands import analyze, cqt, demo, design, eq, split
 from .stopping import Stopped, stoppable
 from .terminal import tell
 
-_COMMANDS = {"demo": demo, "design": design, "split": split, "analyze": analyze, "eq": eq}
+_COMMANDS = {
+    "demo": demo,
+    "design": design,
+    "split": split,
+    "analyze": analyze,
+    "eq": eq,
+    "cqt": cqt,
+}
 _EXTRAS = ("soundfile", "tqdm", "matplotlib")
 
 

@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import few, number, one_of
-from .._core.dsp.distances import distances
+from .._arguments import few
 from .._core.dsp.lengths import zero_past
-from .._core.dsp.signals import as_signal
 from ..banks.filterbank import FilterBank
 from ..banks.filtering import (
     FilteringBank,
@@ -23,6 +21,7 @@ from ..banks.given import finite_array
 from ..design.partitions import MOST_BANDS, is_sequence
 from ..designed import DesignedModule
 from ..subbands import Subbands
+from .magnitude_loss import MagnitudeLoss
 from .padded import Lengths, lengths_for
 
 Weights = Sequence[float] | np.ndarray | Tensor
@@ -33,7 +32,7 @@ _MOST_LEVEL = 1e15
 _MOST_BANKS = 256
 
 
-class SubbandLoss(nn.Module):
+class SubbandLoss(MagnitudeLoss):
     """Compares two signals by their bands' magnitudes, as a multi-resolution STFT loss does.
 
     With `a` and `b` the two signals' magnitudes, `sqrt(|y|^2 + floor)`, each bank gives two terms.
@@ -79,7 +78,7 @@ class SubbandLoss(nn.Module):
         reduction: str = "mean",
         band_weights: BandWeights | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(linear_weight, log_weight, floor, reduction)
         chosen = list(banks) if isinstance(banks, Iterable) else [banks]
         self.banks = nn.ModuleList([require_filters(bank) for bank in chosen])
         rates = sorted({bank.sample_rate for bank in chosen})
@@ -87,16 +86,6 @@ class SubbandLoss(nn.Module):
             raise ValueError("banks is empty; pass one or more, or use SubbandLoss.mel")
         if len(rates) > 1:
             raise ValueError(f"banks has the sample rates {rates}; give all the signals' rate")
-        self.linear_weight = number("linear_weight", linear_weight, most=_MOST_LEVEL)
-        self.log_weight = number("log_weight", log_weight, most=_MOST_LEVEL)
-        weights = self.linear_weight, self.log_weight
-        if min(weights) < 0 or max(weights) == 0:
-            raise ValueError(
-                f"linear_weight and log_weight are {weights}; make one positive, neither negative"
-            )
-        # Derivatives divide by the floor, and must stay inside float32.
-        self.floor = number("floor", floor, above=1e-19, most=_MOST_LEVEL)
-        self.reduction = one_of("reduction", reduction, ("mean", "sum", "none"))
         self._band_shares = None
         if band_weights is not None:
             self._band_shares = _BandShares(_shares(band_weights, chosen), empty_like(chosen[0]))
@@ -157,26 +146,13 @@ class SubbandLoss(nn.Module):
                 item scores what it does alone.
         """
         banks: list[FilteringBank] = list(self.banks)  # type: ignore[arg-type]
-        estimate = as_signal(
-            estimate, name="estimate", allow_complex=not geometry_of(banks[0]).real
-        )
-        target = as_signal(target, name="target", allow_complex=not geometry_of(banks[0]).real)
-        if estimate.shape != target.shape:
-            raise ValueError(
-                f"estimate has shape {tuple(estimate.shape)} and target {tuple(target.shape)}; "
-                "crop or expand them to one shape"
-            )
-        dtype = torch.promote_types(estimate.dtype, target.dtype)
-        estimate, target = estimate.to(dtype), target.to(dtype)
+        estimate, target = self._checked(estimate, target, geometry_of(banks[0]).real)
         counts = None
         if lengths is not None:
             counts = lengths_for(banks, lengths, target).long()
             estimate, target = zero_past(estimate, counts), zero_past(target, counts)
         scores = [self._score(i, bank, estimate, target, counts) for i, bank in enumerate(banks)]
-        rows = torch.stack(scores).mean(0)
-        if self.reduction == "none":
-            return rows
-        return rows.mean() if self.reduction == "mean" else rows.sum()
+        return self._reduced(scores)
 
     def _score(
         self, i: int, bank: FilteringBank, estimate: Tensor, target: Tensor, counts: Tensor | None
@@ -186,17 +162,7 @@ class SubbandLoss(nn.Module):
         ours, theirs = bank(estimate).crop(), bank(target).crop()
         shares = None if self._band_shares is None else self._band_shares.of(i, target)
         weights = _mean_weights(ours, counts, shares)
-        power, error, log = distances(ours.pack(), theirs.pack(), weights, self.floor).unbind()
-        ratio = error / (power / 2 + self.floor)
-        equal = ratio == 0
-        linear = ratio.masked_fill(equal, 1).sqrt().masked_fill(equal, 0)
-        return self.linear_weight * linear + self.log_weight * log
-
-    def extra_repr(self) -> str:
-        return (
-            f"linear_weight={self.linear_weight:g}, log_weight={self.log_weight:g}, "
-            f"floor={self.floor:g}, reduction={self.reduction!r}"
-        )
+        return self._terms(ours.pack(), theirs.pack(), weights)
 
 
 class _BandShares(DesignedModule):
