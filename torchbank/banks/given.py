@@ -17,7 +17,7 @@ from .base import Bank
 from .freezing import fixed_copy
 
 
-def finite_array(name: str, values: Any, most: int) -> np.ndarray:
+def finite_array(name: str, values: Any, most: int = 1 << 26) -> np.ndarray:
     """A sequence, array or tensor of at most `most` finite numbers as float64 or complex128."""
     few(name, values, most)
     if isinstance(values, Tensor):

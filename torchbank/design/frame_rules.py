@@ -85,7 +85,7 @@ def from_responses(
     for k, peak in enumerate(gains.max(-1)):
         if not 0 < peak < math.inf:
             raise ValueError(f"responses[{k}] peaks at {peak}; make it finite and not all zero")
-    floor = 10 ** (-number("stopband_db", stopband_db, above=0, most=300) / 20)
+    floor = 10 ** (-number("stopband_db", stopband_db, above=0, least=1e-3, most=300) / 20)
     bands = tuple(_around_peak(gain, floor) for gain in gains)
     frame_length = max(n_fft // 2, 1) if frame_length is None else frame_length
     frame_length = whole("frame_length", frame_length, most=n_fft)

@@ -110,7 +110,8 @@ def chebyshev(length: int, stopband_db: float = 80.0) -> Tensor:
         tensor([0.2411, 0.7264, 1.0000, 0.7264, 0.2411], dtype=torch.float64)
     """
     half = _half(length)
-    taper = Taper("chebyshev", number("stopband_db", stopband_db, above=0, most=300))
+    stopband_db = number("stopband_db", stopband_db, above=0, least=1e-3, most=300)
+    taper = Taper("chebyshev", stopband_db)
     return _mirrored(taper.values(np.arange(half + 1), np.array(half)))
 
 
