@@ -10,6 +10,8 @@ nav:
       - choosing.md
       - mathematics.md
       - learning.md
+      - filters.md
+      - cqt.md
       - networks.md
       - torchaudio.md
       - effects.md

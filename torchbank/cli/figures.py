@@ -21,7 +21,7 @@ KINDS = ("png", "svg", "pdf")
 
 
 class Picture:
-    """One or two axes in a row. Made before the work, so that a missing Matplotlib shows at once."""
+    """Axes in a row. Made before the work, so that a missing Matplotlib shows at once."""
 
     def __init__(self, widths: tuple[float, ...]) -> None:
         # A figure of its own needs no display, whichever backend the user has chosen.

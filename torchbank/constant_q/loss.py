@@ -52,7 +52,7 @@ class CQTLoss(MagnitudeLoss):
     ) -> None:
         super().__init__(linear_weight, log_weight, floor, reduction)
         f_min, f_max = partitions.frequency_range(
-            sample_rate, number("f_min", f_min, above=0), f_max
+            sample_rate, number("f_min", f_min, above=1e-30), f_max
         )
         several = isinstance(bins_per_octave, Iterable)
         counts = few("bins_per_octave", bins_per_octave, 16) if several else [bins_per_octave]
