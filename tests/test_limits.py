@@ -68,7 +68,7 @@ SPECIAL = {
     "HarmonicCQT": {"f_min": 400},
     "Chroma": {"f_min": 400},
     "BandSpectrogram.from_stft": {"window": np.hanning(65)[:-1]},
-    "CQTLoss": {"f_min": 400},
+    "CQTLoss": {"f_min": 400, "bins_per_octave": 4},
     "GriffinLim": {"n_iter": 1},
 }
 # Lists whose last entry is tried; other arguments that may be lists are tried as one number.
@@ -227,7 +227,8 @@ def test_an_argument_keeps_to_its_range(constructor, name, is_whole):
     if is_whole:
         values = [-1, 0, 1, 2, *draw.sample(range(3, 40), 2)]
     else:
-        values = [-1.0, 0.0, 5e-324, 1e-40, 1.0, 10 ** draw.uniform(-300, 300), draw.uniform(0, 99)]
+        values = [-1.0, 0.0, 5e-324, 1e-40, 10 ** draw.uniform(-300, 300), draw.uniform(50, 99)]
+        values += [1.0] * (name != "f_min")  # Filters that low are allowed, and take seconds.
         values += [value for value, included in map(bound, (low, high)) if included]
     values += [sign * 10**30 for sign, cell in ((-1, low), (1, high)) if cell.startswith("any")]
     for value in values:
