@@ -67,9 +67,8 @@ class BandSpectrogram(nn.Module):
     ) -> None:
         super().__init__()
         self.bank: Bank = require_bank(bank)
-        self.hop_length = whole("hop_length", hop_length)
-        self.win_length = whole("win_length", 3 * hop_length if win_length is None else win_length)
-        self.antialias = flag("antialias", antialias)
+        framing = Framing.checked(hop_length, win_length, antialias)
+        self.hop_length, self.win_length, self.antialias = framing
         self.floor = number("floor", floor, above=0)
         self.n_bands = bank.inner.stop - bank.inner.start
         if compression == "pcen":

@@ -10,8 +10,10 @@ from torch.nn.functional import pad
 from ..dsp.frames import Clock, take_steps
 from ..dsp.magnitude import squared
 from ..dsp.segments import read_segment
+from ..runtime.internals import differentiable
 from ..runtime.modes import compiling, eager, full_precision, operator, recorded
 from ..runtime.scratch import Scratch
+from .long_windows import long_window_power
 from .windows import Framing, Tiles, real_numbers, tiles_for, window_weights
 
 
@@ -76,6 +78,8 @@ def _traceable_tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tens
 
 
 def _power(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> Tensor:
+    if framing.is_long(clock.hop, y.shape[-1]):
+        return long_window_power(y, clock, framing, n_frames)
     tiles = tiles_for(y, clock, framing)
     if tiles is None:
         index, weight = _windows(y, clock, framing, n_frames)
@@ -88,7 +92,12 @@ def _power(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> Tensor:
 
 def _gradient(grad: Tensor, y: Tensor, clock: Clock, framing: Framing) -> Tensor:
     """The gradient for `y` from that of its power."""
-    tiles, n_frames = tiles_for(y, clock, framing), grad.shape[-1]
+    n_frames = grad.shape[-1]
+    if framing.is_long(clock.hop, y.shape[-1]):  # Only the compiled operator comes here.
+        with differentiable():
+            y = y.detach().requires_grad_()
+            return torch.autograd.grad(long_window_power(y, clock, framing, n_frames), y, grad)[0]
+    tiles = tiles_for(y, clock, framing)
     if tiles is None:
         index, weight = _windows(y, clock, framing, n_frames)
         shares = (2 * grad[..., None] * weight).flatten(-2)
@@ -124,7 +133,7 @@ def frame_power(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> Ten
 
     `y` is `(..., steps)`, zero outside, and the result is `(..., n_frames)`.
     """
-    if eager(y) and recorded(y):
+    if eager(y) and recorded(y) and not framing.is_long(clock.hop, y.shape[-1]):
         return _Power.apply(y, clock, framing, n_frames)
     return _power(y, clock, framing, n_frames)
 

@@ -26,6 +26,8 @@ from .one_clip import clip_power
 from .pooling import pooled
 from .windows import Framing
 
+_SHORT_WINDOW = 1 << 13
+
 
 def _blockwise_power(x: Tensor, filters: Filters, overlap: int, framing: Framing) -> Tensor:
     max_hop, hop_length, hops = filters.geometry.max_hop, framing.hop_length, filters.spec.hops
@@ -73,15 +75,17 @@ def band_power(x: Tensor, filters: Filters, framing: Framing) -> Tensor:
         if compiling():
             return _opaque_power(x, framing.as_ints(), *opaque.packed(filters))
         ordinary = eager(x, filters.taps) and x.is_cpu and x.numel() and not faking()
-        if ordinary and filters.spec.zero_phase:
+        # The shortcuts' FFTs hold all that lies under a window, be it far past the signal.
+        short = framing.win_length <= max(2 * length, _SHORT_WINDOW)
+        if ordinary and short and filters.spec.zero_phase:
             power = clip_power(x, filters, framing)
             return signal_power(x, filters, framing) if power is None else power
     half = framing.half(max(hops))
     overlap = round_up(geometry.margin + half, geometry.max_hop)
-    if not tracing() and in_blocks(length, overlap):
+    if not tracing() and in_blocks(length, overlap + framing.hop_length):
         return _blockwise_power(x, filters, overlap, framing)
     # Only what lies under a window is kept, so the rest of the margins may overlap in the FFT.
-    kept = round_up(half, geometry.max_hop)
+    kept = min(round_up(half, geometry.max_hop), geometry.margin)
     groups = opaque.analyse(x, filters.on(geometry.with_margin(kept)))
     clocks = [Clock(-kept, hop) for hop in hops]
     return pooled(groups, clocks, framing, 1 + length // framing.hop_length)

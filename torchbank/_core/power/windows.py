@@ -7,8 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._arguments import flag, whole
 from ..dsp.frames import Clock
 from ..runtime.cache import TableCache
+from ..runtime.modes import symbolic
 
 _MATRICES = TableCache(8 << 20)
 _ENOUGH_STEPS = 12
@@ -19,6 +21,13 @@ come closest to those of a mean over every sample."""
 _MOST_TILE_FRAMES = 32
 _MOST_TILE_STEPS = 8192
 _MOST_JOINED_STEPS = 8
+_LONGEST_HOP = 10**11
+_LONGEST_WINDOW = 10**12
+"""Months of audio, and still far from overflowing 64 bits."""
+_LONG_STEPS = 256
+_LONG_FRAMES = 16
+_MOST_PERIODS = 64
+"""Over more periods than this, a Hann window gives a periodic band's mean to 110 dB."""
 
 
 class Framing(NamedTuple):
@@ -27,6 +36,16 @@ class Framing(NamedTuple):
     hop_length: int
     win_length: int
     antialias: bool = False
+
+    @staticmethod
+    def checked(hop_length: int, win_length: int | None, antialias: bool) -> "Framing":
+        """From a user's arguments. The window is three hops by default."""
+        hop_length = whole("hop_length", hop_length, most=_LONGEST_HOP)
+        if win_length is None:
+            win_length = 3 * hop_length
+        else:
+            win_length = whole("win_length", win_length, most=_LONGEST_WINDOW)
+        return Framing(hop_length, win_length, flag("antialias", antialias))
 
     def as_ints(self) -> list[int]:
         """The form that an operator can take, and `of` reads."""
@@ -59,6 +78,21 @@ class Framing(NamedTuple):
     def half(self, hop: float) -> int:
         """Half of that span, rounded up."""
         return math.ceil(self.span(hop) / 2)
+
+    def is_long(self, hop: float, n_steps: int | None = None) -> bool:
+        """Whether to weigh each step for each frame would cost far more than to read the band."""
+        if self.win_length <= _LONG_STEPS * hop:
+            return False
+        if self.win_length > _LONG_FRAMES * self.hop_length:
+            return True
+        return n_steps is not None and not symbolic(n_steps) and self.win_length > 4 * n_steps * hop
+
+    def for_period(self, period: int) -> "Framing":
+        """The same frames of bands that repeat every `period` samples, from a bounded window."""
+        if symbolic(period) or self.win_length <= _MOST_PERIODS * period:
+            return self
+        # Whole periods give just the mean, and six of them hold at least six steps of any band.
+        return Framing(self.hop_length, 6 * period)
 
 
 def _hann(offset: Tensor, span: float) -> Tensor:
@@ -107,7 +141,7 @@ def tiles_for(y: Tensor, clock: Clock, framing: Framing) -> Tiles | None:
     hop_length = framing.hop_length
     common = math.gcd(clock.samples, hop_length * clock.steps)
     steps, frames = hop_length * clock.steps // common, clock.samples // common
-    if frames > _MOST_TILE_FRAMES or steps > _MOST_TILE_STEPS:
+    if frames > _MOST_TILE_FRAMES or steps > _MOST_TILE_STEPS or framing.is_long(clock.hop):
         return None
     span, width = framing.span(clock.hop), 2 if y.is_complex() else 1
     if frames == 1 and span <= 3 * hop_length:
