@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arguments import flag, whole
+from ._arguments import whole
 from ._core.dsp.frames import Clock, spread_mask
 from ._core.dsp.magnitude import magnitude
 from ._core.dsp.segments import read_segment
@@ -244,9 +244,9 @@ class Subbands:
         """The mean of `|y|^2` under a Hann window of unit sum, at one frame rate for all bands.
 
         Args:
-            hop_length: Frame `t` is centred on sample `t * hop_length`.
-            win_length: The window's span in samples, by default three frame hops. A band is
-                never averaged over less than six of its own steps.
+            hop_length: Frame `t` is centred on sample `t * hop_length`. At most 10^11.
+            win_length: The window's span in samples, at most 10^12, by default three frame hops.
+                A band is never averaged over less than six of its own steps.
             antialias: Whether to smooth the window where it spans under twelve of a band's steps
                 and they do not divide the hop, so that the power depends less on where they fall.
 
@@ -254,10 +254,11 @@ class Subbands:
             `(..., bands, 1 + length // hop_length)`.
         """
         self._require_whole("power")
-        hop_length = whole("hop_length", hop_length)
-        win_length = whole("win_length", 3 * hop_length if win_length is None else win_length)
-        framing = Framing(hop_length, win_length, flag("antialias", antialias))
-        n_frames = 1 + self.length // hop_length
+        framing = Framing.checked(hop_length, win_length, antialias)
+        n_frames = 1 + self.length // framing.hop_length
+        if self._layout.periodic:
+            samples, steps = self._layout.hops[0]
+            framing = framing.for_period(self.groups[0].shape[-1] * samples // steps)
         groups, clocks = [], []
         for g, group in enumerate(self.groups):
             clock, group = self._layout.clock(g), widened(group)
