@@ -182,7 +182,7 @@ def test_mel_equals_the_antialiased_power_of_its_bands(boundary, shape, hop_leng
 
 def test_a_pickle_without_antialias_has_none():
     layer, x = Spectrogram.mel(16_000, 80, hop_length=160), torch.randn(4000)
-    del layer.antialias
+    del layer.antialias, layer.power
     plain = Spectrogram.mel(16_000, 80, hop_length=160, antialias=False)
     assert torch.equal(pickle.loads(pickle.dumps(layer))(x), plain(x))
     assert snr(plain.bank(x).power(160)[plain.bank.inner], plain(x)) > 100
@@ -208,10 +208,49 @@ def test_log_and_db_have_a_fixed_floor():
     torch.testing.assert_close(logs[1], torch.full_like(logs[1], math.log(1e-6)))
 
 
+def test_magnitudes():
+    x = torch.stack([0.25 * tone(1000, 8000, 4000), torch.zeros(4000)])
+    bank = tb.FilterBank([700, 1400], 8000)
+    magnitude = Spectrogram(bank, 100, power=1)(x)
+    assert (magnitude[0, 0, 10:-10] - 0.25).abs().max() < 1e-4
+    assert not magnitude[1].any()
+    for compression, expected in [
+        ("db", T.AmplitudeToDB("magnitude")(magnitude).clamp(min=-100)),
+        ("log", magnitude.clamp(min=1e-5).log()),
+        ("pcen", tb.PCEN(1)(magnitude)),
+    ]:
+        assert snr(expected, Spectrogram(bank, 100, power=1, compression=compression)(x)) > 200
+
+
+@pytest.mark.parametrize("compression", [None, "log", "db", "pcen"])
+@pytest.mark.parametrize("level", [0, 1e-30, 1e-19, 1e-10])
+def test_magnitudes_have_finite_gradients_on_silence(compression, level):
+    layer = Spectrogram.mel(8000, 10, power=1, compression=compression, learnable=True)
+    x = (level * torch.randn(2, 2000)).requires_grad_()
+    grads = torch.autograd.grad(layer(x).sum(), [x, *layer.parameters()])
+    assert all(grad.isfinite().all() for grad in grads)
+
+
+@pytest.mark.parametrize("compression", [None, "log", "pcen"])
+def test_magnitudes_stream(compression):
+    layer, x = Spectrogram.mel(8000, 10, power=1, compression=compression), torch.randn(5000)
+    stream = tb.StreamingSpectrogram(layer)
+    first, state = stream(x)
+    assert snr(layer(x), torch.cat([first, stream.flush(state)], -1)) > 90
+
+
+def test_an_odd_n_fft_can_give_one_frame_more_than_torchaudio():
+    options = {"n_fft": 401, "n_mels": 20, "hop_length": 160}
+    layers = Spectrogram.mel(16_000, **options), T.MelSpectrogram(16_000, **options)
+    assert [layer(torch.zeros(16_000)).shape[-1] for layer in layers] == [101, 100]
+    assert [layer(torch.zeros(16_001)).shape[-1] for layer in layers] == [101, 101]
+
+
 @pytest.mark.parametrize("compression", [None, "db", "pcen"])
-@pytest.mark.parametrize("padding", [1e6, math.nan])
-def test_padding_is_ignored(compression, padding):
-    layer = shaken(Spectrogram.mel(16_000, 40, hop_length=160, compression=compression))
+@pytest.mark.parametrize(("padding", "power"), [(1e6, 2), (math.nan, 2), (math.nan, 1)])
+def test_padding_is_ignored(compression, padding, power):
+    options = {"hop_length": 160, "power": power, "compression": compression}
+    layer = shaken(Spectrogram.mel(16_000, 40, **options))
     lengths, x = torch.tensor([9000, 4001, 160, 1]), torch.randn(4, 2, 9000)
     for item, length in zip(x, lengths, strict=True):
         item[:, length:] = padding
@@ -231,6 +270,8 @@ def test_padding_is_ignored(compression, padding):
         (lambda layer: Spectrogram(layer.bank, 0), "hop_length = 0"),
         (lambda layer: Spectrogram.mel(8000, 10, antialias="no"), "antialias = 'no'"),
         (lambda layer: layer.bank(torch.zeros(9)).power(3, antialias=1), "antialias = 1"),
+        (lambda layer: Spectrogram(layer.bank, 80, power=0.5), "power = 0.5"),
+        (lambda layer: Spectrogram.mel(8000, 10, power=None), "power = None"),
         (lambda layer: Spectrogram(16_000, 160), "bank is a int"),
         (lambda layer: Spectrogram(layer.bank, 80, compression="dB"), "'log' or 'db'"),
         (lambda layer: Spectrogram(layer.bank, 80, compression=tb.PCEN(3)), r"PCEN\(10\)"),

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._arguments import flag, number, one_of, whole
 from .._core.dsp.lengths import zero_past
+from .._core.dsp.magnitude import root
 from .._core.dsp.signals import as_signal
 from .._core.power.spectrogram import band_power
 from .._core.power.windows import Framing
@@ -20,7 +21,6 @@ from .pcen import PCEN
 
 # MelSpectrogram's other arguments: the value that is taken, and what to do instead of another.
 _TORCHAUDIO_ONLY = {
-    "power": (2.0, "take the root of the result"),
     "center": (True, "frames are always centred; drop the first ones"),
     "pad": (0, "pad the signal first"),
     "pad_mode": ("constant", "leave it out: the signal is zero outside its ends"),
@@ -31,6 +31,15 @@ _TORCHAUDIO_ONLY = {
 }
 
 
+def _exponent(power: float) -> float:
+    if (exponent := number("power", power)) not in (1, 2):
+        raise ValueError(
+            f"power = {exponent:g} is not offered; use 2 for power or 1 for magnitude, and raise "
+            "the result to any other exponent"
+        )
+    return exponent
+
+
 class BandSpectrogram(nn.Module):
     """The power of a bank's bands, with the shape and frames of torchaudio's `MelSpectrogram`.
 
@@ -39,13 +48,15 @@ class BandSpectrogram(nn.Module):
 
     Args:
         bank: Any bank whose bands have one time axis. A learnable one learns through this layer.
-        hop_length: The samples between frames.
-        win_length: The window's span in samples, by default three hops. A band is never averaged
-            over less than six of its own steps.
+        hop_length: The samples between frames, at most 10^11.
+        win_length: The window's span in samples, at most 10^12, by default three hops. A band is
+            never averaged over less than six of its own steps.
         antialias: Whether to smooth the window where it spans under twelve of a band's steps and
             they do not divide the hop, so that the power depends less on where they fall.
-        compression: `None` for power, `"log"` (natural), `"db"`, `"pcen"`, or a `PCEN`.
-        floor: The least power that `"log"` and `"db"` report. It depends on no signal.
+        power: 2 for power, or 1 for magnitude, its square root.
+        compression: `None`, `"log"` (natural), `"db"`, `"pcen"`, or a `PCEN`.
+        floor: The least power that `"log"` and `"db"` report; with `power=1` the least magnitude
+            is its root. It depends on no signal.
 
     Examples:
         >>> features = BandSpectrogram.mel(16_000, 80, hop_length=160, compression="db")
@@ -53,7 +64,9 @@ class BandSpectrogram(nn.Module):
         torch.Size([4, 80, 101])
     """
 
-    antialias = False  # For pickles that hold no value of their own.
+    # For pickles that hold no values of their own.
+    antialias = False
+    power = 2.0
 
     def __init__(
         self,
@@ -62,6 +75,7 @@ class BandSpectrogram(nn.Module):
         *,
         win_length: int | None = None,
         antialias: bool = False,
+        power: float = 2.0,
         compression: str | PCEN | None = None,
         floor: float = 1e-10,
     ) -> None:
@@ -69,6 +83,7 @@ class BandSpectrogram(nn.Module):
         self.bank: Bank = require_bank(bank)
         framing = Framing.checked(hop_length, win_length, antialias)
         self.hop_length, self.win_length, self.antialias = framing
+        self.power = _exponent(power)
         self.floor = number("floor", floor, above=0)
         self.n_bands = bank.inner.stop - bank.inner.start
         if compression == "pcen":
@@ -95,6 +110,7 @@ class BandSpectrogram(nn.Module):
         n_fft: int = 400,
         mel_scale: str = "htk",
         antialias: bool = True,
+        power: float = 2.0,
         compression: str | PCEN | None = None,
         floor: float = 1e-10,
         **options: Any,
@@ -105,6 +121,8 @@ class BandSpectrogram(nn.Module):
         `win_length` or else of `n_fft`, which has no other effect. `options` are `FilterBank`'s,
         with `overlap=1` by default, which keeps the pre-echo of narrow bands short. `antialias`
         is on by default too, so that the features depend little on where frames fall.
+
+        With an odd `n_fft`, torchaudio gives one frame fewer where the hop divides the length.
         """
         for name, (taken, way_out) in _TORCHAUDIO_ONLY.items():
             if (value := options.pop(name, taken)) != taken:
@@ -120,7 +138,8 @@ class BandSpectrogram(nn.Module):
             span = whole("n_fft", n_fft) if win_length is None else whole("win_length", win_length)
             hop_length = span // 2
         layer = cls(bank, hop_length, win_length=win_length, compression=compression, floor=floor)
-        layer.antialias = flag("antialias", antialias)  # A subclass may not take the argument.
+        # A subclass may not take these arguments.
+        layer.antialias, layer.power = flag("antialias", antialias), _exponent(power)
         return layer
 
     def frames(self, lengths: Lengths | int) -> Tensor:
@@ -154,15 +173,20 @@ class BandSpectrogram(nn.Module):
         x = signal_for(bank, x)
         return band_power(x, filters_of(bank, x.device, inner=True), self._framing)
 
+    def _uncompressed(self, power: Tensor) -> Tensor:
+        return root(power) if self.power == 1 else power
+
     def _compressed(self, power: Tensor) -> Tensor:
         if self.compression is None:
-            return power
+            return self._uncompressed(power)
         if isinstance(self.compression, nn.Module):
-            return self.compression(power)
+            return self.compression(self._uncompressed(power))
         power = power.clamp(min=self.floor)
-        return power.log() if self.compression == "log" else 10 * power.log10()
+        if self.compression == "db":
+            return 10 * power.log10()
+        return power.log() / 2 if self.power == 1 else power.log()
 
     def extra_repr(self) -> str:
-        named = ", antialias=True" * self.antialias
+        named = ", antialias=True" * self.antialias + ", power=1" * (self.power == 1)
         named += f", compression={self.compression!r}" * isinstance(self.compression, str)
         return f"hop_length={self.hop_length}, win_length={self.win_length}{named}"

@@ -90,7 +90,7 @@ class StreamingSpectrogram(nn.Module):
         clocks = [Clock(offset, hop) for hop in hops]
         power, level = pooled(groups, clocks, layer._framing, count), None
         if isinstance(layer.compression, PCEN):
-            frames, level = layer.compression._resume(power, state.level)
+            frames, level = layer.compression._resume(layer._uncompressed(power), state.level)
         else:
             frames = layer._compressed(power)
         needed = min(stop * layer.hop_length - self._half_window, state.analysis.done)

@@ -4,6 +4,7 @@ from tests.contract.cases.filterbank import small
 
 LAYERS = [
     Case("spectrogram-db", lambda: tb.BandSpectrogram(small(), 40, compression="db"), onnx=True),
+    Case("spectrogram-magnitude", lambda: tb.BandSpectrogram(small(), 40, power=1), onnx=True),
     Case(
         "spectrogram-antialias", lambda: tb.BandSpectrogram(small(), 10, antialias=True), onnx=True
     ),

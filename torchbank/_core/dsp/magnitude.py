@@ -43,3 +43,9 @@ def magnitude(y: Tensor) -> Tensor:
     re, im = torch.view_as_real(y.resolve_conj()).unbind(-1)
     zero = (re == 0) & (im == 0)
     return torch.hypot(re.masked_fill(zero, 1), im).masked_fill(zero, 0)
+
+
+def root(power: Tensor) -> Tensor:
+    """The square root, with a gradient of 0 at silence, where that of `sqrt` is infinite."""
+    silent = power < torch.finfo(power.dtype).tiny
+    return power.masked_fill(silent, 1).sqrt().masked_fill(silent, 0)
