@@ -208,6 +208,14 @@ def bank_of_design(design: FIRDesign, module: nn.Module | None, anchor: Tensor) 
     return FIRBank._from_design(design, module, anchor)
 
 
+def bank_taps(bank: FIRBank) -> Tensor | None:
+    """The present `(bands, taps)` as they were given, or `None` if their lengths differ."""
+    if bank._design.taps is None:
+        return bank._module_taps()
+    alike = len(set(bank._design.arguments["lengths"])) == 1
+    return torch.from_numpy(np.stack(bank._design.taps)) if alike else None
+
+
 def _checked_steps(steps: Any) -> int | None:
     return None if steps is None else whole("steps", steps, most=solving.MOST_STEPS)
 

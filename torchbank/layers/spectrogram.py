@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -18,6 +19,7 @@ from ..design import partitions
 from ..design.scales import midpoints, spaced
 from .padded import Lengths, lengths_for
 from .pcen import PCEN
+from .stft_frames import STFTFrames, bank_and_frames, settings_of
 
 # MelSpectrogram's other arguments: the value that is taken, and what to do instead of another.
 _TORCHAUDIO_ONLY = {
@@ -142,9 +144,89 @@ class BandSpectrogram(nn.Module):
         layer.antialias, layer.power = flag("antialias", antialias), _exponent(power)
         return layer
 
+    @classmethod
+    def from_stft(
+        cls,
+        weights: Tensor | np.ndarray,
+        window: Tensor | np.ndarray,
+        hop_length: int,
+        sample_rate: float,
+        *,
+        learnable: bool | str = False,
+        power: float = 2.0,
+        compression: str | PCEN | None = None,
+        floor: float = 1e-10,
+    ) -> Self:
+        """A front end that starts as `weights.T @ abs(stft(x)) ** power`, and can learn from there.
+
+        It has the STFT's frames, scale and reflect padding, but its bands are the filters of
+        `bank`, an `FIRBank`. It approximates: mel features of speech are about 0.25 dB off in the
+        mean. For fixed mel features and nothing else, keep the STFT.
+
+        Args:
+            weights: `(n_fft // 2 + 1, bands)`, as from `torchaudio.functional.melscale_fbanks`.
+                Each band has one smooth peak, or is empty and then reads 0.
+            window: `(win_length,)`, symmetric and tapered, from 16 samples to `n_fft`, which is at
+                most 16,384. For an odd `n_fft`, pad it with zeros to that length.
+            hop_length: The samples between frames.
+            sample_rate: In Hz.
+            learnable: `True` trains each band's centre, width and gain, as the logarithms `shift`,
+                `stretch` and `gain` of `bank.filters`. `"taps"` trains every tap.
+            power: 2, or 1 for weighted magnitudes, which are followed less closely.
+            compression: As for the class.
+            floor: As for the class.
+
+        Examples:
+            >>> weights = (1 - (torch.arange(201.0)[:, None] / 10 - torch.arange(1, 20)).abs()).relu()
+            >>> layer = BandSpectrogram.from_stft(weights, torch.hann_window(400), 160, 16_000)
+            >>> layer(torch.zeros(4, 16_000)).shape
+            torch.Size([4, 19, 101])
+        """
+        Framing.checked(hop_length, None, False)
+        bank, frames = bank_and_frames(weights, window, sample_rate, learnable, _exponent(power))
+        layer = cls(bank, hop_length, win_length=len(window), compression=compression, floor=floor)
+        layer.stft, layer.power = frames, _exponent(power)
+        return layer
+
+    @classmethod
+    def like(
+        cls,
+        transform: nn.Module,
+        *,
+        learnable: bool | str = False,
+        compression: str | PCEN | None = None,
+        floor: float = 1e-10,
+    ) -> Self:
+        """`from_stft` with the settings of a `torchaudio.transforms.MelSpectrogram`.
+
+        It approximates the transform, so for fixed mel features and nothing else, keep that.
+
+        Raises:
+            ValueError: Naming the setting, for `center=False`, a `pad`, a `pad_mode` other than
+                `"reflect"`, or a `power` other than 1 and 2.
+
+        Examples:
+            >>> import torchaudio
+            >>> mel = torchaudio.transforms.MelSpectrogram(16_000, hop_length=160, n_mels=64)
+            >>> layer, x = BandSpectrogram.like(mel, learnable=True), torch.randn(16_000)
+            >>> bool(10 * (layer(x) / mel(x)).log10().abs().mean() < 0.4)
+            True
+        """
+        settings = settings_of(transform)
+        return cls.from_stft(**settings, learnable=learnable, compression=compression, floor=floor)
+
+    @property
+    def _stft(self) -> STFTFrames | None:
+        return self._modules.get("stft")  # type: ignore[return-value]
+
+    def _count(self, length: Any) -> Any:
+        if self._stft is None:
+            return 1 + length // self.hop_length
+        return self._stft.count(length, self.hop_length)
+
     def frames(self, lengths: Lengths | int) -> Tensor:
         """The number of valid frames for signals of these lengths."""
-        return 1 + torch.as_tensor(lengths) // self.hop_length
+        return self._count(torch.as_tensor(lengths))
 
     def forward(self, x: Tensor, lengths: Lengths | None = None) -> Tensor:
         """`(..., bands, 1 + time // hop_length)` from `(..., time)`.
@@ -156,15 +238,19 @@ class BandSpectrogram(nn.Module):
             return self._compressed(self._power(x))
         x = as_signal(x, allow_complex=True)
         counts = lengths_for([self.bank], lengths, x)
-        power = self._power(zero_past(x, counts))
+        power = self._power(zero_past(x, counts), counts)
         return self._compressed(zero_past(power, self.frames(counts).unsqueeze(-1)))
 
     @property
     def _framing(self) -> Framing:
         return Framing(self.hop_length, self.win_length, self.antialias)
 
-    def _power(self, x: Tensor) -> Tensor:
-        bank = self.bank
+    def _power(self, x: Tensor, counts: Tensor | None = None) -> Tensor:
+        bank, stft = self.bank, self._stft
+        if stft is not None:
+            x = as_signal(x, overhead=3 * stft.size)
+            padded, count = stft.padded(x, counts), self._count(x.shape[-1])
+            return stft.power(padded, stft.matrices(bank, x), self.hop_length, count)
         if not isinstance(bank, FilteringBank) or geometry_of(bank).periodic:
             power = bank(x).power(
                 self.hop_length, win_length=self.win_length, antialias=self.antialias

@@ -1,0 +1,139 @@
+"""Band power where each frame reads a few samples of each band, at delays of the band's own.
+
+This is overlap-save with one block a frame. The samples lie on no common grid, so no inverse FFT
+gives them: each is one row of a real matrix on the few bins that its filter passes.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..dsp import fft
+from ..dsp.segments import Job, Stride, blockwise, cut_blocks
+from ..dsp.signals import count_rows
+from ..runtime.modes import eager, full_precision, recorded
+
+_FAINT = 3e-6
+"""Relative to its peak, a response this small is the rounding of float32."""
+_MOST_SAMPLES = 1 << 23
+_BLOCK_SAMPLES = 1 << 21
+"""Frames of more samples than the first in all are taken in blocks of the second."""
+
+
+def tap_spectra(taps: Tensor) -> Tensor:
+    """`(bands, 2, bins, 2)`: the conjugate FFTs of the two parts of complex `(bands, size)`."""
+    parts = torch.view_as_real(taps.resolve_conj()).transpose(1, 2)
+    return torch.view_as_real(fft.rfft(parts.flip(-1).roll(1, -1).contiguous()))
+
+
+def passed_bins(spectra: Tensor, counts: Sequence[int]) -> list[tuple[int, int]]:
+    """For each group of bands, the range of bins that its filters pass. Reads the values."""
+    level = np.abs(spectra.numpy(force=True))
+    level = level[:, 0, :, 0] + level[:, 0, :, 1] + level[:, 1, :, 0] + level[:, 1, :, 1]
+    passed = ~(level < _FAINT * level.max(1, keepdims=True))
+    bins = map(np.flatnonzero, np.logical_or.reduceat(passed, np.cumsum([0, *counts[:-1]])))
+    return [(int(some[0]), int(some[-1]) + 1) for some in bins]
+
+
+def delay_table(delays: Tensor, roots: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+    """`(bands, readings, bins, 2)`: the factors that delay and weigh `tap_spectra`.
+
+    Args:
+        delays: `(bands, readings)`, integers: where the samples lie from the frame's centre.
+        roots: `(bands, readings)`: the square roots of their weights.
+        size: The samples of a frame and the taps of a filter.
+        dtype: The result's.
+    """
+    bins = torch.arange(size // 2 + 1, device=delays.device)
+    angle = ((delays[..., None] + size) * bins % size).to(dtype) * (-2 * math.pi / size)
+    mirrored = ((bins > 0) & (2 * bins < size)).to(dtype)
+    scale = roots.to(dtype)[..., None] * ((1 + mirrored) / size)
+    return torch.stack([angle.cos() * scale, angle.sin() * scale], -1)
+
+
+def reading_matrix(spectra: Tensor, table: Tensor, first: int, stop: int) -> Tensor:
+    """`(bands, 2 * readings, 2 * bins)`: from these bins of a frame to the parts of its samples."""
+    spectra, table = spectra[:, :, None, first:stop], table[:, None, :, first:stop]
+    if eager(spectra, table):
+        product = torch.view_as_real(torch.view_as_complex(spectra) * torch.view_as_complex(table))
+    else:
+        (a, b), (c, d) = spectra.unbind(-1), table.unbind(-1)
+        product = torch.stack([a * c - b * d, a * d + b * c], -1)
+    return product.reshape(len(table), -1, 2 * (stop - first))
+
+
+def _readings(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
+    """`(bands, rows, frames)` from `(frames, 2 * bins)`."""
+    part = numbers.narrow(1, 2 * first, matrix.shape[2])
+    return (matrix.flatten(0, 1) @ part.t()).unflatten(0, matrix.shape[:2])
+
+
+def _power(numbers: Tensor, firsts: Sequence[int], matrices: Sequence[Tensor]) -> Tensor:
+    groups = (_readings(numbers, *pair) for pair in zip(firsts, matrices, strict=True))
+    return torch.cat([(y * y).sum(1) for y in groups])
+
+
+class _Power(torch.autograd.Function):
+    """Autograd would make three passes for each square, and a whole spectrum for each group."""
+
+    @staticmethod
+    def forward(ctx: Any, firsts: Sequence[int], numbers: Tensor, *matrices: Tensor) -> Tensor:
+        groups = [_readings(numbers, *pair) for pair in zip(firsts, matrices, strict=True)]
+        ctx.firsts = firsts
+        ctx.save_for_backward(numbers, *matrices, *groups)
+        return torch.cat([(y * y).sum(1) for y in groups])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        numbers, *saved = ctx.saved_tensors
+        matrices, groups = saved[: len(ctx.firsts)], saved[len(ctx.firsts) :]
+        grads = (2 * grad).contiguous().split([len(matrix) for matrix in matrices])
+        total = grad.new_zeros(numbers.shape) if ctx.needs_input_grad[1] else None
+        found: list[Tensor | None] = []
+        with full_precision(grad):
+            for first, matrix, y, part in zip(ctx.firsts, matrices, groups, grads, strict=True):
+                if torch.is_grad_enabled():  # A second derivative needs their history.
+                    y = _readings(numbers, first, matrix)
+                y, place = (y * part[:, None]).flatten(0, 1), (1, 2 * first, matrix.shape[2])
+                learns = ctx.needs_input_grad[2 + len(found)]
+                found.append((y @ numbers.narrow(*place)).view_as(matrix) if learns else None)
+                if total is not None:
+                    total.narrow(*place).addmm_(y.t(), matrix.flatten(0, 1))
+        return None, total, *found
+
+
+def _frames(
+    x: Tensor, firsts: Sequence[int], matrices: Sequence[Tensor], size: int, hop: int, count: int
+) -> Tensor:
+    spectra = fft.rfft(cut_blocks(x, size, hop, count).narrow(-2, 0, count))
+    rows = count_rows(x.shape[:-1])
+    numbers = torch.view_as_real(spectra).reshape(rows * count, size + 2)
+    with full_precision(x):
+        if eager(numbers, *matrices) and recorded(numbers, *matrices):
+            power = _Power.apply(firsts, numbers, *matrices)
+        else:
+            power = _power(numbers, firsts, matrices)
+    return power.reshape(len(power), *x.shape[:-1], count).movedim(0, -2).contiguous()
+
+
+def framewise_power(
+    x: Tensor, firsts: Sequence[int], matrices: Sequence[Tensor], size: int, hop: int, count: int
+) -> Tensor:
+    """`(..., bands, count)` from frames of `size` samples, `hop` apart from the start of `x`.
+
+    Each group of bands has a `reading_matrix` and its first bin.
+    """
+    rows = count_rows(x.shape[:-1])
+    if not eager(x, *matrices) or not x.is_cpu or rows * count * size <= _MOST_SAMPLES:
+        return _frames(x, firsts, matrices, size, hop, count)
+    each = min(max(_BLOCK_SAMPLES // (rows * size), 8), count)
+
+    def run(blocks: Sequence[Tensor], shared: Sequence[Tensor], _: int) -> list[Tensor]:
+        return [_frames(blocks[0], firsts, shared, size, hop, each).transpose(-2, -3)]
+
+    stride = Stride(0, each * hop, (each - 1) * hop + size)
+    return blockwise(Job(run, [stride], [count], -(-count // each), 1), [x], matrices)[0]

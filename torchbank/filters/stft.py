@@ -1,0 +1,108 @@
+"""The filters of `BandSpectrogram.from_stft`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.dsp import fft
+from .._core.dsp.signals import widened
+from ..design.stft_bands import FINE, MOST_STRETCH, Band
+from ..designed import DesignedModule
+from .bandpass import parameter
+
+_PARAMETERS = ("shift", "stretch", "gain")
+
+
+class STFTFilters(DesignedModule):
+    """Zero-phase filters that start as the bands of an STFT, and may move, widen and scale.
+
+    Attributes:
+        shift: If learnable, the parameter `(bands,)`: the logarithm of each centre over its
+            initial value.
+        stretch: The same for the widths, which keep a band's power on white noise. It levels off
+            at twice the initial width, and at half of it or where the filter fills a frame.
+        gain: The same for the amplitudes.
+    """
+
+    shift: Tensor
+    stretch: Tensor
+    gain: Tensor
+
+    def __init__(
+        self, bands: Sequence[Band], n_taps: int, sample_rate: float, *, learnable: bool
+    ) -> None:
+        super().__init__()
+        self.n_taps, self.sample_rate, self.learnable = n_taps, sample_rate, learnable
+        self._centers = [band.center for band in bands]
+        self._least = [float(band.least_stretch) for band in bands]
+        self._responses = [band.response.astype("<f8").tobytes() for band in bands]
+        for name in _PARAMETERS if learnable else ():
+            self.register_parameter(name, parameter(np.zeros(len(bands))))
+        self._build(parameter(np.zeros(0)).detach())
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        rows = [np.frombuffer(row, "<f8") for row in self._responses]
+        half = max(map(len, rows)) // 2 + 4
+        return {
+            "centers": np.array(self._centers),
+            "narrowing": -np.log(self._least),
+            "responses": np.stack([np.pad(row, half - len(row) // 2) for row in rows]),
+        }
+
+    def _describe(self) -> dict[str, Any]:
+        peaks = [np.abs(np.frombuffer(row, "<f8")).max() for row in self._responses]
+        # Mel weights are computed in float32, so their last digits differ between machines.
+        bands = {"centers": [c / 100 for c in self._centers], "peaks": np.log(peaks) / 1e5}
+        listed = {name: [float(value) for value in values] for name, values in bands.items()}
+        return {"sample_rate": self.sample_rate, "n_taps": self.n_taps, **listed}
+
+    def _learned(self, name: str) -> Tensor:
+        if self.learnable:
+            return widened(getattr(self, name))
+        return widened(self._anchor).new_zeros(len(self._centers))
+
+    @property
+    def centers(self) -> Tensor:
+        """The present centres in Hz, `(bands,)`; differentiable. They stop at Nyquist."""
+        shift = self._learned("shift")
+        return (self._moved(shift) * self.sample_rate).to(shift.dtype)
+
+    def _moved(self, shift: Tensor) -> Tensor:
+        return (self._constant("centers", shift.device) * shift.double().exp()).clamp(max=0.5)
+
+    def forward(self) -> Tensor:
+        """The complex taps, `(bands, n_taps)`, with time zero at tap `n_taps // 2`."""
+        shift, stretch, gain = map(self._learned, _PARAMETERS)
+        device, dtype, size = shift.device, shift.dtype, self.n_taps
+        table = self._constant("responses", device).to(dtype)
+        narrowing = self._constant("narrowing", device).to(dtype)
+        limit = torch.where(stretch < 0, narrowing, math.log(MOST_STRETCH))
+        stretch = limit * torch.tanh(stretch / limit)
+
+        half = table.shape[1] // 2
+        count = min(2 * math.ceil(half * MOST_STRETCH / FINE) + 2, size)
+        middle = self._moved(shift)[:, None] * size
+        bins = middle.detach().floor() + (torch.arange(count, device=device) + 1 - count // 2)
+        places = (bins - middle).to(dtype) * (FINE * (-stretch).exp())[:, None] + half
+        response = _spline(table, places) * (gain - stretch / 2).exp()[:, None]
+        # Alternating signs move time zero to the middle.
+        response = response * (1 - 2 * (bins % 2)).to(dtype)
+        spectrum = response.new_zeros(len(table), size).scatter_add(1, bins.long() % size, response)
+        return fft.ifft(torch.view_as_complex(torch.stack([spectrum, 0 * spectrum], -1)))
+
+    def extra_repr(self) -> str:
+        return f"{len(self._centers)} filters of {self.n_taps} taps, learnable={self.learnable}"
+
+
+def _spline(table: Tensor, places: Tensor) -> Tensor:
+    """Each row's cubic B-spline at its `places`. A row begins and ends with four zeros."""
+    places = places.clamp(1, table.shape[1] - 3)
+    first = places.detach().floor()
+    t, index = places - first, first.long().clamp(1, table.shape[1] - 3)
+    a, b, c, d = (table.gather(1, index + step) for step in (-1, 0, 1, 2))
+    cubic, square = (d - a) / 6 + (b - c) / 2, (a + c) / 2 - b
+    return ((cubic * t + square) * t + (c - a) / 2) * t + (a + 4 * b + c) / 6
