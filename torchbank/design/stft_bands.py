@@ -22,7 +22,7 @@ _MOST_TABLE = 1 << 25
 FINE = 8
 """A response is tabulated at so many points for each bin of a frame."""
 MOST_STRETCH = 2.0
-_LEFT_OUT = 10**-5.2
+_LEFT_OUT = 6e-5
 """The share of a band's power that may lie where its response is faded out."""
 _SPACING = 2.2
 """Between the samples that a frame reads, in standard deviations of the filter's energy in time."""

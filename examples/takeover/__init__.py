@@ -1,0 +1,1 @@
+"""The parts of `whisper_front_end.py`."""

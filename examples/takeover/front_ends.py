@@ -1,0 +1,50 @@
+"""Whisper's front end, and two that start as it and learn."""
+
+import torch
+from torch import Tensor, nn
+from torchaudio.transforms import MelSpectrogram
+
+import torchbank as tb
+
+GAIN_RATE = 0.1
+
+
+def whisper_mel() -> MelSpectrogram:
+    return MelSpectrogram(16_000, 400, hop_length=160, n_mels=80, norm="slaney", mel_scale="slaney")
+
+
+def whisper_features(power: Tensor) -> Tensor:
+    """What Whisper makes of mel power: all frames but the last, in a range of 80 dB."""
+    level = power[..., :-1].clamp(min=1e-10).log10()
+    return torch.maximum(level, level.amax((-2, -1), keepdim=True) - 8) / 4 + 1
+
+
+class MelMatrix(nn.Module):
+    """The STFT with a free matrix. It also has a gain a band, since the bank has."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        mel = whisper_mel()
+        weights, self.stft = mel.mel_scale.fb.T, mel.spectrogram
+        self.register_buffer("peaks", weights.amax(1, keepdim=True))
+        self.matrix = nn.Parameter(weights / self.peaks)
+        self.gain = nn.Parameter(torch.zeros(80, 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.matrix.data.clamp_(min=0)  # Unlike a ReLU, this lets a weight of 0 grow again.
+        return (self.matrix * self.peaks * (2 * self.gain).exp()) @ self.stft(x)
+
+
+def bank(rate: float = 0.01) -> tuple[nn.Module, list[dict]]:
+    """The front end, and its parameters with their learning rates."""
+    layer = tb.BandSpectrogram.like(whisper_mel(), learnable=True)
+    filters = layer.bank.filters
+    rates = [(filters.shift, rate), (filters.stretch, 0.03), (filters.gain, GAIN_RATE)]
+    return layer, [{"params": [value], "lr": lr} for value, lr in rates]
+
+
+def matrix(rate: float = 0.01) -> tuple[nn.Module, list[dict]]:
+    """The same for the STFT with a learnable matrix."""
+    layer = MelMatrix()
+    rates = [(layer.matrix, rate), (layer.gain, GAIN_RATE)]
+    return layer, [{"params": [value], "lr": lr} for value, lr in rates]
