@@ -55,7 +55,7 @@ class GriffinLim(nn.Module):
         axes = (-3, -2, -1) if magnitudes._layout.framed else (-2, -1)
         peak = _usable(torch.stack([group.detach().amax(axes) for group in wanted]).amax(0))
         wanted = [group / peak.reshape(*peak.shape, *[1] * len(axes)) for group in wanted]
-        start = self.bank(_start(initial, (*peak.shape, magnitudes.length), peak))
+        start = self.bank(starting_signal(initial, (*peak.shape, magnitudes.length), peak))
         if [group.shape for group in start.groups] != [group.shape for group in wanted]:
             raise ValueError(
                 f"magnitudes is {magnitudes!r}, which was cropped or made by another bank; pass "
@@ -95,7 +95,8 @@ def _real_groups(magnitudes: Subbands) -> list[Tensor]:
     return [widened(group) for group in magnitudes.groups]
 
 
-def _start(initial: Tensor | None, shape: tuple[int, ...], like: Tensor) -> Tensor:
+def starting_signal(initial: Tensor | None, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """The checked `initial` at a peak of 1, or white noise."""
     if initial is None:
         return torch.randn(shape, dtype=like.dtype, device=like.device)
     initial = as_signal(initial, name="initial", allow_complex=True)

@@ -1,5 +1,6 @@
 """Band power at a frame rate: the front end that stands in for a mel spectrogram."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,8 @@ from .._arguments import flag, number, one_of, whole
 from .._core.dsp.lengths import zero_past
 from .._core.dsp.magnitude import root
 from .._core.dsp.signals import as_signal
+from .._core.kernel.solving import held
+from .._core.power.recovery import recovered
 from .._core.power.spectrogram import band_power
 from .._core.power.windows import Framing
 from ..banks.base import Bank, require_bank
@@ -17,6 +20,7 @@ from ..banks.filterbank import bank_on_scale
 from ..banks.filtering import FilteringBank, filters_of, geometry_of, signal_for
 from ..design import partitions
 from ..design.scales import midpoints, spaced
+from .griffin_lim import starting_signal
 from .padded import Lengths, lengths_for
 from .pcen import PCEN
 from .stft_frames import STFTFrames, bank_and_frames, settings_of
@@ -240,6 +244,68 @@ class BandSpectrogram(nn.Module):
         counts = lengths_for([self.bank], lengths, x)
         power = self._power(zero_past(x, counts), counts)
         return self._compressed(zero_past(power, self.frames(counts).unsqueeze(-1)))
+
+    def inverse(
+        self, frames: Tensor, length: int, *, n_iter: int = 6, initial: Tensor | None = None
+    ) -> Tensor:
+        """Estimate a signal `(..., length)` that gives these frames.
+
+        Frames hold no phases, so it can sound like the original without having its waveform. What
+        no band covers is left out. The peaks across the bands give a first guess, which L-BFGS
+        brings nearer to the frames' magnitudes. No gradient passes through it.
+
+        Args:
+            frames: `(..., bands, frames)` as this layer gives them, with its `power` and
+                compression. PCEN discards the level and is refused. Negative power counts as 0.
+            length: The signal's samples, which must give that many frames.
+            n_iter: The iterations, up to 10,000. Each is one forward and one backward pass.
+            initial: A signal `(..., length)` whose phases to start from; a complex one gives a
+                complex result. With under three bands, or too few samples for a guess, the default
+                is white noise from torch's generator.
+
+        Examples:
+            >>> layer = BandSpectrogram.mel(8000, 20, hop_length=80, compression="db")
+            >>> layer.inverse(layer(torch.randn(2, 4000)), 4000).shape
+            torch.Size([2, 4000])
+        """
+        length, n_iter = whole("length", length), whole("n_iter", n_iter, least=0, most=10_000)
+        if isinstance(self.compression, nn.Module):
+            raise ValueError(
+                "compression is PCEN, which discards the level; invert the frames of a layer "
+                "with compression=None, 'log' or 'db'"
+            )
+        frames = as_signal(frames, name="frames").detach()
+        if frames.shape[-2:] != (self.n_bands, count := self._count(length)):
+            raise ValueError(
+                f"frames has shape {tuple(frames.shape)}, but length = {length} gives (..., "
+                f"{self.n_bands}, {count}); pass all frames and the signal's own length"
+            )
+        shape = (*frames.shape[:-2], length)
+        if not frames.numel():
+            return frames.new_zeros(shape)
+        with torch.inference_mode(False), torch.no_grad():
+            start = starting_signal(initial, shape, frames).reshape(-1, length).clone()
+            wanted = self._expanded(frames).reshape(-1, self.n_bands, count).to(start.real.dtype)
+            power_of = self._held_power(start)
+            x = recovered(power_of, wanted, start, self._framing, n_iter, guess=initial is None)
+        return x.reshape(shape)
+
+    def _held_power(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        """`_power` with the present filters, whose tables are then made only once."""
+        bank, stft, hop = self.bank, self._stft, self.hop_length
+        if stft is not None:
+            matrices = stft.matrices(bank, as_signal(like, name="initial"))
+            return lambda x: stft.power(stft.padded(x), matrices, hop, self._count(x.shape[-1]))
+        if not isinstance(bank, FilteringBank) or geometry_of(bank).periodic:
+            return self._power
+        filters = held(filters_of(bank, like.device, inner=True))
+        return lambda x: band_power(signal_for(bank, x), filters, self._framing)
+
+    def _expanded(self, frames: Tensor) -> Tensor:
+        """The power that `_compressed` turns into `frames`."""
+        if self.compression is None:
+            return frames.clamp(min=0) ** (2 / self.power)
+        return 10 ** (frames / 10) if self.compression == "db" else (frames * 2 / self.power).exp()
 
     @property
     def _framing(self) -> Framing:

@@ -60,7 +60,8 @@ def require_state(state: object, kind: type, module: nn.Module) -> None:
         )
 
 
-def _require_same_stream(name: str, new: Tensor, held: Tensor, axes: int) -> None:
+def require_same_stream(name: str, new: Tensor, held: Tensor, axes: int) -> None:
+    """Refuse a piece whose batch shape or dtype is not the stream's."""
     if new.shape[:-axes] != held.shape[:-axes] or new.dtype != held.dtype:
         raise ValueError(
             f"{name} has batch shape {tuple(new.shape[:-axes])} and dtype {new.dtype}, but the "
@@ -125,7 +126,7 @@ class StreamingAnalysis(_Stream):
                 chunk.new_zeros(*chunk.shape[:-1], 2 * margin), -margin, 0, layout_of(self.bank).key
             )
         self._check(state)
-        _require_same_stream("chunk", chunk, state.samples, 1)
+        require_same_stream("chunk", chunk, state.samples, 1)
         samples, seen = torch.cat([state.samples, chunk], -1), state.seen + chunk.shape[-1]
         end = max(round_up(seen - self.latency, max_hop), state.done)
         piece = self._piece(samples, state.done, end, chunk.shape[-1], last=False)
@@ -210,7 +211,7 @@ class StreamingSynthesis(_Stream):
                 tuple(silence), first, -geometry.margin, 0, 0, reach, layout_of(self.bank).key
             )
         self._check(state)
-        _require_same_stream("sub", groups[0], state.groups[0], 2)
+        require_same_stream("sub", groups[0], state.groups[0], 2)
         if sub.start != state.end:
             raise ValueError(
                 f"sub starts at sample {sub.start}, but the stream is at {state.end}; pass every "

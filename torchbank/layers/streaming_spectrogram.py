@@ -6,13 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from .._core.dsp.frames import Clock
+from .._core.dsp.signals import as_signal
 from .._core.power.pooling import pooled
 from ..banks.base import layout_of
 from ..banks.filtering import geometry_of, inner_rows
 from ..subbands import Subbands
 from .pcen import PCEN
 from .spectrogram import BandSpectrogram
-from .streaming import StreamingAnalysis, require_state
+from .stft_frames import STFTFrames
+from .streaming import StreamingAnalysis, require_same_stream, require_state
 
 
 class _Frames(NamedTuple):
@@ -24,6 +26,16 @@ class _Frames(NamedTuple):
     """The frames given out."""
     level: Tensor | None
     """PCEN's smoother."""
+
+
+class _Samples(NamedTuple):
+    """The state for a layer of `from_stft`, whose frames read the input itself."""
+
+    samples: Tensor
+    """The last input, as far back as a frame or a reflection may reach."""
+    seen: int
+    done: int
+    level: Tensor | None
 
 
 class StreamingSpectrogram(nn.Module):
@@ -58,10 +70,20 @@ class StreamingSpectrogram(nn.Module):
     @property
     def latency(self) -> int:
         """Frame `t` comes out with the input's sample `t * hop_length + latency`."""
+        if (stft := self.spectrogram._stft) is not None:
+            return stft.size // 2
         return self.analysis.latency + self._half_window
 
     def forward(self, chunk: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         """The frames, `(..., bands, frames)`, that `chunk` completes, and the next state."""
+        if (stft := self.spectrogram._stft) is not None:
+            chunk = as_signal(chunk, name="chunk", allow_no_samples=True, overhead=3 * stft.size)
+            state = _Samples(chunk[..., :0], 0, 0, None) if state is None else state
+            require_state(state, _Samples, self)
+            require_same_stream("chunk", chunk, state.samples, 1)
+            samples, seen = torch.cat([state.samples, chunk], -1), state.seen + chunk.shape[-1]
+            ready = 1 + (seen - 1 - self.latency) // self.spectrogram.hop_length
+            return self._read(stft, state._replace(samples=samples, seen=seen), max(ready, 0))
         if state is not None:
             require_state(state, _Frames, self)
         piece, taken = self.analysis(chunk, None if state is None else state.analysis)
@@ -71,10 +93,29 @@ class StreamingSpectrogram(nn.Module):
         return self._advance(state._replace(analysis=taken), piece, max(ready, 0))
 
     def flush(self, state: Any) -> Tensor:
-        """The rest of the frames, as if silence followed."""
+        """The rest of the frames, as if silence followed; for `from_stft`, a reflection."""
+        if (stft := self.spectrogram._stft) is not None:
+            require_state(state, _Samples, self)
+            return self._read(stft, state, self.spectrogram._count(state.seen) * (state.seen > 0))[0]
         require_state(state, _Frames, self)
         total = 1 + state.analysis.seen // self.spectrogram.hop_length
         return self._advance(state, self.analysis.flush(state.analysis), total)[0]
+
+    def _read(self, stft: STFTFrames, state: _Samples, stop: int) -> tuple[Tensor, _Samples]:
+        layer, (samples, seen, done, level) = self.spectrogram, state
+        frames = samples.new_empty(*samples.shape[:-1], layer.n_bands, 0)
+        if stop > done:
+            # Only at the signal's own ends does a frame reach the reflection.
+            padded = stft.padded(samples)[..., done * layer.hop_length - seen + samples.shape[-1] :]
+            power = stft.power(padded, stft.matrices(layer.bank, samples), layer.hop_length, stop - done)
+            frames, level = self._compressed(power, level)
+        return frames, _Samples(samples[..., -stft.size - 1 :].clone(), seen, stop, level)
+
+    def _compressed(self, power: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        layer = self.spectrogram
+        if isinstance(layer.compression, PCEN):
+            return layer.compression._resume(layer._uncompressed(power), level)
+        return layer._compressed(power), None
 
     def _advance(self, state: _Frames, piece: Subbands, stop: int) -> tuple[Tensor, _Frames]:
         layer, bank = self.spectrogram, self.analysis.bank
@@ -88,11 +129,7 @@ class StreamingSpectrogram(nn.Module):
             return nothing, state._replace(groups=tuple(groups))
         offset, count = state.first - state.done * layer.hop_length, stop - state.done
         clocks = [Clock(offset, hop) for hop in hops]
-        power, level = pooled(groups, clocks, layer._framing, count), None
-        if isinstance(layer.compression, PCEN):
-            frames, level = layer.compression._resume(layer._uncompressed(power), state.level)
-        else:
-            frames = layer._compressed(power)
+        frames, level = self._compressed(pooled(groups, clocks, layer._framing, count), state.level)
         needed = min(stop * layer.hop_length - self._half_window, state.analysis.done)
         first = max(needed // max_hop * max_hop, state.first)
         kept = [g[..., (first - state.first) // hop :] for g, hop in zip(groups, hops, strict=True)]

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from tests.support import shaken
+from torchbank.banks.base import Bank
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Whole(torch.nn.Module):
         self.module = module
 
     def forward(self, x):
-        if not hasattr(self.module, "inverse"):
+        if not isinstance(self.module, Bank):
             return self.module(x)
         gains = torch.linspace(0.5, 1.5, len(self.module), device=x.device)
         return self.module.inverse(self.module(x).scale(gains))

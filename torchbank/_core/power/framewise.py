@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from ..dsp import fft
-from ..dsp.segments import Job, Stride, blockwise, cut_blocks
+from ..dsp.overlap import overlap_add
+from ..dsp.segments import Job, Stride, blockwise, cut_blocks, read_segment
 from ..dsp.signals import count_rows
 from ..runtime.modes import eager, full_precision, recorded
 
 _FAINT = 3e-6
 """Relative to its peak, a response this small is the rounding of float32."""
+_MOST_OVERLAP = 8
 _MOST_SAMPLES = 1 << 23
 _BLOCK_SAMPLES = 1 << 21
 """Frames of more samples than the first in all are taken in blocks of the second."""
@@ -106,12 +108,34 @@ class _Power(torch.autograd.Function):
         return None, total, *found
 
 
+def _spectra(x: Tensor, size: int, hop: int, count: int) -> Tensor:
+    return torch.view_as_real(fft.rfft(cut_blocks(x, size, hop, count).narrow(-2, 0, count)))
+
+
+class _Spectra(torch.autograd.Function):
+    """Autograd would take a complex FFT of twice the bins, and undo the framing sample by sample."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, size: int, hop: int, count: int) -> Tensor:
+        ctx.sizes = size, hop, x.shape[-1]
+        return _spectra(x, size, hop, count)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        size, hop, length = ctx.sizes
+        factors = torch.full((size // 2 + 1, 2), 0.5, dtype=grad.dtype, device=grad.device)
+        factors[:: size // 2, 0].fill_(1)
+        factors[:: size // 2, 1].zero_()
+        frames = fft.irfft(torch.view_as_complex((grad * factors).contiguous()), size, norm="forward")
+        return read_segment(overlap_add(frames, hop), 0, length), None, None, None
+
+
 def _frames(
     x: Tensor, firsts: Sequence[int], matrices: Sequence[Tensor], size: int, hop: int, count: int
 ) -> Tensor:
-    spectra = fft.rfft(cut_blocks(x, size, hop, count).narrow(-2, 0, count))
-    rows = count_rows(x.shape[:-1])
-    numbers = torch.view_as_real(spectra).reshape(rows * count, size + 2)
+    by_hand = eager(x) and recorded(x) and hop <= size <= _MOST_OVERLAP * hop
+    spectra = (_Spectra.apply if by_hand else _spectra)(x, size, hop, count)
+    numbers = spectra.reshape(count_rows(x.shape[:-1]) * count, size + 2)
     with full_precision(x):
         if eager(numbers, *matrices) and recorded(numbers, *matrices):
             power = _Power.apply(firsts, numbers, *matrices)

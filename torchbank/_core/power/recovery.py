@@ -2,28 +2,31 @@
 
 A frame's power is the squared norm of some linear measurements, so Griffin and Lim's iteration
 carries over: scale the measurements to the wanted norm, and fit a signal to them. That fit is one
-gradient step on `sum (sqrt(power) - sqrt(wanted))^2`, divided by the bands' summed response.
+gradient step on `sum (sqrt(power) - sqrt(wanted))^2`, divided by the bands' summed response. L-BFGS
+improves on those steps, for each row on its own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 from ..dsp import fft
+from .partials import partials
+from .windows import Framing
 
-Power = Callable[[Tensor], Tensor]
+Map = Callable[[Tensor], Tensor]
 
-_MOMENTUM = 0.93
-_PROBES = 3
-_LONGEST_PROBE = 1 << 14
-_UNCOVERED = 1e-3
+_MEMORY = 4
+_CLICKS = 3
+_LEAST_PROBE = 1 << 12
+_UNCOVERED = 1e-2
 """Where the bands' summed response is this far under its peak, the signal fades out."""
 _FAINT = 1e-20
 
 
-def _measured(power_of: Power, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+def _measured(power_of: Map, x: Tensor) -> tuple[Tensor, Map]:
     """The power, and a function that gives half the gradient of its sum under some weights."""
     x = x.detach().requires_grad_()
     with torch.enable_grad():
@@ -31,44 +34,91 @@ def _measured(power_of: Power, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Te
     return power.detach(), lambda weights: torch.autograd.grad(power, x, weights / 2)[0]
 
 
-def _equaliser(power_of: Power, like: Tensor, hop_length: int) -> Power:
-    """The filter that undoes the bands' summed response, measured on clicks across a hop."""
-    length = like.shape[-1]
-    size, span = fft.fast_size(length + 1, 2), min(length, _LONGEST_PROBE)
-    places = [span // 2 + i * min(hop_length, span // 2) // _PROBES for i in range(_PROBES)]
+def _probed(power_of: Map, like: Tensor, framing: Framing) -> tuple[Tensor, Tensor, Map]:
+    """From clicks: the bands' gains and centres, and a filter that undoes their summed response."""
+    length, hop = like.shape[-1], framing.hop_length
+    size, span = fft.fast_size(length + 1, 2), min(length, max(_LEAST_PROBE, 8 * framing.win_length))
+    middle = span // 2 // hop * hop
+    places = [middle + i * min(hop, span // 2) // _CLICKS for i in range(_CLICKS)]
     time = torch.arange(span, device=like.device)
-    power, pull = _measured(power_of, torch.stack([time == at for at in places]).to(like.dtype))
-    rings = pad(pull(torch.ones_like(power)), (0, size - span))
+    clicks = torch.stack([time == at for at in places]).to(like.real.dtype)
+    # The power of one more click rises with frequency, so a band's share of it tells its centre.
+    rising = fft.irfft(fft.rfft(clicks[0]) * (time[: span // 2 + 1] / span).sqrt(), span)
+    power, pull = _measured(power_of, torch.cat([clicks, rising[None]]).to(like.dtype))
+    gains = power.sum(-1) + torch.finfo(power.dtype).tiny
+    rings = pad(pull(torch.ones_like(power))[:-1], (0, size - span))
     ring = torch.stack([row.roll(-at) for row, at in zip(rings, places, strict=True)]).mean(0)
+
     response = (fft.fft if like.is_complex() else fft.rfft)(ring).abs()
-    gains = 1 / (response + _UNCOVERED * response.max()).clamp(min=torch.finfo(response.dtype).tiny)
-    if like.is_complex():
-        return lambda x: fft.ifft(fft.fft(x, size) * gains)[..., :length]
-    return lambda x: fft.irfft(fft.rfft(x, size) * gains, size)[..., :length]
+    top, run = response.max() + torch.finfo(response.dtype).tiny, max(size // 256, 1)
+    # Next to a band's edge a large factor would ring at the signal's ends, and from there diverge.
+    runs = pad(response, (0, -len(response) % run)).view(1, -1, run).amax(-1)
+    near = max_pool1d(runs, 5, 1, 2)[0].repeat_interleave(run)[: len(response)]
+    factors = response / top / ((near / top) ** 2 + _UNCOVERED**2) / top
+
+    def equalised(x: Tensor) -> Tensor:
+        if like.is_complex():
+            return fft.ifft(fft.fft(x, size) * factors)[..., :length]
+        return fft.irfft(fft.rfft(x, size) * factors, size)[..., :length]
+
+    return gains[0], (gains[-1] / gains[0]).clamp(max=0.5), equalised
 
 
-def recovered(power_of: Power, wanted: Tensor, start: Tensor, hop_length: int, n_iter: int) -> Tensor:
-    """`(rows, time)` whose `power_of` is near `wanted`, `(rows, bands, frames)`, from `start`."""
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return torch.linalg.vecdot(a, b).real[:, None]
+
+
+def _direction(gradient: Tensor, pairs: Sequence[tuple[Tensor, ...]], equalised: Map) -> Tensor:
+    """The two loops of L-BFGS over past moves, their changes of the gradient, and 1 / curvature."""
+    shares = []
+    for move, change, scale in reversed(pairs):
+        shares.append(scale * _dot(move, gradient))
+        gradient = gradient - shares[-1] * change
+    direction = equalised(gradient)
+    for (move, change, scale), share in zip(pairs, reversed(shares), strict=True):
+        direction = direction + move * (share - scale * _dot(change, direction))
+    return direction
+
+
+def recovered(
+    power_of: Map, wanted: Tensor, start: Tensor, framing: Framing, n_iter: int, *, guess: bool
+) -> Tensor:
+    """`(rows, time)` whose `power_of` is near `wanted`, `(rows, bands, frames)`.
+
+    It begins with the phases of `start`, or with a guess of its own if it may and can make one.
+    """
     # At a peak of 1 the squares stay in range, whatever the signal's level.
     peak = wanted.amax((1, 2), keepdim=True)
-    wanted = (wanted / peak.masked_fill(peak == 0, 1)).sqrt()
-    equalised = _equaliser(power_of, start, hop_length)
+    wanted, length = wanted / peak.masked_fill(peak == 0, 1), start.shape[-1]
+    gains, centers, equalised = _probed(power_of, start, framing)
+    size = 2 * min(max(framing.win_length // 2, framing.hop_length), 4 * framing.hop_length)
+    if guess and len(gains) >= 3 and 8 <= size <= length:
+        density = wanted * (gains.max() / gains.clamp(min=1e-8 * gains.max()))[:, None]
+        start = partials(density, centers, framing.hop_length, size, length)
+        start = start / start.abs().amax(-1, keepdim=True).clamp(min=_FAINT)
+    wanted = wanted.sqrt()
 
-    def error(x: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+    def error(x: Tensor) -> tuple[Tensor, Tensor, Map]:
         power, pull = _measured(power_of, x)
-        size = (power.clamp(min=0) + _FAINT).sqrt()
+        size = (power + _FAINT * (gains.max() + _FAINT).clamp(max=1)).sqrt()
         return (size - wanted).square().sum((1, 2))[:, None], wanted / size, pull
 
     _, ratio, pull = error(start)
-    best = ahead = x = equalised(pull(ratio))
-    least, step = peak.new_full((len(x), 1), torch.inf), peak.new_ones(len(x), 1)
-    for _ in range(n_iter):
-        loss, ratio, pull = error(ahead)
-        best, least = torch.where(loss < least, ahead, best), torch.fmin(loss, least)
-        moved = ahead - step * equalised(pull(1 - ratio))
-        # Where windows leave gaps the response varies in time, and a whole step may be too long.
-        lost = ~(loss <= 2 * least)
-        x, before = torch.where(lost, best, moved), torch.where(lost, best, x)
-        ahead, step = x + _MOMENTUM * (x - before), torch.where(lost, step / 2, step)
-    with torch.no_grad():
-        return torch.where(error(x)[0] < least, x, best) * peak[:, 0].sqrt()
+    x = equalised(pull(ratio))
+    if n_iter:
+        least, ratio, pull = error(x)
+        gradient, step = pull(1 - ratio), torch.ones_like(least)
+    pairs: list[tuple[Tensor, ...]] = []
+    for left in reversed(range(n_iter)):
+        move = -step * _direction(gradient, pairs, equalised)
+        loss, ratio, pull = error(trial := x + move)
+        # A row whose error grew stays where it was, and tries a shorter step.
+        better = loss < least
+        x, least = torch.where(better, trial, x), torch.where(better, loss, least)
+        if left:
+            change = pull(1 - ratio) - gradient
+            gradient = torch.where(better, gradient + change, gradient)
+            curvature, step = _dot(move, change), torch.where(better, 2 * step, step / 2).clamp(max=1)
+            scale = torch.where(curvature > 1e-12 * least + _FAINT, 1 / curvature, 0)
+            pairs = [*pairs, (move, change, scale)][-_MEMORY:]
+    return x * peak[:, 0].sqrt()
