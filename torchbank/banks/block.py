@@ -13,6 +13,7 @@ from .._core.bases.matrices import inverted, rotation, stretch
 from .._core.dsp.padding import cut_to, padded_to
 from .._core.dsp.signals import as_complex
 from .._core.runtime.modes import full_precision
+from ..design.partitions import nyquist
 from ..layout import Layout
 from ..subbands import Subbands
 from .given import GivenBank, finite_array
@@ -61,7 +62,7 @@ class BlockTransform(GivenBank):
         sample_rate: float = 1.0,
     ) -> None:
         super().__init__()
-        values = finite_array("matrix", matrix)
+        values = finite_array("matrix", matrix, _MOST_SIZE**2)
         if values.ndim != 2 or not 0 < len(values) == values.shape[1] <= _MOST_SIZE:
             raise ValueError(
                 f"matrix has shape {values.shape}; pass a square one, of size 1 to {_MOST_SIZE}"
@@ -77,7 +78,7 @@ class BlockTransform(GivenBank):
             learnable=mode,
             max_condition=max_condition if mode == "matrix" else None,
             complex_input=flag("complex_input", complex_input),
-            sample_rate=number("sample_rate", sample_rate, above=0),
+            sample_rate=2 * nyquist(sample_rate),
         )
         if mode:
             self.mixing = nn.Parameter(torch.zeros(values.shape))
@@ -85,19 +86,46 @@ class BlockTransform(GivenBank):
 
     @classmethod
     def dft(cls, size: int, **options: Any) -> Self:
-        """The DFT without scaling, as `torch.fft.fft`. `options` are `BlockTransform`'s."""
+        """The DFT without scaling, as `torch.fft.fft`.
+
+        Args:
+            size: The samples in a block, and so the number of bands.
+            **options: `BlockTransform`'s.
+
+        Examples:
+            >>> BlockTransform.dft(4)(torch.ones(8))[0]
+            tensor([4.+0.j, 4.+0.j])
+        """
         return cls(np.fft.fft(np.eye(whole("size", size, most=_MOST_SIZE))), **options)
 
     @classmethod
     def dct(cls, size: int, **options: Any) -> Self:
-        """The orthonormal DCT-II."""
+        """The orthonormal DCT-II.
+
+        Args:
+            size: The samples in a block, and so the number of bands.
+            **options: `BlockTransform`'s.
+
+        Examples:
+            >>> BlockTransform.dct(4)(torch.ones(8))[0]
+            tensor([2., 2.])
+        """
         from scipy.fft import dct
 
         return cls(dct(np.eye(whole("size", size, most=_MOST_SIZE)), norm="ortho"), **options)
 
     @classmethod
     def hadamard(cls, size: int, **options: Any) -> Self:
-        """The orthonormal Hadamard transform, in Sylvester's order; `size` is a power of two."""
+        """The orthonormal Hadamard transform, in Sylvester's order.
+
+        Args:
+            size: The samples in a block, and so the number of bands: a power of two.
+            **options: `BlockTransform`'s.
+
+        Examples:
+            >>> BlockTransform.hadamard(4).matrix[1]
+            tensor([ 0.5000, -0.5000,  0.5000, -0.5000])
+        """
         from scipy.linalg import hadamard
 
         size = whole("size", size, most=_MOST_SIZE)
@@ -133,6 +161,16 @@ class BlockTransform(GivenBank):
             precision = torch.promote_types(precision, torch.complex64)
         return matrix.to(precision)
 
+    def frozen(self) -> Self:
+        """A fixed bank with the present matrix, and no parameters.
+
+        Examples:
+            >>> BlockTransform.dct(8, learnable=True).frozen()
+            BlockTransform(real matrix of size 8)
+        """
+        like = self._like().double()
+        return self._frozen(lambda: self._matrix(like), learnable=None, max_condition=None)
+
     @property
     def matrix(self) -> Tensor:
         """The present matrix, `(N, N)`; differentiable."""
@@ -161,7 +199,14 @@ class BlockTransform(GivenBank):
         return (length + len(self) - 1) // len(self)
 
     def forward(self, x: Tensor) -> Subbands:
-        """The bands of `x`, `(..., time)`: one group, `(..., N, blocks)`."""
+        """Transform a signal block by block.
+
+        Args:
+            x: `(..., time)`.
+
+        Returns:
+            One group of bands, `(..., N, blocks)`.
+        """
         x = self._signal(x, 4 * len(self))
         size, length = len(self), x.shape[-1]
         count = self._steps(length)
@@ -170,7 +215,14 @@ class BlockTransform(GivenBank):
         return Subbands._make([bands], length, self._layout)
 
     def inverse(self, sub: Subbands) -> Tensor:
-        """The signal, `(..., time)`, by the inverse of the present matrix."""
+        """Put bands back together by the inverse of the present matrix.
+
+        Args:
+            sub: Bands of this bank, changed or not.
+
+        Returns:
+            `(..., time)`.
+        """
         bands = self._only_group(sub, self._steps, is_complex=self._complex_bands)
         blocks = _product(bands.transpose(-1, -2), self._matrix(bands, inverse=True))
         blocks = blocks if self.complex_input else blocks.real

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 import torch
@@ -12,12 +13,13 @@ from .._arguments import flag, number, one_of, whole
 from .._core.bases import polyphase
 from .._core.dsp.fft import fast_size
 from .._core.runtime.modes import symbolic
-from ..design.partitions import MOST_BANDS
-from ..design.polyphase import dual_ring, gain_range, require_nyquist, room_to_learn
+from ..design.partitions import MOST_BANDS, nyquist
+from ..design.polyphase import dual_decay, gain_range, require_nyquist, room_to_learn
 from ..layout import Layout
 from ..subbands import Subbands
 from .given import GivenBank, finite_array
 
+_FIXED_CONDITION = 1e6
 _MOST_BLOCKS = 4096
 _MOST_WEIGHTS = 1 << 26
 
@@ -83,7 +85,7 @@ class PortnoffBank(GivenBank):
         if synthesis == "sum":
             require_nyquist(taps, n_bands)
         if max_condition is None:
-            max_condition = 100.0 if learnable else 1e6
+            max_condition = 100.0 if learnable else _FIXED_CONDITION
         self._hold(
             taps,
             n_bands=n_bands,
@@ -92,7 +94,7 @@ class PortnoffBank(GivenBank):
             learnable=learnable,
             max_condition=number("max_condition", max_condition, above=1, most=1e12),
             complex_input=flag("complex_input", complex_input),
-            sample_rate=number("sample_rate", sample_rate, above=0),
+            sample_rate=2 * nyquist(sample_rate),
         )
         self._build()
         if learnable:
@@ -118,10 +120,10 @@ class PortnoffBank(GivenBank):
         low, high = gain_range(taps, n_bands, hop)
         self._condition = high / low if low > 1e-14 * high else math.inf
         self._room = room_to_learn(low, high, options["max_condition"])
-        self._ring = dual_ring(taps, n_bands, hop) if self._room > 0 else 0
+        self._decay_blocks = dual_decay(taps, n_bands, hop) if self._room > 0 else 0
         if options["learnable"]:
             # Learning can bring the gain's zeros nearer, which makes the dual longer.
-            self._ring = 2 * self._ring + 8 * (len(taps) // n_bands)
+            self._decay_blocks = 2 * self._decay_blocks + 8 * (len(taps) // n_bands)
         super()._build(anchor)
 
     def _arrays(self) -> dict[str, np.ndarray]:
@@ -142,6 +144,17 @@ class PortnoffBank(GivenBank):
             f"{bank} has a condition number of {self._condition:.3g}, above max_condition = "
             f"{self._options['max_condition']:g}; raise that, {way_out}"
         )
+
+    def frozen(self) -> Self:
+        """A fixed bank with the present prototype: no parameters, and it keeps its tables.
+
+        Examples:
+            >>> list(PortnoffBank(8, torch.hann_window(8), learnable=True).frozen().parameters())
+            []
+        """
+        limit = max(self._options["max_condition"], _FIXED_CONDITION)
+        device = self._like().device
+        return self._frozen(lambda: self._taps(device), learnable=False, max_condition=limit)
 
     @property
     def hop_length(self) -> int:
@@ -183,7 +196,14 @@ class PortnoffBank(GivenBank):
         return (span + len(self) - 1) // len(self) * (len(self) // self.hop_length)
 
     def forward(self, x: Tensor) -> Subbands:
-        """The bands of `x`, `(..., time)`: one complex group, `(..., n_bands, steps)`."""
+        """Split a signal into its bands.
+
+        Args:
+            x: `(..., time)`.
+
+        Returns:
+            One complex group, `(..., n_bands, steps)`.
+        """
         n_bands = len(self)
         x = self._signal(x, 4 * n_bands * self._steps(1))
         length, windows = x.shape[-1], self._windows(x)
@@ -193,7 +213,14 @@ class PortnoffBank(GivenBank):
         return Subbands._make([bands], length, self._layout)
 
     def inverse(self, sub: Subbands) -> Tensor:
-        """The signal, `(..., time)`. Raises `ValueError` if the bank has no stable inverse."""
+        """Put bands back together, or raise `ValueError` if the bank has no stable inverse.
+
+        Args:
+            sub: Bands of this bank, changed or not.
+
+        Returns:
+            `(..., time)`.
+        """
         bands = self._only_group(sub, self._steps, is_complex=True)
         n_bands, start = len(self), self._layout.start
         folded = polyphase.remodulated(
@@ -218,7 +245,7 @@ class PortnoffBank(GivenBank):
         if self._options["shape"][0] <= len(self):
             gains = self._table("gains", blocks, lambda w: polyphase.block_gains(w, *sizes, 1))
             return blocks / gains[:, 0]
-        half = (blocks.shape[-2] + self._ring + 1) // 2
+        half = (blocks.shape[-2] + self._decay_blocks + 1) // 2
         n_fft = 2 * (half if symbolic(half) else fast_size(half))
         response = self._table(n_fft, blocks, lambda w: 1 / polyphase.block_gains(w, *sizes, n_fft))
         return polyphase.filter_blocks(blocks, response, n_fft)
@@ -255,7 +282,7 @@ def _checked_hop(hop_length: int | None, n_bands: int, synthesis: str) -> int:
 
 
 def _checked_prototype(prototype: object, n_bands: int, hop: int) -> np.ndarray:
-    taps = finite_array("prototype", prototype)
+    taps = finite_array("prototype", prototype, _MOST_BLOCKS * n_bands)
     if np.iscomplexobj(taps):
         raise TypeError("prototype is complex; pass a real lowpass filter")
     if taps.ndim != 1:
