@@ -105,7 +105,7 @@ def main() -> None:
     parser.add_argument("task", choices=["swap", "tune"])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--model", default="openai/whisper-tiny", help="with 80 mel bands")
-    parser.add_argument("--steps", type=int, default=250)
+    parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     if not 1 <= args.steps <= 10_000:

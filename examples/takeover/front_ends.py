@@ -20,22 +20,29 @@ def whisper_features(power: Tensor) -> Tensor:
 
 
 class MelMatrix(nn.Module):
-    """The STFT with a free matrix. It also has a gain a band, since the bank has."""
+    """The STFT with a learnable matrix, and a gain for each band as the bank has.
+
+    A band may use the bins within a factor of 1.6 of its centre. With all bins free it learns far
+    less, since every small step lets loud bass into a faint band.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         mel = whisper_mel()
         weights, self.stft = mel.mel_scale.fb.T, mel.spectrogram
-        self.register_buffer("peaks", weights.amax(1, keepdim=True))
-        self.matrix = nn.Parameter(weights / self.peaks)
+        bins, peaks = torch.arange(201.0), weights.amax(1, keepdim=True)
+        centers = (weights @ bins / weights.sum(1))[:, None]
+        near = (bins >= centers / 1.6 - 2) & (bins <= centers * 1.6 + 2)
+        self.register_buffer("scale", peaks * near)
+        self.matrix = nn.Parameter(weights / peaks)
         self.gain = nn.Parameter(torch.zeros(80, 1))
 
     def forward(self, x: Tensor) -> Tensor:
         self.matrix.data.clamp_(min=0)  # Unlike a ReLU, this lets a weight of 0 grow again.
-        return (self.matrix * self.peaks * (2 * self.gain).exp()) @ self.stft(x)
+        return (self.matrix * self.scale * (2 * self.gain).exp()) @ self.stft(x)
 
 
-def bank(rate: float = 0.01) -> tuple[nn.Module, list[dict]]:
+def bank(rate: float = 0.003) -> tuple[nn.Module, list[dict]]:
     """The front end, and its parameters with their learning rates."""
     layer = tb.BandSpectrogram.like(whisper_mel(), learnable=True)
     filters = layer.bank.filters
@@ -43,7 +50,7 @@ def bank(rate: float = 0.01) -> tuple[nn.Module, list[dict]]:
     return layer, [{"params": [value], "lr": lr} for value, lr in rates]
 
 
-def matrix(rate: float = 0.01) -> tuple[nn.Module, list[dict]]:
+def matrix(rate: float = 0.003) -> tuple[nn.Module, list[dict]]:
     """The same for the STFT with a learnable matrix."""
     layer = MelMatrix()
     rates = [(layer.matrix, rate), (layer.gain, GAIN_RATE)]

@@ -16,8 +16,8 @@ from scipy import fft, special
 from .fir_taps import MOST_FILTERS
 
 LEAST_WINDOW = 16
-_MOST_FFT = 1 << 14
-_MOST_WEIGHTS = 1 << 21
+MOST_FFT = 1 << 14
+MOST_WEIGHTS = 1 << 21
 _MOST_TABLE = 1 << 25
 FINE = 8
 """A response is tabulated at so many points for each bin of a frame."""
@@ -76,10 +76,10 @@ def fft_size(weights: np.ndarray, window: np.ndarray) -> int:
             f"weights has shape {weights.shape}, too few bins for a window of {len(window)}; pass "
             "(n_fft // 2 + 1, bands), which is librosa's mel matrix transposed"
         )
-    if n_fft > _MOST_FFT or n_bands > MOST_FILTERS or weights.size > _MOST_WEIGHTS:
+    if n_fft > MOST_FFT or n_bands > MOST_FILTERS or weights.size > MOST_WEIGHTS:
         raise ValueError(
-            f"weights has shape {weights.shape}; use an n_fft of at most {_MOST_FFT}, at most "
-            f"{MOST_FILTERS} bands and {_MOST_WEIGHTS} weights in all"
+            f"weights has shape {weights.shape}; use an n_fft of at most {MOST_FFT}, at most "
+            f"{MOST_FILTERS} bands and {MOST_WEIGHTS} weights in all"
         )
     if len(window) < LEAST_WINDOW:
         raise ValueError(f"window has {len(window)} samples; use {LEAST_WINDOW} or more")

@@ -121,7 +121,8 @@ def bank_and_frames(
             "and gain, or 'taps'"
         )
     like = weights if isinstance(weights, Tensor) else None
-    weights, window = finite_array("weights", weights), finite_array("window", window)
+    weights = finite_array("weights", weights, stft_bands.MOST_WEIGHTS)
+    window = finite_array("window", window, stft_bands.MOST_FFT)
     bands = stft_bands.make_bands(weights, window, power)
     size = stft_bands.frame_size(len(window))
     filters: nn.Module = STFTFilters(bands, size, rate, learnable=learnable is True)
