@@ -398,9 +398,9 @@ class Subbands:
         """The mean of `|y|^2` under a Hann window of unit sum, at one frame rate for all bands.
 
         Args:
-            hop_length: Frame `t` is centred on sample `t * hop_length`.
-            win_length: The window's span in samples, by default three frame hops. A band is
-                never averaged over less than six of its own steps.
+            hop_length: Frame `t` is centred on sample `t * hop_length`. At most 10^11.
+            win_length: The window's span in samples, at most 10^12, by default three frame hops.
+                A band is never averaged over less than six of its own steps.
             antialias: Whether to smooth the window where it spans under twelve of a band's steps
                 and they do not divide the hop, so that the power depends less on where they fall.
             causal: Whether frame `t` lies at sample `start + t * hop_length`, and its window ends
@@ -410,13 +410,14 @@ class Subbands:
             `(..., bands, 1 + length // hop_length)`. If causal, one frame for each `hop_length`
             that the bands span: `chunk // hop_length` in a step.
         """
-        hop_length = whole("hop_length", hop_length)
-        n_frames, causal, tape = self._frames("power", hop_length, causal)
-        win_length = whole("win_length", 3 * hop_length if win_length is None else win_length)
-        framing = Framing(hop_length, win_length, flag("antialias", antialias))
+        framing = Framing.checked(hop_length, win_length, antialias)
+        n_frames, causal, tape = self._frames("power", framing.hop_length, causal)
         if causal:
             groups = [widened(group) for group in self.groups]
             return causal_power(groups, self._clocks(True), framing, n_frames, tape)
+        if self._layout.periodic:
+            samples, steps = self._layout.hops[0]
+            framing = framing.for_period(self.groups[0].shape[-1] * samples // steps)
         groups, clocks = [], []
         for g, group in enumerate(self.groups):
             clock, group = self._layout.clock(g), widened(group)

@@ -54,3 +54,9 @@ def phase(y: Tensor) -> Tensor:
     zero = size < torch.finfo(size.dtype).tiny
     size = size.masked_fill(zero, 1)
     return torch.atan2((im / size).masked_fill(zero, 0), (re / size).masked_fill(zero, 1))
+
+
+def root(power: Tensor) -> Tensor:
+    """The square root, with a gradient of 0 at silence, where that of `sqrt` is infinite."""
+    silent = power < torch.finfo(power.dtype).tiny
+    return power.masked_fill(silent, 1).sqrt().masked_fill(silent, 0)

@@ -1,0 +1,124 @@
+"""A signal with given band powers, for any function that gives powers.
+
+A frame's power is the squared norm of some linear measurements, so Griffin and Lim's iteration
+carries over: scale the measurements to the wanted norm, and fit a signal to them. That fit is one
+gradient step on `sum (sqrt(power) - sqrt(wanted))^2`, divided by the bands' summed response. L-BFGS
+improves on those steps, for each row on its own.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+from ..dsp import fft
+from .partials import partials
+from .windows import Framing
+
+Map = Callable[[Tensor], Tensor]
+
+_MEMORY = 4
+_CLICKS = 3
+_LEAST_PROBE = 1 << 12
+_UNCOVERED = 1e-2
+"""Where the bands' summed response is this far under its peak, the signal fades out."""
+_FAINT = 1e-20
+
+
+def _measured(power_of: Map, x: Tensor) -> tuple[Tensor, Map]:
+    """The power, and a function that gives half the gradient of its sum under some weights."""
+    x = x.detach().requires_grad_()
+    with torch.enable_grad():
+        power = power_of(x)
+    return power.detach(), lambda weights: torch.autograd.grad(power, x, weights / 2)[0]
+
+
+def _probed(power_of: Map, like: Tensor, framing: Framing) -> tuple[Tensor, Tensor, Map]:
+    """From clicks: the bands' gains and centres, and a filter that undoes their summed response."""
+    length, hop = like.shape[-1], framing.hop_length
+    size, span = fft.fast_size(length + 1, 2), min(length, max(_LEAST_PROBE, 8 * framing.win_length))
+    middle = span // 2 // hop * hop
+    places = [middle + i * min(hop, span // 2) // _CLICKS for i in range(_CLICKS)]
+    time = torch.arange(span, device=like.device)
+    clicks = torch.stack([time == at for at in places]).to(like.real.dtype)
+    # The power of one more click rises with frequency, so a band's share of it tells its centre.
+    rising = fft.irfft(fft.rfft(clicks[0]) * (time[: span // 2 + 1] / span).sqrt(), span)
+    power, pull = _measured(power_of, torch.cat([clicks, rising[None]]).to(like.dtype))
+    gains = power.sum(-1) + torch.finfo(power.dtype).tiny
+    rings = pad(pull(torch.ones_like(power))[:-1], (0, size - span))
+    ring = torch.stack([row.roll(-at) for row, at in zip(rings, places, strict=True)]).mean(0)
+
+    response = (fft.fft if like.is_complex() else fft.rfft)(ring).abs()
+    top, run = response.max() + torch.finfo(response.dtype).tiny, max(size // 256, 1)
+    # Next to a band's edge a large factor would ring at the signal's ends, and from there diverge.
+    runs = pad(response, (0, -len(response) % run)).view(1, -1, run).amax(-1)
+    near = max_pool1d(runs, 5, 1, 2)[0].repeat_interleave(run)[: len(response)]
+    factors = response / top / ((near / top) ** 2 + _UNCOVERED**2) / top
+
+    def equalised(x: Tensor) -> Tensor:
+        if like.is_complex():
+            return fft.ifft(fft.fft(x, size) * factors)[..., :length]
+        return fft.irfft(fft.rfft(x, size) * factors, size)[..., :length]
+
+    return gains[0], (gains[-1] / gains[0]).clamp(max=0.5), equalised
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return torch.linalg.vecdot(a, b).real[:, None]
+
+
+def _direction(gradient: Tensor, pairs: Sequence[tuple[Tensor, ...]], equalised: Map) -> Tensor:
+    """The two loops of L-BFGS over past moves, their changes of the gradient, and 1 / curvature."""
+    shares = []
+    for move, change, scale in reversed(pairs):
+        shares.append(scale * _dot(move, gradient))
+        gradient = gradient - shares[-1] * change
+    direction = equalised(gradient)
+    for (move, change, scale), share in zip(pairs, reversed(shares), strict=True):
+        direction = direction + move * (share - scale * _dot(change, direction))
+    return direction
+
+
+def recovered(
+    power_of: Map, wanted: Tensor, start: Tensor, framing: Framing, n_iter: int, *, guess: bool
+) -> Tensor:
+    """`(rows, time)` whose `power_of` is near `wanted`, `(rows, bands, frames)`.
+
+    It begins with the phases of `start`, or with a guess of its own if it may and can make one.
+    """
+    # At a peak of 1 the squares stay in range, whatever the signal's level.
+    peak = wanted.amax((1, 2), keepdim=True)
+    wanted, length = wanted / peak.masked_fill(peak == 0, 1), start.shape[-1]
+    gains, centers, equalised = _probed(power_of, start, framing)
+    size = 2 * min(max(framing.win_length // 2, framing.hop_length), 4 * framing.hop_length)
+    if guess and len(gains) >= 3 and 8 <= size <= length:
+        density = wanted * (gains.max() / gains.clamp(min=1e-8 * gains.max()))[:, None]
+        start = partials(density, centers, framing.hop_length, size, length)
+        start = start / start.abs().amax(-1, keepdim=True).clamp(min=_FAINT)
+    wanted = wanted.sqrt()
+
+    def error(x: Tensor) -> tuple[Tensor, Tensor, Map]:
+        power, pull = _measured(power_of, x)
+        size = (power + _FAINT * (gains.max() + _FAINT).clamp(max=1)).sqrt()
+        return (size - wanted).square().sum((1, 2))[:, None], wanted / size, pull
+
+    _, ratio, pull = error(start)
+    x = equalised(pull(ratio))
+    if n_iter:
+        least, ratio, pull = error(x)
+        gradient, step = pull(1 - ratio), torch.ones_like(least)
+    pairs: list[tuple[Tensor, ...]] = []
+    for left in reversed(range(n_iter)):
+        move = -step * _direction(gradient, pairs, equalised)
+        loss, ratio, pull = error(trial := x + move)
+        # A row whose error grew stays where it was, and tries a shorter step.
+        better = loss < least
+        x, least = torch.where(better, trial, x), torch.where(better, loss, least)
+        if left:
+            change = pull(1 - ratio) - gradient
+            gradient = torch.where(better, gradient + change, gradient)
+            curvature, step = _dot(move, change), torch.where(better, 2 * step, step / 2).clamp(max=1)
+            scale = torch.where(curvature > 1e-12 * least + _FAINT, 1 / curvature, 0)
+            pairs = [*pairs, (move, change, scale)][-_MEMORY:]
+    return x * peak[:, 0].sqrt()
