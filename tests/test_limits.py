@@ -267,6 +267,10 @@ TOO_MUCH = {
     "n_bands": lambda: tb.SubbandLoss.mel(RATE, range(1, 8000)),
     "n_features": lambda: tb.BandEncoder(bank(), 1 << 20, 1 << 20),
     "out_channels": lambda: tb.BandConv(bank(), 1 << 20, 1 << 20, 3),
+    "dilation": lambda: tb.BandConv(bank(), 1, 1, 1000, dilation=1 << 20),
+    "win_length": lambda: tb.StreamingStep(
+        bank(), 64, lambda sub, state: (sub.power(8, win_length=10**11), state), synthesis=False
+    ).initial_state(1),
     "n_fft": lambda: bank().frequency_response(10**12),
 }
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arguments import flag, whole
+from ._arguments import flag
 from ._core.dsp.frames import Clock, spread_mask
 from ._core.dsp.leading import leading_dim, leading_index
 from ._core.dsp.magnitude import magnitude, phase
@@ -445,7 +445,7 @@ class Subbands:
                 moves to a frame's value during the hop after it. By default only in a
                 `StreamingStep`.
         """
-        hop_length = whole("hop_length", hop_length)
+        hop_length = Framing.checked(hop_length, None, antialias=False).hop_length
         n_frames, causal, tape = self._frames("apply_mask", hop_length, causal)
         if not isinstance(mask, Tensor):
             raise TypeError(f"mask is a {type(mask).__name__}; convert it with torch.as_tensor")

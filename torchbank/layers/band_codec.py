@@ -15,7 +15,7 @@ from .._core.runtime.modes import full_precision, symbolic
 from ..banks.base import Bank
 from ..banks.filtering import FilteringBank, geometry_of
 from ..subbands import Subbands
-from .band_layer import BandLayer
+from .band_layer import MOST_SPAN, BandLayer, empty_weight, layer_size
 
 
 class _FrameProjection(BandLayer):
@@ -36,14 +36,20 @@ class _FrameProjection(BandLayer):
         sources: int | None = None,
     ) -> None:
         super().__init__(bank, real)
-        self.channels = None if channels is None else whole("channels", channels)
-        self.sources = None if sources is None else whole("sources", sources)
-        self.hop_length = whole("hop_length", hop_length)
-        self.n_features = whole("n_features", n_features)
+        self.channels = None if channels is None else layer_size("channels", channels)
+        self.sources = None if sources is None else layer_size("sources", sources)
+        self.hop_length = whole("hop_length", hop_length, most=MOST_SPAN)
+        self.n_features = layer_size("n_features", n_features)
         win_length = hop_length if win_length is None else win_length
-        self.win_length = whole("win_length", win_length, least=self.hop_length)
+        self.win_length = whole("win_length", win_length, least=self.hop_length, most=MOST_SPAN)
         self._steps = tuple(-(-self.win_length * steps // samples) for samples, steps in self._hops)
-        self.weight = nn.Parameter(torch.empty(sum(self.widths), self.n_features))
+        self.weight = empty_weight(
+            (sum(self.widths), self.n_features),
+            n_features=self.n_features,
+            win_length=self.win_length,
+            channels=self.channels,
+            sources=self.sources,
+        )
 
     def _options(self) -> dict[str, Any]:
         names = ("hop_length", "n_features", "win_length", "real")

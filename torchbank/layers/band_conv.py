@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d
 
-from .._arguments import flag, whole
+from .._arguments import flag
 from .._core.dsp.segments import read_segment
 from .._core.runtime.carry import Tape
 from .._core.runtime.modes import full_precision
 from ..banks.base import Bank
 from ..subbands import Subbands
-from .band_layer import BandLayer
+from .band_layer import MOST_SPAN, BandLayer, empty_weight, layer_size
 
 
 class BandConv(BandLayer):
@@ -68,17 +68,27 @@ class BandConv(BandLayer):
         bias: bool | None = None,
     ) -> None:
         super().__init__(bank, real)
-        self.in_channels = whole("in_channels", in_channels)
-        self.out_channels = whole("out_channels", out_channels)
-        self.kernel_size = whole("kernel_size", kernel_size)
-        self.stride = whole("stride", stride, most=1 << 20)
-        self.dilation = whole("dilation", dilation)
+        self.in_channels = layer_size("in_channels", in_channels)
+        self.out_channels = layer_size("out_channels", out_channels)
+        self.kernel_size = layer_size("kernel_size", kernel_size)
+        self.stride = layer_size("stride", stride)
+        self.dilation = layer_size("dilation", dilation)
+        if (span := (self.kernel_size - 1) * self.dilation + 1) > MOST_SPAN:
+            raise ValueError(
+                f"kernel_size = {kernel_size} and dilation = {dilation} span {span:,} steps, above "
+                f"the limit of {MOST_SPAN:,}; lower one of them"
+            )
         self.causal = flag("causal", causal)
         bias = real if bias is None else flag("bias", bias)
         if bias and not real:
             raise ValueError("bias = True would add a tone to complex bands; use it with real=True")
         shape = self.n_bands, self.out_channels, self.in_channels, self.kernel_size
-        self.weight = nn.Parameter(torch.empty(shape if real else (*shape, 2)))
+        self.weight = empty_weight(
+            shape if real else (*shape, 2),
+            in_channels=self.in_channels,
+            out_channels=self.out_channels,
+            kernel_size=self.kernel_size,
+        )
         self.bias = nn.Parameter(torch.empty(shape[:2])) if bias else None
         self.reset_parameters()
 

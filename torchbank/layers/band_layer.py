@@ -1,16 +1,38 @@
 """What the layers with weights for each band have in common."""
 
+import math
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._arguments import flag
+from .._arguments import flag, whole
 from .._core.dsp.signals import widened
 from ..banks.base import Bank, layout_of
 from ..designed import DesignedModule
 from ..layout import strided_hops
 from ..subbands import Subbands
+
+MOST_SPAN = 1 << 24
+"""The samples of a frame, and the steps of a kernel with its gaps."""
+_MOST_SIZE = 1 << 20
+_MOST_WEIGHTS = 1 << 32
+
+
+def layer_size(name: str, value: Any) -> int:
+    """A count of channels, features or steps."""
+    return whole(name, value, most=_MOST_SIZE)
+
+
+def empty_weight(shape: tuple[int, ...], **causes: int | None) -> nn.Parameter:
+    """A parameter of this shape, unless the arguments in `causes` make it too large."""
+    if math.prod(shape) > _MOST_WEIGHTS:
+        given = ", ".join(f"{name} = {value}" for name, value in causes.items() if value)
+        raise ValueError(
+            f"{given} need {math.prod(shape):,} weights on this bank, above the limit of "
+            f"{_MOST_WEIGHTS:,}; lower one of them, or use fewer bands"
+        )
+    return nn.Parameter(torch.empty(shape))
 
 
 class BandLayer(DesignedModule):

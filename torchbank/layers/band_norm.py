@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._arguments import flag, number, whole
+from .._arguments import flag, number
 from .._core.dsp.lengths import as_lengths
 from .._core.dsp.smoothing import decayed_sums, raised_by
 from .._core.runtime.carry import Tape
 from ..banks.base import Bank
 from ..subbands import Subbands
-from .band_layer import BandLayer
+from .band_layer import BandLayer, layer_size
 
 
 class BandNorm(BandLayer):
@@ -69,8 +69,8 @@ class BandNorm(BandLayer):
         time_constant: float = 1.0,
     ) -> None:
         super().__init__(bank, real)
-        self.channels = None if channels is None else whole("channels", channels)
-        self.eps = number("eps", eps, above=0)
+        self.channels = None if channels is None else layer_size("channels", channels)
+        self.eps = number("eps", eps, least=1e-38, most=1e30)
         self.affine = flag("affine", affine)
         self.causal = flag("causal", causal)
         self.time_constant = number("time_constant", time_constant, above=1e-9, most=1000)

@@ -17,6 +17,7 @@ from .pooling import pooled
 from .windows import Framing, window_weights
 
 _WINDOWS = TableCache(8 << 20)
+_MOST_WEIGHTS = 1 << 24
 
 
 def causal_power(
@@ -43,6 +44,11 @@ def causal_power(
 def _chunk_power(y: Tensor, clock: Clock, framing: Framing, n_frames: int, tape: Tape) -> Tensor:
     """In the fewest operators, which is all that counts for so few numbers."""
     count = math.ceil(framing.span(clock.hop) / clock.hop)
+    if n_frames * count > _MOST_WEIGHTS:
+        raise ValueError(
+            f"win_length = {framing.win_length} needs {n_frames * count:,} weights for a chunk's "
+            f"frames, above the limit of {_MOST_WEIGHTS:,}; use a shorter window or chunk"
+        )
     squares = (_parts(y) * _parts(y)).sum(-1) if y.is_complex() else y * y
     squares = tape.extended("power", squares, count)
 
