@@ -1,4 +1,4 @@
-"""Blocks give the numbers and the gradients of one large FFT."""
+"""A long signal, which goes in blocks, gives the numbers and the gradients of a short one."""
 
 import pytest
 import torch
@@ -7,51 +7,61 @@ import torchbank as tb
 from tests.contract.cases import gradients
 from tests.contract.test_devices import Watch
 from tests.support import shaken, snr, tone
-from torchbank._core.kernel import geometry
 
+SHORT, TIMES = 102_400, 6
 OPTIONS = [{}, {"boundary": "circular"}, {"onesided": False}, {"learnable": ("response", "edges")}]
+
+
+def first_steps(bank, x):
+    bands = zip(bank(x).crop(), bank.hops, strict=True)
+    return torch.cat([band[..., : SHORT // hop] for band, hop in bands], -1)
+
+
 USES = {
-    "analysis": lambda bank, x: bank(x).pack(),
-    "masking": lambda bank, x: bank.inverse(bank(x).map(lambda y: y * y.abs())),
-    "split": lambda bank, x: bank.split(x),
-    "features": lambda bank, x: tb.BandSpectrogram(bank, 80)(x),
-    "features at an odd hop": lambda bank, x: tb.BandSpectrogram(bank, 1001)(x),
+    "analysis": first_steps,
+    "masking": lambda bank, x: bank.inverse(bank(x).map(lambda y: y * y.abs()))[..., :SHORT],
+    "split": lambda bank, x: bank.split(x)[..., :SHORT],
+    "features": lambda bank, x: tb.BandSpectrogram(bank, 80)(x)[..., : SHORT // 80],
+    "features at an odd hop": lambda bank, x: tb.BandSpectrogram(bank, 1001)(x)[..., :103],
 }
 
 
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(geometry, "LONG", 0)
-    monkeypatch.setattr(geometry, "_BATCH_SAMPLES", 1 << 17)
+def lengthened(x, *, periodic=False):
+    """The same signal for longer: repeated, or followed by silence."""
+    return torch.cat([x, *[x if periodic else torch.zeros_like(x)] * (TIMES - 1)], -1)
 
 
-@pytest.mark.parametrize("use", USES.values(), ids=USES)
+@pytest.mark.parametrize("name", USES)
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
-def test_blocks_equal_one_fft(use, options, monkeypatch):
-    bank, x = shaken(tb.FilterBank.mel(8000, 8, f_min=50, **options)), torch.randn(2, 99_990)
+def test_blocks_equal_one_fft(name, options):
+    bank, x = shaken(tb.FilterBank.mel(8000, 8, f_min=50, **options)), torch.randn(2, SHORT)
+    use, periodic = USES[name], "boundary" in options and "features" not in name
+
+    def in_blocks(x):
+        return use(bank, lengthened(x, periodic=periodic))
+
     expected = gradients(lambda x: use(bank, x), x, bank.parameters())
-    small_blocks(monkeypatch)
     with Watch() as watch:
-        y, found = gradients(lambda x: use(bank, x), x, bank.parameters())
-    assert max(t.shape[-1] for f, ts in watch.calls if "fft" in str(f) for t in ts) < 99_990
+        y, found = gradients(in_blocks, x, bank.parameters())
+    assert max(t.shape[-1] for f, ts in watch.calls if "fft" in str(f) for t in ts) < 2 * SHORT
     assert snr(expected[0], y) > 100
     assert min(map(snr, expected[1], found)) > 80
     with torch.no_grad():
-        assert snr(y, use(bank, x)) > 120
+        assert snr(y, in_blocks(x)) > 120
 
 
-def test_second_derivatives_and_transforms_in_blocks(monkeypatch):
+def test_second_derivatives_and_transforms_in_blocks():
     bank = shaken(tb.FilterBank([500, 1500], 8000, learnable=True)).double()
-    x = torch.randn(70_000, dtype=torch.float64, requires_grad=True)
+    x = torch.randn(SHORT, dtype=torch.float64, requires_grad=True)
 
-    def curvature():
-        y = bank.inverse(bank(x).map(lambda y: y * y))
+    def curvature(signal):
+        y = bank.inverse(bank(signal).map(lambda y: y * y))[:SHORT]
         slopes = torch.autograd.grad(y.square().sum(), [x, bank.shape], create_graph=True)
         return torch.autograd.grad(sum(s.square().mean() for s in slopes), [x, bank.shape])
 
-    expected, sub = curvature(), bank(x[None])
-    small_blocks(monkeypatch)
-    assert min(map(snr, expected, curvature())) > 90
-    assert snr(sub, torch.func.vmap(bank)(x[None])) > 100
+    assert min(map(snr, curvature(x), curvature(lengthened(x)))) > 90
+    mapped = torch.func.vmap(lambda x: first_steps(bank, x))(lengthened(x)[None])
+    assert snr(first_steps(bank, x[None]), mapped) > 100
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
@@ -67,9 +77,8 @@ def test_round_trip_of_a_long_signal(options):
 @pytest.mark.parametrize(
     "bank", [tb.FilterBank.linear(16_000, 16), tb.FilterBank.mel(16_000, 30).tightened()]
 )
-def test_tones_where_a_bands_bins_end_come_back_from_blocks(bank, monkeypatch):
-    small_blocks(monkeypatch)
-    x = tone(torch.cat([bank.edges[:3], bank.centers[:3]]), 16_000, 150_000, torch.float32)
+def test_tones_where_a_bands_bins_end_come_back_from_blocks(bank):
+    x = tone(torch.cat([bank.edges[:3], bank.centers[:3]]), 16_000, TIMES * SHORT, torch.float32)
     assert min(map(snr, x, bank.inverse(bank(x)))) >= 120
 
 

@@ -7,7 +7,6 @@ import torch
 
 import torchbank as tb
 from tests.support import snr
-from torchbank.cli.commands import cqt
 
 
 @pytest.mark.filterwarnings("ignore:n_fft=.* is too large")
@@ -19,9 +18,8 @@ def test_the_saved_frames_are_librosas(noise, run):
     assert "C4" in Path("a.svg").read_text("utf-8")
 
 
-def test_options_reach_the_transform_across_blocks(noise, run, monkeypatch):
-    monkeypatch.setattr(cqt, "_BLOCK", 3000)
-    samples = noise(length=10_000, rate=8000)
+def test_options_reach_the_transform_across_blocks(noise, run):
+    samples = noise(length=1_200_000, rate=8000)
     run("cqt in.wav -o a.npy --channel 2 --power 1 --f-min 0.25k --hop-length 99 --gamma 3")
     wanted = tb.CQT(8000, 99, f_min=250, n_bands=48, gamma=3, power=1)(torch.tensor(samples[:, 1]))
     assert snr(wanted, torch.from_numpy(np.load("a.npy"))) > 100

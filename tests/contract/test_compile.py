@@ -10,7 +10,6 @@ import torchbank as tb
 from tests.contract.cases import Whole, each_bank, each_module, energy, gradients
 from tests.contract.cases.filterbank import small
 from tests.support import shaken, snr
-from torchbank._core.kernel import geometry
 
 
 @pytest.fixture(autouse=True)
@@ -46,11 +45,8 @@ def test_double_gains_scale_single_bands_in_one_graph(dtype):
 
 @pytest.mark.parametrize("boundary", ["zeros", "circular"])
 @pytest.mark.parametrize("to_signal", [False, True])
-@pytest.mark.parametrize("length", [300, 103 * 64, 99_990], ids=["short", "awkward", "in blocks"])
-def test_learning_with_and_without_a_gradient_for_the_signal(
-    boundary, to_signal, length, monkeypatch
-):
-    monkeypatch.setattr(geometry, "LONG", 0)
+@pytest.mark.parametrize("length", [300, 103 * 64, 599_990], ids=["short", "awkward", "in blocks"])
+def test_learning_with_and_without_a_gradient_for_the_signal(boundary, to_signal, length):
     model = Whole(shaken(small(learnable=("response", "edges"), boundary=boundary)))
     x = torch.randn(2, length, requires_grad=to_signal)
     wanted = [*model.parameters(), *[x] * to_signal]

@@ -8,7 +8,6 @@ from scipy.signal import fftconvolve
 import torchbank as tb
 from tests.contract.test_devices import Watch
 from tests.support import decibels, shaken, snr, tone
-from torchbank._core.kernel.geometry import LONG
 
 EDGES = [300, 700, 1500, 3000]
 BANKS = {
@@ -27,7 +26,7 @@ def bank():
 
 
 @pytest.mark.parametrize("name", BANKS)
-@pytest.mark.parametrize("length", [1, 333, 9000, 40_001, LONG + 777])
+@pytest.mark.parametrize("length", [1, 333, 9000, 40_001, 600_777])
 def test_equals_scaling_the_bands(name, length):
     bank = BANKS[name]().requires_grad_(False)
     x = torch.randn(2, length, dtype=torch.complex64 if name == "complex" else torch.float32)
@@ -37,7 +36,7 @@ def test_equals_scaling_the_bands(name, length):
     assert snr(expected, tb.Equalizer(bank, gains_db)(x)) > 110
 
 
-@pytest.mark.parametrize("length", [500, LONG + 777])
+@pytest.mark.parametrize("length", [500, 600_777])
 @pytest.mark.parametrize("stopband_db", [80, 140])
 def test_equals_convolution_with_its_response(length, stopband_db):
     # The response includes the bands' stopbands, which the FFT's tables drop.
@@ -71,7 +70,7 @@ def test_equal_gains_are_exact(name):
     assert decibels(eq(x, [-200] * len(eq.bank)).detach().norm() / x.norm()) == pytest.approx(-200)
 
 
-@pytest.mark.parametrize("length", [700, 40_001, LONG + 777])
+@pytest.mark.parametrize("length", [700, 40_001, 600_777])
 def test_gradients_equal_those_through_the_bands(bank, length):
     x, weights = torch.randn(length, requires_grad=True), torch.randn(2, length)
     # The flat row matters: there the part that goes through the FFT is zero.

@@ -245,7 +245,8 @@ def taps_of(filters: Any) -> tuple[list[np.ndarray], torch.device]:
                 f"filters has shape {tuple(filters.shape)}; pass (bands, taps): taps[None] for "
                 "one filter, weight[:, 0] for a Conv1d's"
             )
-        fir_taps.require_size(*filters.shape, filters.shape[0] * filters.shape[1])
+        n_bands, n_taps = filters.shape
+        fir_taps.require_size(n_bands, n_taps, n_bands * n_taps)
         like, rows = filters, list(_array(filters))
     device = like.device if isinstance(like, Tensor) else torch.get_default_device()
     return fir_taps.checked(rows), device

@@ -102,14 +102,16 @@ class ConstantQ(DesignedModule):
         parts = [bins.part(slice(k, k + count)) for k in range(0, len(bins.frequencies), count)]
         halves = [longest_half(p) if learns else (int(p.sizes.max()) + 1) // 2 for p in parts]
         spread = 0 if accuracy_db is None else max(64, max(halves) // 8)
-        arrays, recipe, groups, fixed = {}, [], [], []
+        arrays: dict[str, np.ndarray] = {}
+        recipe, groups, fixed = [], [], []
         for g, (part, half) in enumerate(zip(parts, halves, strict=True)):
             rows = extreme_taps(part) if learns else part.taps()
             folds, center = hop, 0.0
             if accuracy_db is not None:
                 folds, center = fir_spectra.folds_within(rows, hop, spread, accuracy_db)
             groups.append(group := Group(hop, len(part.frequencies), half, folds, center))
-            size, limits, count = 0, [], 2 * half + 1
+            limits: list[np.ndarray] = []
+            size, count = 0, 2 * half + 1
             if folds < hop:
                 size, *limits = band_limits(group, spread)
                 count = 2 * math.ceil((half + spread) * folds / hop) + 1

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import signal
 
 from .._arguments import number, one_of, whole
 from . import fir_taps, partitions
@@ -26,6 +25,12 @@ _OUR_NAMES = {
     "trainable": "learnable",
     "tuning": "f_min * 2 ** (tuning / bins_per_octave) as f_min",
 }
+
+
+def _window(name: Window, size: int) -> np.ndarray:
+    from scipy.signal import get_window
+
+    return get_window(name, size)
 
 
 def refuse_others(owner: str, others: Mapping[str, Any]) -> None:
@@ -78,7 +83,7 @@ class Bins:
         sizes = np.maximum(np.round(self.sizes * stretch).astype(int), 2)
         for frequency, length, size in zip(self.frequencies, self.lengths, sizes, strict=True):
             half = (size + 1) // 2
-            window = np.pad(signal.get_window(self.window, size), (0, 2 * half + 1 - size))
+            window = np.pad(_window(self.window, size), (0, 2 * half + 1 - size))
             window *= math.sqrt(length) / np.abs(window).sum()
             turns = np.arange(-half, half + 1) * (shift * frequency / self.sample_rate)
             filters.append(window[:: self.direction] * np.exp(2j * np.pi * turns))
@@ -87,10 +92,10 @@ class Bins:
     def cosines(self) -> list[float]:
         """The window as a sum of cosines from its middle, which lets its length vary smoothly."""
         size = 2 * _MOST_COSINES
-        terms = np.fft.rfft(np.fft.fftshift(signal.get_window(self.window, size))).real / size
+        terms = np.fft.rfft(np.fft.fftshift(_window(self.window, size))).real / size
         terms[1:] *= 2
         wave = np.cos(2 * np.pi * np.outer(np.arange(101) / 101 - 0.5, np.arange(len(terms))))
-        if not np.allclose(wave @ terms, signal.get_window(self.window, 101), atol=1e-9):
+        if not np.allclose(wave @ terms, _window(self.window, 101), atol=1e-9):
             raise ValueError(
                 f"window = {self.window!r} is not a sum of cosines, which learnable=True needs; "
                 "use 'hann', 'hamming', 'blackman', 'blackmanharris' or 'nuttall'"
@@ -145,7 +150,7 @@ def checked_arguments(
 def _checked_window(window: Any) -> Window:
     window = tuple(window) if isinstance(window, list) else window
     try:
-        usable = isinstance(window, str | tuple) and np.isfinite(signal.get_window(window, 9)).all()
+        usable = isinstance(window, str | tuple) and np.isfinite(_window(window, 9)).all()
     except (TypeError, ValueError, IndexError):
         usable = False
     if not usable:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import signal
 
 MOST_FILTERS = 4096
 MOST_TAPS = 1 << 20
@@ -74,7 +73,9 @@ def analytic(taps: np.ndarray) -> np.ndarray:
     taps = centered(taps, half)
     if np.iscomplexobj(taps):
         return taps
-    turned = signal.fftconvolve(taps, hilbert_taps(half))
+    from scipy.signal import fftconvolve
+
+    turned = fftconvolve(taps, hilbert_taps(half))
     return centered(taps, len(turned) // 2) + 1j * turned
 
 

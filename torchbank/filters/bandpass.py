@@ -20,8 +20,8 @@ Frequencies = Sequence[float] | np.ndarray | Tensor
 def parameter(values: np.ndarray) -> nn.Parameter:
     """A parameter on the default device, but never on `meta`: a bank's hops need its values."""
     device = torch.get_default_device()
-    dtype, device = torch.get_default_dtype(), "cpu" if device.type == "meta" else device
-    return nn.Parameter(torch.tensor(values, dtype=dtype, device=device))
+    device = torch.device("cpu") if device.type == "meta" else device
+    return nn.Parameter(torch.tensor(values, dtype=torch.get_default_dtype(), device=device))
 
 
 class Bandpass(DesignedModule):

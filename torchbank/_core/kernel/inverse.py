@@ -104,7 +104,7 @@ class _Solve(torch.autograd.Function):
         found, taps_grad = _solve([grad], filters, task), None
         # Where the result is zero, only a second derivative sees this term.
         if ctx.needs_input_grad[1] and (torch.is_grad_enabled() or not ctx.task.vanishing):
-            _, pull = torch.func.vjp(lambda t: frame_operator(x, _with(filters, t)), filters.taps)
+            pull = torch.func.vjp(lambda t: frame_operator(x, _with(filters, t)), filters.taps)[1]
             (taps_grad,) = pull(-found)
         return None, taps_grad, None, found
 
