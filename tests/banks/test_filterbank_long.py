@@ -35,7 +35,7 @@ def lengthened(x, *, periodic=False):
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_blocks_equal_one_fft(name, options):
     bank, x = shaken(tb.FilterBank.mel(8000, 8, f_min=50, **options)), torch.randn(2, SHORT)
-    use, periodic = USES[name], "boundary" in options and "features" not in name
+    use, periodic = USES[name], "boundary" in options
 
     def in_blocks(x):
         return use(bank, lengthened(x, periodic=periodic))

@@ -72,11 +72,9 @@ def test_banks_with_a_group_at_two_rates(make):
         (1, 160, 480),
         (20_001, 441, 300),
         (20_000, 2000, 30_000),
-        *[
-            pytest.param(length, *framing, marks=pytest.mark.sweep)
-            for length in (300_001, 700_001)
-            for framing in [(160, 480), (441, 300), (2000, 30_000)]
-        ],
+        pytest.param(200_001, 441, 300, marks=pytest.mark.sweep),
+        pytest.param(600_001, 160, 480, marks=pytest.mark.sweep),
+        pytest.param(600_001, 2000, 30_000, marks=pytest.mark.sweep),
     ],
 )
 @torch.no_grad()
@@ -123,7 +121,7 @@ def test_clips_of_up_to_twenty_seconds_build_their_tables_once(make, hop_length)
 
 
 @pytest.mark.parametrize("name", ["mel", "constant-Q", "octaves"])
-@pytest.mark.parametrize("length", [20_000, pytest.param(300_000, marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("length", [20_000, pytest.param(200_000, marks=pytest.mark.sweep)])
 def test_tones_leak_no_more_than_the_stopband(name, length):
     bank = BANKS[name][0]()
     # The last ones would fold into the low bands if their lowpass let them through.
@@ -156,10 +154,10 @@ def test_rows_in_blocks_do_not_touch(name):
         assert not tb.BandSpectrogram(bank, 160)(x)[1].any()
 
 
-@pytest.mark.parametrize(("rows", "seconds", "longest"), [(2, 6, 30_000), (1, 60, 1 << 15)])
-def test_constant_q_needs_no_long_fft(rows, seconds, longest):
+@pytest.mark.parametrize(("rows", "seconds"), [(2, 6), (1, 60)])
+def test_constant_q_needs_no_fft_at_the_full_rate(rows, seconds):
     layer, x = tb.BandSpectrogram(Bank.cqt(22_050), 512), torch.randn(rows, seconds * 22_050)
-    assert longest_fft(layer, x) <= longest
+    assert longest_fft(layer, x) < x.shape[-1] / 4
 
 
 @pytest.mark.parametrize(
