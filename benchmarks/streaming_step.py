@@ -2,6 +2,8 @@
 
 python benchmarks/streaming_step.py            # time, which takes some minutes of exporting
 python benchmarks/streaming_step.py --accuracy
+python benchmarks/streaming_step.py --analysis # an FIRBank and a CQT
+python benchmarks/streaming_step.py --chunks   # eager, beside the streams of any chunk size
 python benchmarks/streaming_step.py --memory   # an hour of audio
 """
 
@@ -16,7 +18,7 @@ import numpy as np
 import onnxruntime
 import soundfile
 import torch
-from timing import print_table
+from timing import medians, print_table
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
@@ -65,7 +67,7 @@ def exported(step: tb.StreamingStep | STFTStep) -> Callable[[], None]:
     feed = dict(zip(names, [tensor.numpy() for tensor in (x, *state)], strict=True))
 
     def call() -> None:
-        feed.update(zip(names[1:], session.run(None, feed)[1:], strict=True))
+        feed.update(zip(names[1:], session.run(None, feed)[-len(state) :], strict=True))
 
     return call
 
@@ -105,6 +107,44 @@ def speed(banks: list[tuple[int, float | None]]) -> None:
             rows.append([*row, speedup, *[f"{median:.0f} / {tail:.0f}" for median, tail in times]])
     header = ["mel bands", "latency ms", "chunk ms", "times real time"]
     print_table([*header, "step us", "STFT step us", "with a mask us", "eager us"], rows)
+
+
+def analysis() -> None:
+    gammatones = tb.filters.Gammatone(torch.logspace(2, 3.85, 40), RATE)
+    rows = []
+    for name, bank, chunk in [
+        ("40 gammatones at 16 kHz", tb.FIRBank(gammatones, RATE), 128),
+        ("CQT of 84 bins at 22.05 kHz", tb.CQT(22_050), 512),
+    ]:
+        step = tb.StreamingStep(bank, chunk)
+        ((median, tail),), ms = microseconds([exported(step)]), 1e3 / bank.sample_rate
+        figures = [ms * step.latency, ms * chunk, step.accuracy_db, 1e3 * ms * chunk / median]
+        rows.append([name, *[f"{v:.0f}" for v in figures], f"{median:.0f} / {tail:.0f}"])
+    print_table(["", "latency ms", "chunk ms", "accuracy_db", "times real time", "step us"], rows)
+
+
+def any_size(bank: tb.FilterBank, chunk: int) -> Callable[[], None]:
+    forth, back = tb.StreamingAnalysis(bank), tb.StreamingSynthesis(bank)
+    x, states = torch.randn(1, chunk), [None, None]
+
+    def call() -> None:
+        sub, states[0] = forth(x, states[0])
+        states[1] = back(sub, states[1])[1]
+
+    for _ in range((forth.latency + back.latency) // chunk + 1):
+        call()
+    return call
+
+
+def chunk_sizes() -> None:
+    rows = []
+    for n_bands, max_latency in (16, 0.032), (80, None):
+        bank = tb.FilterBank.mel(RATE, n_bands, max_latency=max_latency)
+        for chunk in (256, 65_536):
+            calls = {"step": eager(tb.StreamingStep(bank, chunk)), "any": any_size(bank, chunk)}
+            speeds = [f"{chunk / RATE / spent:.0f}" for spent in medians(calls, seconds=2).values()]
+            rows.append([n_bands, max_latency, 1000 * chunk // RATE, *speeds])
+    print_table(["mel bands", "max_latency", "chunk ms", "step, times real time", "any size"], rows)
 
 
 def accuracy(speech: Path | None) -> None:
@@ -155,6 +195,8 @@ if __name__ == "__main__":
     )
     parser.add_argument("--accuracy", action="store_true")
     parser.add_argument("--speech", type=Path, help="a recording at 16 kHz, for --accuracy")
+    parser.add_argument("--analysis", action="store_true")
+    parser.add_argument("--chunks", action="store_true")
     parser.add_argument("--memory", action="store_true", help="needs Linux")
     parser.add_argument("--bank", type=int, choices=range(len(BANKS)), help="time just this one")
     args = parser.parse_args()
@@ -164,6 +206,10 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     if args.accuracy:
         accuracy(args.speech)
+    elif args.analysis:
+        analysis()
+    elif args.chunks:
+        chunk_sizes()
     elif args.memory:
         memory()
     else:

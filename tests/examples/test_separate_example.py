@@ -13,6 +13,7 @@ def example(monkeypatch):
     return importlib.import_module("separate")
 
 
+@pytest.mark.sweep
 def test_a_quick_run_separates_both_sources(example, capsys):
     example.main(["--quick"])
     gains = re.findall(r"(?:speech|noise): (\S+) dB", capsys.readouterr().out)

@@ -16,6 +16,7 @@ def example(monkeypatch):
     return importlib.import_module("stream_denoiser")
 
 
+@pytest.mark.sweep
 def test_from_training_to_a_clean_file_without_torch(example, tmp_path, capsys):
     out = tmp_path / "out"
     example.main(["--quick", str(out)])

@@ -43,6 +43,11 @@ def test_speech():
     assert snr(x[: -step.latency], streamed(step, x)[step.latency :]) > 100
 
 
+def test_speech_under_a_latency_limit():
+    x, step = speech(2), tb.StreamingStep(BANKS["low-latency"](), 256)
+    assert snr(x[: -step.latency], streamed(step, x)[step.latency :]) > 100
+
+
 def test_a_short_latency_is_kept_and_its_accuracy_reported():
     bank = tb.FilterBank.mel(16_000, 8, max_latency=0.032, stopband_db=60, learnable=True)
     with pytest.warns(UserWarning, match=r"only \d+\.\d dB.*max_latency"):
@@ -69,6 +74,20 @@ def test_analysis_with_an_fir_bank(make):
     sub = streamed(step, x)
     assert sub.start == -step.latency == bank(x).start
     assert snr(beginning(bank(x), sub), list(sub.groups)) > 100
+
+
+def test_a_loud_bass_stays_out_of_the_other_bands():
+    bank = tb.FIRBank(tb.filters.Sinc(torch.logspace(2.3, 3.5, 16), 8000), 8000)
+    x = torch.sin(torch.arange(8192) * 0.2) + 0.01 * torch.randn(8192)
+    sub = streamed(tb.StreamingStep(bank, 1024), x)
+    assert snr(beginning(bank(x), sub), list(sub.groups)) > 100
+
+
+def test_the_bank_that_a_refused_chunk_names_fits_it():
+    with pytest.raises(ValueError, match="max_hop=32"):
+        tb.StreamingStep(tb.FilterBank.mel(48_000, 32, max_latency=0.04), 480)
+    step = tb.StreamingStep(tb.FilterBank.mel(48_000, 32, max_latency=0.04, max_hop=32), 480)
+    assert step.accuracy_db > 100
 
 
 def test_bands_are_the_direct_convolution():
@@ -202,7 +221,7 @@ def test_precision_follows_the_input():
 def test_banks_and_chunks_that_do_not_fit():
     bank = tb.FilterBank.mel(16_000, 16)
     for arguments, options, error, message in [
-        ((bank, 160), {}, ValueError, "largest hop, 64; use 128 or 192"),
+        ((bank, 160), {}, ValueError, "largest hop, 64; use 128 or 192, .*max_hop=32"),
         ((bank, 10), {}, ValueError, "use 64, or"),
         ((bank, 1 << 21), {}, ValueError, "above the limit"),
         ((bank, 128, 3), {}, TypeError, "process is a int"),
@@ -240,6 +259,9 @@ def test_inputs_and_states_that_do_not_fit():
             step(*arguments)
     for rows in (2, [0.5], torch.tensor([True])):
         with pytest.raises(ValueError, match="rows = "):
+            step.reset(state, rows)
+    for rows in (None, "all", slice(1)):
+        with pytest.raises(TypeError, match="rows = "):
             step.reset(state, rows)
 
 

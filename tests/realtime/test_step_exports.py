@@ -21,6 +21,7 @@ def looped(call, step, x):
     return results
 
 
+@pytest.mark.sweep
 @torch.no_grad()
 def test_export_with_a_model_inside_is_saved_and_loaded():
     step, x, file = model_step(), torch.randn(2, 960), io.BytesIO()
@@ -42,6 +43,7 @@ def masking_step():
     return tb.StreamingStep(bank, 64, Masker([norm, pcen, conv])).eval()
 
 
+@pytest.mark.sweep
 @torch.no_grad()
 def test_export_with_a_dynamic_batch():
     step, x = masking_step(), torch.randn(5, 640)
@@ -87,6 +89,7 @@ def test_onnx_with_a_model_inside():
     assert snr(streamed(step, x), torch.from_numpy(y)) > 90
 
 
+@pytest.mark.sweep
 def test_onnx_gives_bands_and_frames_as_pairs():
     cqt, x = tb.CQT(8000, 128, f_min=440, n_bands=24), torch.randn(1, 2560)
     for step in tb.StreamingStep(cqt, 256), tb.StreamingStep(cqt.bank, 256):
@@ -95,6 +98,7 @@ def test_onnx_gives_bands_and_frames_as_pairs():
         assert snr(groups, [torch.from_numpy(y) for y in found[: len(groups)]]) > 90
 
 
+@pytest.mark.sweep
 def test_onnx_with_complex_masks_and_leading_dimensions():
     def process(sub, state):
         power = sub.power(8)

@@ -128,7 +128,7 @@ def _stepwise(module: nn.Module) -> bool:
     """Whether a module, apart from its children, is known to treat each step alone."""
     kind = type(module)
     if kind in (nn.Conv1d, nn.Conv2d):
-        return module.kernel_size[-1] == 1  # type: ignore[index]
+        return bool(module.kernel_size[-1] == 1)  # type: ignore[index]
     if kind in (nn.BatchNorm1d, nn.BatchNorm2d):
         return not module.training and bool(module.track_running_stats)
     return kind in _STEPWISE

@@ -17,6 +17,7 @@ from .._core.dsp.signals import as_complex, as_signal
 from .._core.kernel import direct
 from .._core.runtime.carry import Tape, swap_tape
 from .._core.runtime.modes import full_precision, symbolic
+from ..banks.filterbank import FilterBank
 from ..banks.filtering import complex_groups
 from ..designed import DesignedModule, fingerprint
 from ..subbands import Subbands
@@ -165,9 +166,12 @@ class StreamingStep(DesignedModule):
         if self.chunk % max_hop:
             above = round_up(self.chunk, max_hop)
             nearest = " or ".join(str(size) for size in (above - max_hop, above) if size)
+            other = "a bank whose hops divide the chunk"
+            if isinstance(self.bank, FilterBank):
+                other = f"a bank with max_hop={self.chunk & -self.chunk}"
             raise ValueError(
                 f"chunk = {self.chunk} is not a multiple of the bank's largest hop, {max_hop}; "
-                f"use {nearest}, or a bank with shorter hops"
+                f"use {nearest}, or {other}"
             )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -365,7 +369,12 @@ def _flat(state: Any, source: str) -> State:
 
 
 def _row_mask(rows: Any, count: int) -> Tensor:
-    index = torch.as_tensor(rows).cpu()
+    try:
+        index = torch.as_tensor(rows).cpu()
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(
+            f"rows = {rows!r:.60} is not an index; pass an int, a list of them or a boolean mask"
+        ) from None
     if index.dtype == torch.bool and index.shape == (count,):
         return index
     whole_numbers = not (

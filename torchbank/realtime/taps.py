@@ -12,13 +12,15 @@ from .._core.kernel.filters import Filters
 from .._core.kernel.tables import power_sum, slots_around
 
 # The share of a group's energy that is cut off on each side. What analysis loses lies mostly
-# outside the band, so synthesis takes it out again.
-_TAIL = 10**-11.2
+# outside the band, so synthesis takes it out again. Without synthesis it stays, and in music the
+# loud bass then reaches the quiet bands.
+_TAIL_OF_BANDS = 1e-13
 _TAIL_BEFORE_SYNTHESIS = 10**-10.5
+_TAIL_OF_DUALS = 10**-11.2
 # Steps that the latency withholds are predicted from this many, as if the band had a white floor
 # of this level: it stands for what a model spreads outside the band.
 _PREDICTORS = 16
-_FLOOR = 1e-3
+_FLOOR = 1e-4
 
 
 def stream_taps(
@@ -32,15 +34,14 @@ def stream_taps(
         dual: The furthest that synthesis may reach ahead and behind, or `None` for no synthesis.
     """
     n_fft = fast_size(4 * max(ahead, *(dual or ()), 256), 2 * filters.geometry.max_hop)
+    tail = _TAIL_BEFORE_SYNTHESIS if dual else _TAIL_OF_BANDS
     analysis, synthesis = [], []
     for hop, responses, duals in _spectra(filters, n_fft, dual is not None):
-        kept = _cut(
-            fft.ifft(responses), hop, (ahead, ahead), _TAIL_BEFORE_SYNTHESIS if dual else _TAIL
-        )
+        kept = _cut(fft.ifft(responses), hop, (ahead, ahead), tail)
         analysis.append(kept._replace(delay=kept.delay + ahead))
         if dual is not None and duals is not None:
             rings = fft.ifft(hop * duals)
-            kept = _cut(rings, hop, dual, _TAIL)
+            kept = _cut(rings, hop, dual, _TAIL_OF_DUALS)
             synthesis.append(
                 _predicting(kept, rings, responses) if kept.delay == -dual[0] else kept
             )
