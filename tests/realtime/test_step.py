@@ -78,7 +78,7 @@ def test_analysis_with_an_fir_bank(make):
 
 def test_a_loud_bass_stays_out_of_the_other_bands():
     bank = tb.FIRBank(tb.filters.Sinc(torch.logspace(2.3, 3.5, 16), 8000), 8000)
-    x = torch.sin(torch.arange(8192) * 0.2) + 0.01 * torch.randn(8192)
+    x = torch.sin(torch.arange(8192) * 0.02) + 0.01 * torch.randn(8192)
     sub = streamed(tb.StreamingStep(bank, 1024), x)
     assert snr(beginning(bank(x), sub), list(sub.groups)) > 100
 
