@@ -77,7 +77,10 @@ def inverse(x: Tensor) -> None:
     peer = nn.Sequential(
         T.InverseMelScale(201, 80, **SLANEY), T.GriffinLim(400, hop_length=160, length=LENGTH)
     )
-    methods = {"InverseMelScale, GriffinLim": peer, "inverse": partial(layer.inverse, length=LENGTH)}
+    methods = {
+        "InverseMelScale, GriffinLim": peer,
+        "inverse": partial(layer.inverse, length=LENGTH),
+    }
     methods["inverse, n_iter=32"] = partial(layer.inverse, length=LENGTH, n_iter=32)
     domains = [lambda y: mel(y).sqrt().flatten(1)]
     domains += [partial(stft_magnitudes, *sizes) for sizes in [(400, 160), (1024, 256)]]

@@ -31,7 +31,9 @@ def read(folder: Path) -> list[Tensor]:
     for path in sorted(p for p in folder.rglob("*") if p.suffix.lower() in (".flac", ".wav")):
         samples, rate = soundfile.read(path, dtype="float32", always_2d=True)
         if rate != RATE or len(samples) > LONGEST:
-            raise SystemExit(f"{path} has {len(samples) / rate:.0f} s at {rate} Hz; use 16 kHz, 30 s")
+            raise SystemExit(
+                f"{path} has {len(samples) / rate:.0f} s at {rate} Hz; use 16 kHz, 30 s"
+            )
         clips.append(torch.from_numpy(samples.mean(1)))
     if not any(len(x) >= CROP for x in clips):
         raise SystemExit(f"{folder} holds no FLAC or WAV file of 3 s or more")
@@ -95,7 +97,9 @@ def tune(whisper: Recogniser, training: list[Tensor], test: list[Tensor], steps:
             layers[f"{make.__name__}, after"] = layer
         for label, layer in layers.items():
             with torch.no_grad():
-                far = sum(distance(encoder, layer, heard, crop) for crop in held_out) / len(held_out)
+                far = sum(distance(encoder, layer, heard, crop) for crop in held_out) / len(
+                    held_out
+                )
             errors = changed(reference, whisper.words(heard, layer))
             print(f"{name:9} {label:14} {errors:>13} {far:7.3f}", flush=True)
 

@@ -25,6 +25,9 @@ from .padded import Lengths, lengths_for
 from .pcen import PCEN
 from .stft_frames import STFTFrames, bank_and_frames, settings_of
 
+_LONGEST_FFT = 2 * 10**11
+"""Half of it is the default hop."""
+
 # MelSpectrogram's other arguments: the value that is taken, and what to do instead of another.
 _TORCHAUDIO_ONLY = {
     "center": (True, "frames are always centred; drop the first ones"),
@@ -90,7 +93,7 @@ class BandSpectrogram(nn.Module):
         framing = Framing.checked(hop_length, win_length, antialias)
         self.hop_length, self.win_length, self.antialias = framing
         self.power = _exponent(power)
-        self.floor = number("floor", floor, above=0)
+        self.floor = number("floor", floor, above=0, most=1e30)
         self.n_bands = bank.inner.stop - bank.inner.start
         if compression == "pcen":
             compression = PCEN(self.n_bands, floor=self.floor)
@@ -137,12 +140,13 @@ class BandSpectrogram(nn.Module):
             del options["onesided"]
         scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
         n_mels = whole("n_mels", n_mels, most=partitions.MOST_BANDS)
+        whole("n_fft", n_fft, least=2, most=_LONGEST_FFT)
         points = spaced(scale, *partitions.frequency_range(sample_rate, f_min, f_max), n_mels + 2)
         edges = midpoints(scale, points)
         bank = bank_on_scale(scale, edges, sample_rate, **{"overlap": 1.0, **options})
         if hop_length is None:
-            span = whole("n_fft", n_fft) if win_length is None else whole("win_length", win_length)
-            hop_length = span // 2
+            name, span = ("n_fft", n_fft) if win_length is None else ("win_length", win_length)
+            hop_length = whole(name, span, least=2, most=_LONGEST_FFT) // 2
         layer = cls(bank, hop_length, win_length=win_length, compression=compression, floor=floor)
         # A subclass may not take these arguments.
         layer.antialias, layer.power = flag("antialias", antialias), _exponent(power)

@@ -37,7 +37,9 @@ class STFTFrames(DesignedModule):
         for stop, count in zip(np.cumsum(self._counts), self._counts, strict=True):
             group = bands[stop - count : stop]
             most, bins = max(len(band.delays) for band in group), [b.bins(size) for b in group]
-            rows = [np.pad([b.delays, b.weights], [(0, 0), (0, most - len(b.delays))]) for b in group]
+            rows = [
+                np.pad([b.delays, b.weights], [(0, 0), (0, most - len(b.delays))]) for b in group
+            ]
             delays, weights = np.stack(rows, 1).tolist()
             span = min(first for first, _ in bins), max(stop for _, stop in bins)
             self._groups.append({"bins": span, "delays": delays, "weights": weights})
@@ -67,7 +69,9 @@ class STFTFrames(DesignedModule):
         # Free taps need a gradient at every bin, and a device or a graph cannot say where they are.
         follow = not isinstance(module, Free) and eager(taps) and like.is_cpu
         everything = [(0, self.size // 2 + 1)] * len(self._counts)
-        return self._made(taps, like, None if follow and not watched() and not faking() else everything)
+        return self._made(
+            taps, like, None if follow and not watched() and not faking() else everything
+        )
 
     def _taps(self, bank: Bank) -> Tensor:
         taps = bank_taps(bank) if isinstance(bank, FIRBank) else None
@@ -89,7 +93,9 @@ class STFTFrames(DesignedModule):
     def _tables(self, like: Tensor) -> list[Tensor]:
         tables = []
         for g in range(len(self._groups)):
-            delays, roots = (self._constant(f"{name}_{g}", like.device) for name in ("delays", "roots"))
+            delays, roots = (
+                self._constant(f"{name}_{g}", like.device) for name in ("delays", "roots")
+            )
             tables.append(framewise.delay_table(delays, roots, self.size, like.dtype))
         return tables
 
@@ -152,7 +158,9 @@ def settings_of(transform: Any) -> dict[str, Any]:
         ("normalized", [False, True, "window", "frame_length"], "use True or False"),
     ]:
         if (value := getattr(stft, name)) not in taken:
-            raise ValueError(f"transform has {name} = {value!r}, which cannot be matched; {way_out}")
+            raise ValueError(
+                f"transform has {name} = {value!r}, which cannot be matched; {way_out}"
+            )
     if normalized:
         window = window / (n_fft**0.5 if normalized == "frame_length" else window.norm())
     if n_fft % 2:  # Only a window of the full length tells that the FFT's size is odd.

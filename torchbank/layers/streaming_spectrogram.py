@@ -96,7 +96,9 @@ class StreamingSpectrogram(nn.Module):
         """The rest of the frames, as if silence followed; for `from_stft`, a reflection."""
         if (stft := self.spectrogram._stft) is not None:
             require_state(state, _Samples, self)
-            return self._read(stft, state, self.spectrogram._count(state.seen) * (state.seen > 0))[0]
+            return self._read(stft, state, self.spectrogram._count(state.seen) * (state.seen > 0))[
+                0
+            ]
         require_state(state, _Frames, self)
         total = 1 + state.analysis.seen // self.spectrogram.hop_length
         return self._advance(state, self.analysis.flush(state.analysis), total)[0]
@@ -107,7 +109,9 @@ class StreamingSpectrogram(nn.Module):
         if stop > done:
             # Only at the signal's own ends does a frame reach the reflection.
             padded = stft.padded(samples)[..., done * layer.hop_length - seen + samples.shape[-1] :]
-            power = stft.power(padded, stft.matrices(layer.bank, samples), layer.hop_length, stop - done)
+            power = stft.power(
+                padded, stft.matrices(layer.bank, samples), layer.hop_length, stop - done
+            )
             frames, level = self._compressed(power, level)
         return frames, _Samples(samples[..., -stft.size - 1 :].clone(), seen, stop, level)
 

@@ -126,7 +126,9 @@ class _Spectra(torch.autograd.Function):
         factors = torch.full((size // 2 + 1, 2), 0.5, dtype=grad.dtype, device=grad.device)
         factors[:: size // 2, 0].fill_(1)
         factors[:: size // 2, 1].zero_()
-        frames = fft.irfft(torch.view_as_complex((grad * factors).contiguous()), size, norm="forward")
+        frames = fft.irfft(
+            torch.view_as_complex((grad * factors).contiguous()), size, norm="forward"
+        )
         return read_segment(overlap_add(frames, hop), 0, length), None, None, None
 
 

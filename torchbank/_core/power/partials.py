@@ -24,7 +24,10 @@ def _peaks(level: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
     for _ in range(3):
         peak = peak.gather(-1, peak)
     # The slopes of a parabola lie on a line, which crosses zero at its top.
-    slopes, between = level.diff() / centers.diff().clamp(min=1e-9), (centers[1:] + centers[:-1]) / 2
+    slopes, between = (
+        level.diff() / centers.diff().clamp(min=1e-9),
+        (centers[1:] + centers[:-1]) / 2,
+    )
     share = (slopes[..., :-1] / (slopes[..., :-1] - slopes[..., 1:])).nan_to_num(0.5).clamp(0, 1)
     ends = centers.expand_as(level)
     tops = torch.cat([ends[..., :1], between[:-1] + share * between.diff(), ends[..., -1:]], -1)

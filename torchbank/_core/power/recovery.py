@@ -37,7 +37,10 @@ def _measured(power_of: Map, x: Tensor) -> tuple[Tensor, Map]:
 def _probed(power_of: Map, like: Tensor, framing: Framing) -> tuple[Tensor, Tensor, Map]:
     """From clicks: the bands' gains and centres, and a filter that undoes their summed response."""
     length, hop = like.shape[-1], framing.hop_length
-    size, span = fft.fast_size(length + 1, 2), min(length, max(_LEAST_PROBE, 8 * framing.win_length))
+    size, span = (
+        fft.fast_size(length + 1, 2),
+        min(length, max(_LEAST_PROBE, 8 * framing.win_length)),
+    )
     middle = span // 2 // hop * hop
     places = [middle + i * min(hop, span // 2) // _CLICKS for i in range(_CLICKS)]
     time = torch.arange(span, device=like.device)
@@ -118,7 +121,10 @@ def recovered(
         if left:
             change = pull(1 - ratio) - gradient
             gradient = torch.where(better, gradient + change, gradient)
-            curvature, step = _dot(move, change), torch.where(better, 2 * step, step / 2).clamp(max=1)
+            curvature, step = (
+                _dot(move, change),
+                torch.where(better, 2 * step, step / 2).clamp(max=1),
+            )
             scale = torch.where(curvature > 1e-12 * least + _FAINT, 1 / curvature, 0)
             pairs = [*pairs, (move, change, scale)][-_MEMORY:]
     return x * peak[:, 0].sqrt()
