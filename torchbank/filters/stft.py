@@ -56,7 +56,7 @@ class STFTFilters(DesignedModule):
     def _describe(self) -> dict[str, Any]:
         peaks = [np.abs(np.frombuffer(row, "<f8")).max() for row in self._responses]
         # Mel weights are computed in float32, so their last digits differ between machines.
-        bands = {"centers": [c / 100 for c in self._centers], "peaks": np.log(peaks) / 1e5}
+        bands: dict[str, Any] = {"centers": [c / 100 for c in self._centers], "peaks": np.log(peaks) / 1e5}
         listed = {name: [float(value) for value in values] for name, values in bands.items()}
         return {"sample_rate": self.sample_rate, "n_taps": self.n_taps, **listed}
 
@@ -76,6 +76,11 @@ class STFTFilters(DesignedModule):
 
     def forward(self) -> Tensor:
         """The complex taps, `(bands, n_taps)`, with time zero at tap `n_taps // 2`."""
+        spectrum = self.spectrum()
+        return fft.ifft(torch.view_as_complex(torch.stack([spectrum, 0 * spectrum], -1)))
+
+    def spectrum(self) -> Tensor:
+        """The FFT of the taps, `(bands, n_taps)`, which is real."""
         shift, stretch, gain = map(self._learned, _PARAMETERS)
         device, dtype, size = shift.device, shift.dtype, self.n_taps
         table = self._constant("responses", device).to(dtype)
@@ -91,8 +96,7 @@ class STFTFilters(DesignedModule):
         response = _spline(table, places) * (gain - stretch / 2).exp()[:, None]
         # Alternating signs move time zero to the middle.
         response = response * (1 - 2 * (bins % 2)).to(dtype)
-        spectrum = response.new_zeros(len(table), size).scatter_add(1, bins.long() % size, response)
-        return fft.ifft(torch.view_as_complex(torch.stack([spectrum, 0 * spectrum], -1)))
+        return response.new_zeros(len(table), size).scatter_add(1, bins.long() % size, response)
 
     def extra_repr(self) -> str:
         return f"{len(self._centers)} filters of {self.n_taps} taps, learnable={self.learnable}"

@@ -64,27 +64,32 @@ class STFTFrames(DesignedModule):
         module = bank.filters if isinstance(bank, FIRBank) else None
         if isinstance(module, STFTFilters) and not module.learnable:
             bins = [group["bins"] for group in self._groups]
-            return module._cache.get("frames", like, lambda: self._made(module(), like, bins))
-        taps = self._taps(bank)
+            return module._cache.get(
+                "frames", like, lambda: self._made(self._spectra(bank), like, bins)
+            )
+        spectra = self._spectra(bank)
         # Free taps need a gradient at every bin, and a device or a graph cannot say where they are.
-        follow = not isinstance(module, Free) and eager(taps) and like.is_cpu
-        everything = [(0, self.size // 2 + 1)] * len(self._counts)
-        return self._made(
-            taps, like, None if follow and not watched() and not faking() else everything
+        readable = eager(spectra) and like.is_cpu and not watched() and not faking()
+        if readable and not isinstance(module, Free):
+            return self._made(spectra, like, framewise.passed_bins(spectra, self._counts))
+        return self._made(spectra, like, [(0, self.size // 2 + 1)] * len(self._counts))
+
+    def _spectra(self, bank: Bank) -> Tensor:
+        shape = sum(self._counts), self.size
+        if isinstance(bank, FIRBank) and isinstance(bank.filters, STFTFilters):
+            if (spectrum := bank.filters.spectrum()).shape == shape:
+                return framewise.zero_phase_spectra(spectrum)
+        elif isinstance(bank, FIRBank):
+            taps = bank_taps(bank)
+            if taps is not None and taps.shape == shape and taps.is_complex():
+                return framewise.tap_spectra(taps)
+        raise ValueError(
+            f"bank is not the FIRBank of {shape[0]} complex filters of {self.size} taps that "
+            "from_stft made; wrap it in a new BandSpectrogram(bank, hop_length)"
         )
 
-    def _taps(self, bank: Bank) -> Tensor:
-        taps = bank_taps(bank) if isinstance(bank, FIRBank) else None
-        if taps is None or taps.shape != (sum(self._counts), self.size) or not taps.is_complex():
-            raise ValueError(
-                f"bank is not the FIRBank of {sum(self._counts)} complex filters of {self.size} "
-                "taps that from_stft made; wrap it in a new BandSpectrogram(bank, hop_length)"
-            )
-        return taps
-
-    def _made(self, taps: Tensor, like: Tensor, bins: list[tuple[int, int]] | None) -> Matrices:
-        spectra = framewise.tap_spectra(taps).to(like.device, like.dtype)
-        bins = bins or framewise.passed_bins(spectra, self._counts)
+    def _made(self, spectra: Tensor, like: Tensor, bins: list[tuple[int, int]]) -> Matrices:
+        spectra = spectra.to(like.device, like.dtype)
         tables = self._cache.get("delays", like, lambda: self._tables(like))
         groups = zip(spectra.split(self._counts), tables, bins, strict=True)
         matrices = [framewise.reading_matrix(part, table, *span) for part, table, span in groups]
@@ -149,14 +154,15 @@ def settings_of(transform: Any) -> dict[str, Any]:
             f"transform is a {type(transform).__name__}, not a torchaudio MelSpectrogram; pass "
             "one, or give its weights and window to BandSpectrogram.from_stft"
         ) from None
-    for name, taken, way_out in [
+    matched: list[tuple[str, list[Any], str]] = [
         ("center", [True], "use center=True, pad so that frames fall alike, and drop the first"),
         ("pad", [0], "use pad=0, and pad the signal first"),
         ("pad_mode", ["reflect"], "use 'reflect', which changes only the frames at the ends"),
         ("power", [1, 2], "use 1 or 2"),
         ("onesided", [True, None], "leave it out"),
         ("normalized", [False, True, "window", "frame_length"], "use True or False"),
-    ]:
+    ]
+    for name, taken, way_out in matched:
         if (value := getattr(stft, name)) not in taken:
             raise ValueError(
                 f"transform has {name} = {value!r}, which cannot be matched; {way_out}"

@@ -2,10 +2,13 @@
 
 This is overlap-save with one block a frame. The samples lie on no common grid, so no inverse FFT
 gives them: each is one row of a real matrix on the few bins that its filter passes.
+
+A group of bands has matrices `(parts, bands, rows, columns)`. In general there is one part, on the
+real and imaginary numbers side by side. Zero-phase filters keep the two apart, which halves the work.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,8 +24,10 @@ from ..runtime.modes import eager, full_precision, recorded
 _FAINT = 3e-6
 """Relative to its peak, a response this small is the rounding of float32."""
 _MOST_OVERLAP = 8
-_MOST_SAMPLES = 1 << 23
-_BLOCK_SAMPLES = 1 << 21
+_CACHED_SAMPLES = 1 << 18
+"""FFTs of so many samples at a time need no fresh memory, whose page faults cost as much as they."""
+_MOST_SAMPLES = 1 << 25
+_BLOCK_SAMPLES = 1 << 22
 """Frames of more samples than the first in all are taken in blocks of the second."""
 
 
@@ -32,17 +37,23 @@ def tap_spectra(taps: Tensor) -> Tensor:
     return torch.view_as_real(fft.rfft(parts.flip(-1).roll(1, -1).contiguous()))
 
 
+def zero_phase_spectra(response: Tensor) -> Tensor:
+    """`(bands, 2, bins, 1)`: the even and the odd part of the real FFTs `(bands, size)` of taps."""
+    bins = response.shape[1] // 2 + 1
+    ahead, behind = response[:, :bins], response.flip(1).roll(1, 1)[:, :bins]
+    return torch.stack([ahead + behind, ahead - behind], 1)[..., None] / 2
+
+
 def passed_bins(spectra: Tensor, counts: Sequence[int]) -> list[tuple[int, int]]:
     """For each group of bands, the range of bins that its filters pass. Reads the values."""
-    level = np.abs(spectra.numpy(force=True))
-    level = level[:, 0, :, 0] + level[:, 0, :, 1] + level[:, 1, :, 0] + level[:, 1, :, 1]
+    level = sum(np.abs(spectra.numpy(force=True)).transpose(3, 0, 1, 2)).sum(1)
     passed = ~(level < _FAINT * level.max(1, keepdims=True))
     bins = map(np.flatnonzero, np.logical_or.reduceat(passed, np.cumsum([0, *counts[:-1]])))
     return [(int(some[0]), int(some[-1]) + 1) for some in bins]
 
 
 def delay_table(delays: Tensor, roots: Tensor, size: int, dtype: torch.dtype) -> Tensor:
-    """`(bands, readings, bins, 2)`: the factors that delay and weigh `tap_spectra`.
+    """`(bands, readings, bins, 2)`: the factors that delay and weigh the filters' spectra.
 
     Args:
         delays: `(bands, readings)`, integers: where the samples lie from the frame's centre.
@@ -58,25 +69,33 @@ def delay_table(delays: Tensor, roots: Tensor, size: int, dtype: torch.dtype) ->
 
 
 def reading_matrix(spectra: Tensor, table: Tensor, first: int, stop: int) -> Tensor:
-    """`(bands, 2 * readings, 2 * bins)`: from these bins of a frame to the parts of its samples."""
+    """From these bins of a frame to numbers whose squares add up to each band's power."""
     spectra, table = spectra[:, :, None, first:stop], table[:, None, :, first:stop]
+    if spectra.shape[-1] == 1:
+        # The readings at d and -d weigh the same, so cos + sin gives the power of cos + i sin.
+        spectra, (cos, sin) = spectra.squeeze(-1).transpose(0, 1), table.squeeze(1).unbind(-1)
+        return torch.addcmul(spectra * cos, spectra.flip(0), sin).contiguous()
     if eager(spectra, table):
         product = torch.view_as_real(torch.view_as_complex(spectra) * torch.view_as_complex(table))
     else:
         (a, b), (c, d) = spectra.unbind(-1), table.unbind(-1)
         product = torch.stack([a * c - b * d, a * d + b * c], -1)
-    return product.reshape(len(table), -1, 2 * (stop - first))
+    return product.reshape(1, len(table), -1, 2 * (stop - first))
+
+
+def _columns(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
+    """Those of `(parts, frames, columns)` that a matrix reads, from bin `first` on."""
+    return numbers.narrow(2, 2 * first // len(matrix), matrix.shape[3])
 
 
 def _readings(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
-    """`(bands, rows, frames)` from `(frames, 2 * bins)`."""
-    part = numbers.narrow(1, 2 * first, matrix.shape[2])
-    return (matrix.flatten(0, 1) @ part.t()).unflatten(0, matrix.shape[:2])
+    """`(parts, bands, rows, frames)`."""
+    product = torch.bmm(matrix.flatten(1, 2), _columns(numbers, first, matrix).mT)
+    return product.unflatten(1, matrix.shape[1:3])
 
 
-def _power(numbers: Tensor, firsts: Sequence[int], matrices: Sequence[Tensor]) -> Tensor:
-    groups = (_readings(numbers, *pair) for pair in zip(firsts, matrices, strict=True))
-    return torch.cat([(y * y).sum(1) for y in groups])
+def _power(groups: Iterable[Tensor]) -> Tensor:
+    return torch.cat([(y * y).sum(2).sum(0) for y in groups])
 
 
 class _Power(torch.autograd.Function):
@@ -87,62 +106,73 @@ class _Power(torch.autograd.Function):
         groups = [_readings(numbers, *pair) for pair in zip(firsts, matrices, strict=True)]
         ctx.firsts = firsts
         ctx.save_for_backward(numbers, *matrices, *groups)
-        return torch.cat([(y * y).sum(1) for y in groups])
+        return _power(groups)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         numbers, *saved = ctx.saved_tensors
         matrices, groups = saved[: len(ctx.firsts)], saved[len(ctx.firsts) :]
-        grads = (2 * grad).contiguous().split([len(matrix) for matrix in matrices])
+        grads = (2 * grad).contiguous().split([matrix.shape[1] for matrix in matrices])
         total = grad.new_zeros(numbers.shape) if ctx.needs_input_grad[1] else None
         found: list[Tensor | None] = []
         with full_precision(grad):
             for first, matrix, y, part in zip(ctx.firsts, matrices, groups, grads, strict=True):
                 if torch.is_grad_enabled():  # A second derivative needs their history.
                     y = _readings(numbers, first, matrix)
-                y, place = (y * part[:, None]).flatten(0, 1), (1, 2 * first, matrix.shape[2])
+                y, read = (y * part[:, None]).flatten(1, 2), _columns(numbers, first, matrix)
                 learns = ctx.needs_input_grad[2 + len(found)]
-                found.append((y @ numbers.narrow(*place)).view_as(matrix) if learns else None)
+                found.append(torch.bmm(y, read).view_as(matrix) if learns else None)
                 if total is not None:
-                    total.narrow(*place).addmm_(y.t(), matrix.flatten(0, 1))
+                    _columns(total, first, matrix).baddbmm_(y.mT, matrix.flatten(1, 2))
         return None, total, *found
 
 
-def _spectra(x: Tensor, size: int, hop: int, count: int) -> Tensor:
-    return torch.view_as_real(fft.rfft(cut_blocks(x, size, hop, count).narrow(-2, 0, count)))
+def _spectra(x: Tensor, size: int, hop: int, count: int, parts: int) -> Tensor:
+    """`(parts, rows, count, columns)`: the numbers in the FFTs of the frames of `(rows, time)`."""
+    frames = cut_blocks(x, size, hop, count).narrow(1, 0, count)
+
+    def numbers(frames: Tensor) -> Tensor:
+        spectra = torch.view_as_real(fft.rfft(frames))
+        return spectra.reshape(*frames.shape[:2], (size + 2) // parts, parts).permute(3, 0, 1, 2)
+
+    if not (eager(x) and x.is_cpu) or recorded(x) or frames.numel() <= _CACHED_SAMPLES:
+        return numbers(frames).contiguous()
+    result, each = x.new_empty(parts, len(x), count, (size + 2) // parts), _CACHED_SAMPLES // size
+    for rows, room in zip(*(t.split(max(each // count, 1), -3) for t in (frames, result)), strict=True):
+        for some, place in zip(rows.split(each, -2), room.split(each, -2), strict=True):
+            place.copy_(numbers(some))
+    return result
 
 
 class _Spectra(torch.autograd.Function):
-    """Autograd would take a complex FFT of twice the bins, and undo the framing sample by sample."""
+    """Autograd would take an FFT of twice the bins, and undo the framing sample by sample."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, size: int, hop: int, count: int) -> Tensor:
+    def forward(ctx: Any, x: Tensor, size: int, hop: int, count: int, parts: int) -> Tensor:
         ctx.sizes = size, hop, x.shape[-1]
-        return _spectra(x, size, hop, count)
+        return _spectra(x, size, hop, count, parts)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         size, hop, length = ctx.sizes
-        factors = torch.full((size // 2 + 1, 2), 0.5, dtype=grad.dtype, device=grad.device)
-        factors[:: size // 2, 0].fill_(1)
-        factors[:: size // 2, 1].zero_()
-        frames = fft.irfft(
-            torch.view_as_complex((grad * factors).contiguous()), size, norm="forward"
-        )
-        return read_segment(overlap_add(frames, hop), 0, length), None, None, None
+        pairs = grad if len(grad) == 2 else grad[0].unflatten(-1, (-1, 2)).movedim(-1, 0)
+        bins = torch.arange(size // 2 + 1, device=grad.device)
+        halves = (bins % (size // 2) > 0).to(grad.dtype) / 2
+        frames = fft.irfft(torch.complex(pairs[0] * (1 - halves), pairs[1] * halves), size, norm="forward")
+        return read_segment(overlap_add(frames, hop), 0, length), None, None, None, None
 
 
 def _frames(
     x: Tensor, firsts: Sequence[int], matrices: Sequence[Tensor], size: int, hop: int, count: int
 ) -> Tensor:
     by_hand = eager(x) and recorded(x) and hop <= size <= _MOST_OVERLAP * hop
-    spectra = (_Spectra.apply if by_hand else _spectra)(x, size, hop, count)
-    numbers = spectra.reshape(count_rows(x.shape[:-1]) * count, size + 2)
+    rows, parts = x.reshape(count_rows(x.shape[:-1]), x.shape[-1]), len(matrices[0])
+    numbers = (_Spectra.apply if by_hand else _spectra)(rows, size, hop, count, parts).flatten(1, 2)
     with full_precision(x):
         if eager(numbers, *matrices) and recorded(numbers, *matrices):
             power = _Power.apply(firsts, numbers, *matrices)
         else:
-            power = _power(numbers, firsts, matrices)
+            power = _power([_readings(numbers, *pair) for pair in zip(firsts, matrices, strict=True)])
     return power.reshape(len(power), *x.shape[:-1], count).movedim(0, -2).contiguous()
 
 
