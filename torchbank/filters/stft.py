@@ -56,7 +56,10 @@ class STFTFilters(DesignedModule):
     def _describe(self) -> dict[str, Any]:
         peaks = [np.abs(np.frombuffer(row, "<f8")).max() for row in self._responses]
         # Mel weights are computed in float32, so their last digits differ between machines.
-        bands: dict[str, Any] = {"centers": [c / 100 for c in self._centers], "peaks": np.log(peaks) / 1e5}
+        bands: dict[str, Any] = {
+            "centers": [c / 100 for c in self._centers],
+            "peaks": np.log(peaks) / 1e5,
+        }
         listed = {name: [float(value) for value in values] for name, values in bands.items()}
         return {"sample_rate": self.sample_rate, "n_taps": self.n_taps, **listed}
 

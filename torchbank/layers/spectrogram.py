@@ -185,7 +185,8 @@ class BandSpectrogram(nn.Module):
             floor: As for the class.
 
         Examples:
-            >>> weights = (1 - (torch.arange(201.0)[:, None] / 10 - torch.arange(1, 20)).abs()).relu()
+            >>> apart = torch.arange(201.0)[:, None] / 10 - torch.arange(1, 20)
+            >>> weights = (1 - apart.abs()).relu()
             >>> layer = BandSpectrogram.from_stft(weights, torch.hann_window(400), 160, 16_000)
             >>> layer(torch.zeros(4, 16_000)).shape
             torch.Size([4, 19, 101])

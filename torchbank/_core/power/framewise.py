@@ -4,7 +4,7 @@ This is overlap-save with one block a frame. The samples lie on no common grid, 
 gives them: each is one row of a real matrix on the few bins that its filter passes.
 
 A group of bands has matrices `(parts, bands, rows, columns)`. In general there is one part, on the
-real and imaginary numbers side by side. Zero-phase filters keep the two apart, which halves the work.
+real and imaginary numbers side by side. Zero-phase filters keep the two apart, at half the work.
 """
 
 import math
@@ -138,7 +138,9 @@ def _spectra(x: Tensor, size: int, hop: int, count: int, parts: int) -> Tensor:
     if not (eager(x) and x.is_cpu) or recorded(x) or frames.numel() <= _CACHED_SAMPLES:
         return numbers(frames).contiguous()
     result, each = x.new_empty(parts, len(x), count, (size + 2) // parts), _CACHED_SAMPLES // size
-    for rows, room in zip(*(t.split(max(each // count, 1), -3) for t in (frames, result)), strict=True):
+    for rows, room in zip(
+        *(t.split(max(each // count, 1), -3) for t in (frames, result)), strict=True
+    ):
         for some, place in zip(rows.split(each, -2), room.split(each, -2), strict=True):
             place.copy_(numbers(some))
     return result
@@ -158,7 +160,9 @@ class _Spectra(torch.autograd.Function):
         pairs = grad if len(grad) == 2 else grad[0].unflatten(-1, (-1, 2)).movedim(-1, 0)
         bins = torch.arange(size // 2 + 1, device=grad.device)
         halves = (bins % (size // 2) > 0).to(grad.dtype) / 2
-        frames = fft.irfft(torch.complex(pairs[0] * (1 - halves), pairs[1] * halves), size, norm="forward")
+        frames = fft.irfft(
+            torch.complex(pairs[0] * (1 - halves), pairs[1] * halves), size, norm="forward"
+        )
         return read_segment(overlap_add(frames, hop), 0, length), None, None, None, None
 
 
@@ -172,7 +176,9 @@ def _frames(
         if eager(numbers, *matrices) and recorded(numbers, *matrices):
             power = _Power.apply(firsts, numbers, *matrices)
         else:
-            power = _power([_readings(numbers, *pair) for pair in zip(firsts, matrices, strict=True)])
+            power = _power(
+                [_readings(numbers, *pair) for pair in zip(firsts, matrices, strict=True)]
+            )
     return power.reshape(len(power), *x.shape[:-1], count).movedim(0, -2).contiguous()
 
 

@@ -50,7 +50,7 @@ def partials(density: Tensor, centers: Tensor, hop_length: int, size: int, lengt
     """`(rows, length)`, at no particular level.
 
     Args:
-        density: `(rows, bands, frames)`: the power of three or more bands, over that of white noise.
+        density: `(rows, bands, frames)`: the power of three or more bands, over white noise's.
         centers: Theirs, in cycles per sample.
         hop_length: The samples between frames.
         size: The samples that a frame spans; even, and at least two hops.
