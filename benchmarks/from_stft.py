@@ -74,9 +74,9 @@ def step() -> None:
 def inverse(x: Tensor) -> None:
     mel = T.MelSpectrogram(**SETTINGS[WHISPER])
     layer, frames = tb.BandSpectrogram.like(mel), mel(x)
-    peer = nn.Sequential(
-        T.InverseMelScale(201, 80, **SLANEY), T.GriffinLim(400, hop_length=160, length=LENGTH)
-    )
+    # The matrix lacks full rank, which the default driver needs.
+    bins = T.InverseMelScale(201, 80, driver="gelsd", **SLANEY)
+    peer = nn.Sequential(bins, T.GriffinLim(400, hop_length=160, length=LENGTH))
     methods = {
         "InverseMelScale, GriffinLim": peer,
         "inverse": partial(layer.inverse, length=LENGTH),

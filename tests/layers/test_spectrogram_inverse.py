@@ -19,7 +19,7 @@ def voice(length=4000):
 
 def test_it_beats_inverse_mel_scale_and_griffin_lim_on_speech():
     x, mel = speech(3), T.MelSpectrogram(hop_length=160, n_mels=80, mel_scale="slaney")
-    bins = T.InverseMelScale(201, 80, mel_scale="slaney")(mel(x))
+    bins = T.InverseMelScale(201, 80, mel_scale="slaney", driver="gelsd")(mel(x))
     theirs = T.GriffinLim(400, hop_length=160, length=len(x))(bins)
     ours = Spectrogram.like(mel).inverse(mel(x), len(x))
     for power in mel, T.Spectrogram(400, hop_length=160), T.Spectrogram(1024, hop_length=256):

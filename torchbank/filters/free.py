@@ -39,7 +39,7 @@ class Free(DesignedModule):
         taps = np.stack([centered(row, length // 2)[:length] for row in rows])
         self._initial = np.stack([taps.real, taps.imag], -1) if np.iscomplexobj(taps) else taps
         self.taps = parameter(self._initial)
-        self._build()
+        self._build(self.taps.detach().new_empty(0))
         if device.type != "meta":
             self.to(device)
 
