@@ -81,7 +81,8 @@ def inverse(x: Tensor) -> None:
         "InverseMelScale, GriffinLim": peer,
         "inverse": partial(layer.inverse, length=LENGTH),
     }
-    methods["inverse, n_iter=32"] = partial(layer.inverse, length=LENGTH, n_iter=32)
+    for n_iter in 10, 32:
+        methods[f"inverse, n_iter={n_iter}"] = partial(layer.inverse, length=LENGTH, n_iter=n_iter)
     domains = [lambda y: mel(y).sqrt().flatten(1)]
     domains += [partial(stft_magnitudes, *sizes) for sizes in [(400, 160), (1024, 256)]]
     times = [

@@ -91,17 +91,17 @@ def tune(whisper: Recogniser, training: list[Tensor], test: list[Tensor], steps:
     for name, channel in CHANNELS.items():
         heard, seen = [channel(x) for x in test], [channel(x) for x in training]
         layers = {"own front end": whisper_mel(), "bank, before": front_ends.bank()[0]}
-        for make in front_ends.bank, front_ends.matrix:
+        for label, make in front_ends.LEARNERS.items():
             layer, groups = make()
             train(encoder, layer, groups, seen, crops)
-            layers[f"{make.__name__}, after"] = layer
+            layers[label] = layer
         for label, layer in layers.items():
             with torch.no_grad():
                 far = sum(distance(encoder, layer, heard, crop) for crop in held_out) / len(
                     held_out
                 )
             errors = changed(reference, whisper.words(heard, layer))
-            print(f"{name:9} {label:14} {errors:>13} {far:7.3f}", flush=True)
+            print(f"{name:9} {label:18} {errors:>13} {far:7.3f}", flush=True)
 
 
 def main() -> None:

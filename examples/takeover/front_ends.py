@@ -1,5 +1,7 @@
 """Whisper's front end, and two that start as it and learn."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 from torchaudio.transforms import MelSpectrogram
@@ -22,8 +24,8 @@ def whisper_features(power: Tensor) -> Tensor:
 class MelMatrix(nn.Module):
     """The STFT with a learnable matrix, and a gain for each band as the bank has.
 
-    A band may use the bins within a factor of 1.6 of its centre. With all bins free it learns far
-    less, since every small step lets loud bass into a faint band.
+    A band may use the bins within a factor of 1.6 of its centre. With all bins free, every small
+    step would let loud bass into a faint band.
     """
 
     def __init__(self) -> None:
@@ -55,3 +57,10 @@ def matrix(rate: float = 0.003) -> tuple[nn.Module, list[dict]]:
     layer = MelMatrix()
     rates = [(layer.matrix, rate), (layer.gain, GAIN_RATE)]
     return layer, [{"params": [value], "lr": lr} for value, lr in rates]
+
+
+LEARNERS = {
+    "bank, after": bank,
+    "matrix, rate 0.003": matrix,
+    "matrix, rate 0.02": partial(matrix, 0.02),
+}

@@ -290,6 +290,19 @@ def test_bad_arrays_are_refused(weights, window, message):
         from_stft(weights, window, 24, 8000)
 
 
+def test_a_window_without_a_taper_is_refused():
+    with pytest.raises(ValueError, match="tapered window"):
+        like(T.MelSpectrogram(n_mels=80, window_fn=torch.ones))
+
+
+@pytest.mark.sweep
+def test_the_longest_window_for_bands_up_to_nyquist():
+    mel, x = T.MelSpectrogram(48_000, 4096, n_mels=256), torch.randn(48_000)
+    assert error_db(mel(x), like(mel)(x)) < 0.4
+    with pytest.raises(ValueError, match="use a shorter window"):
+        like(T.MelSpectrogram(48_000, 8192))
+
+
 def test_other_misuse_is_named():
     with pytest.raises(TypeError, match="transform is a MFCC"):
         like(T.MFCC())

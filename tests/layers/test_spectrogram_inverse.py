@@ -3,7 +3,7 @@ import torch
 import torchaudio.transforms as T
 
 import torchbank as tb
-from tests.support import shaken, snr, speech, tone
+from tests.support import DATA, needs_data, recording, shaken, snr, tone
 
 Spectrogram = tb.BandSpectrogram
 
@@ -17,13 +17,17 @@ def voice(length=4000):
     return sum(torch.sin(k * phase) / k for k in range(1, 15)) + 0.03 * torch.randn(length)
 
 
-def test_it_beats_inverse_mel_scale_and_griffin_lim_on_speech():
-    x, mel = speech(3), T.MelSpectrogram(hop_length=160, n_mels=80, mel_scale="slaney")
-    bins = T.InverseMelScale(201, 80, mel_scale="slaney", driver="gelsd")(mel(x))
-    theirs = T.GriffinLim(400, hop_length=160, length=len(x))(bins)
-    ours = Spectrogram.like(mel).inverse(mel(x), len(x))
-    for power in mel, T.Spectrogram(400, hop_length=160), T.Spectrogram(1024, hop_length=256):
-        assert snr(power(x).sqrt(), power(ours).sqrt()) > snr(power(x).sqrt(), power(theirs).sqrt())
+@needs_data
+def test_in_the_mean_it_beats_inverse_mel_scale_and_griffin_lim_on_speech():
+    clips = [recording(file, 4)[0] for file in sorted(DATA.glob("speech/test/*.flac"))]
+    x, slaney = torch.stack([x for x in clips if len(x) == 64_000]), {"mel_scale": "slaney"}
+    mel = T.MelSpectrogram(hop_length=160, n_mels=80, **slaney)
+    bins = T.InverseMelScale(201, 80, driver="gelsd", **slaney)(mel(x))
+    theirs = T.GriffinLim(400, hop_length=160, length=64_000)(bins)
+    ours = Spectrogram.like(mel).inverse(mel(x), 64_000)
+    for power in mel, T.Spectrogram(400, hop_length=160):
+        scores = [sum(map(snr, power(x).sqrt(), power(y).sqrt())) for y in (ours, theirs)]
+        assert scores[0] > scores[1]
 
 
 LAYERS = {

@@ -18,7 +18,7 @@ from .fir_taps import MOST_FILTERS
 LEAST_WINDOW = 16
 MOST_FFT = 1 << 14
 MOST_WEIGHTS = 1 << 21
-_MOST_TABLE = 1 << 25
+_MOST_TABLE = 1 << 26
 FINE = 8
 """A response is tabulated at so many points for each bin of a frame."""
 MOST_STRETCH = 2.0

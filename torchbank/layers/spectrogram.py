@@ -54,9 +54,11 @@ class BandSpectrogram(nn.Module):
 
     Frame `t` is the mean of `|y|^2` under a Hann window centred on sample `t * hop_length`, so a
     full-scale sine in the flat part of a band reads 1. Only the bands in `bank.inner` are given.
+    To take over from a pretrained model's mel spectrogram, with its scale, use `like`.
 
     Args:
-        bank: Any bank whose bands have one time axis. A learnable one learns through this layer.
+        bank: Any bank whose bands have one time axis, such as a `FilterBank` or an `FIRBank`. A
+            learnable one learns through this layer.
         hop_length: The samples between frames, at most 10^11.
         win_length: The window's span in samples, at most 10^12, by default three hops. A band is
             never averaged over less than six of its own steps.
@@ -65,7 +67,7 @@ class BandSpectrogram(nn.Module):
         power: 2 for power, or 1 for magnitude, its square root.
         compression: `None`, `"log"` (natural), `"db"`, `"pcen"`, or a `PCEN`.
         floor: The least power that `"log"` and `"db"` report; with `power=1` the least magnitude
-            is its root. It depends on no signal.
+            is its root. It depends on no signal, and is at most 1e30.
 
     Examples:
         >>> features = BandSpectrogram.mel(16_000, 80, hop_length=160, compression="db")
@@ -175,7 +177,8 @@ class BandSpectrogram(nn.Module):
             weights: `(n_fft // 2 + 1, bands)`, as from `torchaudio.functional.melscale_fbanks`.
                 Each band has one smooth peak, or is empty and then reads 0.
             window: `(win_length,)`, symmetric and tapered, from 16 samples to `n_fft`, which is at
-                most 16,384. For an odd `n_fft`, pad it with zeros to that length.
+                most 16,384. Bands up to Nyquist allow about 4,096 samples. For an odd `n_fft`, pad
+                it with zeros to that length.
             hop_length: The samples between frames.
             sample_rate: In Hz.
             learnable: `True` trains each band's centre, width and gain, as the logarithms `shift`,

@@ -19,6 +19,8 @@ from .windows import Framing
 Map = Callable[[Tensor], Tensor]
 
 _MEMORY = 4
+_OVERSHOOT = 1.5
+"""Griffin and Lim's step assumes the largest curvature, and any factor under 2 still descends."""
 _CLICKS = 3
 _LEAST_PROBE = 1 << 12
 _UNCOVERED = 1e-2
@@ -77,7 +79,7 @@ def _direction(gradient: Tensor, pairs: Sequence[tuple[Tensor, ...]], equalised:
     for move, change, scale in reversed(pairs):
         shares.append(scale * _dot(move, gradient))
         gradient = gradient - shares[-1] * change
-    direction = equalised(gradient)
+    direction = _OVERSHOOT * equalised(gradient)
     for (move, change, scale), share in zip(pairs, reversed(shares), strict=True):
         direction = direction + move * (share - scale * _dot(change, direction))
     return direction
