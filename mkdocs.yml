@@ -25,6 +25,7 @@ nav:
   - Examples:
       - denoising.md
       - digits.md
+      - whisper.md
   - Reference:
       - command-line.md
       - plots.md
