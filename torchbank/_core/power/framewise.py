@@ -25,7 +25,7 @@ _FAINT = 3e-6
 """Relative to its peak, a response this small is the rounding of float32."""
 _MOST_OVERLAP = 8
 _CACHED_SAMPLES = 1 << 18
-"""FFTs of so many samples at a time need no fresh memory, whose page faults cost as much as they."""
+"""FFTs of so many samples at a time need no fresh memory, and so no page faults."""
 _MOST_SAMPLES = 1 << 25
 _BLOCK_SAMPLES = 1 << 22
 """Frames of more samples than the first in all are taken in blocks of the second."""
@@ -46,7 +46,7 @@ def zero_phase_spectra(response: Tensor) -> Tensor:
 
 def passed_bins(spectra: Tensor, counts: Sequence[int]) -> list[tuple[int, int]]:
     """For each group of bands, the range of bins that its filters pass. Reads the values."""
-    level = sum(np.abs(spectra.numpy(force=True)).transpose(3, 0, 1, 2)).sum(1)
+    level = np.einsum("kpbq->kb", np.abs(spectra.numpy(force=True)))
     passed = ~(level < _FAINT * level.max(1, keepdims=True))
     bins = map(np.flatnonzero, np.logical_or.reduceat(passed, np.cumsum([0, *counts[:-1]])))
     return [(int(some[0]), int(some[-1]) + 1) for some in bins]
