@@ -83,7 +83,7 @@ def test_new_lengths_stop_recompiling(case):
 
 @each_module
 def test_export_with_a_dynamic_batch(case):
-    model = Whole(case.build())
+    model = Whole(case.exportable())
     program = torch.export.export(model, (case.signal(3, 500),), dynamic_shapes=[{0: Dim.DYNAMIC}])
     x = case.signal(5, 500)
     assert snr(model(x), program.module()(x)) > 80

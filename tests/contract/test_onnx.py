@@ -36,7 +36,7 @@ def check(model):
 
 @each([case for case in BANKS if case.onnx])
 def test_analysis_mask_and_synthesis(case):
-    check(Masker(case.build()))
+    check(Masker(case.exportable()))
 
 
 @each([case for case in LAYERS if case.onnx])

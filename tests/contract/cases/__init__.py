@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from tests.support import shaken
+from torchbank import FIRBank
 from torchbank.banks.base import Bank
 
 
@@ -32,6 +33,13 @@ class Case:
         with torch.random.fork_rng():
             torch.manual_seed(1)
             return shaken(self.make(), self.deviation)
+
+    def exportable(self):
+        """The same, with the fixed number of steps that an exported solve needs."""
+        module = self.build()
+        if isinstance(module, FIRBank):
+            module.steps = 2
+        return module
 
     def signal(self, *shape, dtype=torch.float32, **options):
         return torch.randn(

@@ -154,7 +154,7 @@ def least_squares(
         if steps is None:
             raise ValueError(
                 "steps = None makes inverse iterate until it converges, which an exported graph "
-                "cannot; set bank.steps = 8, or pass inverse(sub, steps=8)"
+                "cannot; set bank.steps = 3, or pass inverse(sub, steps=3)"
             )
         return solved(groups, length, filters, steps, False)
     constant = _with(filters, filters.taps.detach())
