@@ -74,11 +74,15 @@ def step() -> None:
 def inverse(x: Tensor) -> None:
     mel = T.MelSpectrogram(**SETTINGS[WHISPER])
     layer, frames = tb.BandSpectrogram.like(mel), mel(x)
-    peer = nn.Sequential(
-        T.InverseMelScale(201, 80, **SLANEY), T.GriffinLim(400, hop_length=160, length=LENGTH)
-    )
-    methods = {"InverseMelScale, GriffinLim": peer, "inverse": partial(layer.inverse, length=LENGTH)}
-    methods["inverse, n_iter=32"] = partial(layer.inverse, length=LENGTH, n_iter=32)
+    # The matrix lacks full rank, which the default driver needs.
+    bins = T.InverseMelScale(201, 80, driver="gelsd", **SLANEY)
+    peer = nn.Sequential(bins, T.GriffinLim(400, hop_length=160, length=LENGTH))
+    methods = {
+        "InverseMelScale, GriffinLim": peer,
+        "inverse": partial(layer.inverse, length=LENGTH),
+    }
+    for n_iter in 10, 32:
+        methods[f"inverse, n_iter={n_iter}"] = partial(layer.inverse, length=LENGTH, n_iter=n_iter)
     domains = [lambda y: mel(y).sqrt().flatten(1)]
     domains += [partial(stft_magnitudes, *sizes) for sizes in [(400, 160), (1024, 256)]]
     times = [

@@ -25,6 +25,9 @@ from .padded import Lengths, lengths_for
 from .pcen import PCEN
 from .stft_frames import STFTFrames, bank_and_frames, settings_of
 
+_LONGEST_FFT = 2 * 10**11
+"""Half of it is the default hop."""
+
 # MelSpectrogram's other arguments: the value that is taken, and what to do instead of another.
 _TORCHAUDIO_ONLY = {
     "center": (True, "frames are always centred; drop the first ones"),
@@ -51,9 +54,11 @@ class BandSpectrogram(nn.Module):
 
     Frame `t` is the mean of `|y|^2` under a Hann window centred on sample `t * hop_length`, so a
     full-scale sine in the flat part of a band reads 1. Only the bands in `bank.inner` are given.
+    To take over from a pretrained model's mel spectrogram, with its scale, use `like`.
 
     Args:
-        bank: Any bank whose bands have one time axis. A learnable one learns through this layer.
+        bank: Any bank whose bands have one time axis, such as a `FilterBank` or an `FIRBank`. A
+            learnable one learns through this layer.
         hop_length: The samples between frames, at most 10^11.
         win_length: The window's span in samples, at most 10^12, by default three hops. A band is
             never averaged over less than six of its own steps.
@@ -62,7 +67,7 @@ class BandSpectrogram(nn.Module):
         power: 2 for power, or 1 for magnitude, its square root.
         compression: `None`, `"log"` (natural), `"db"`, `"pcen"`, or a `PCEN`.
         floor: The least power that `"log"` and `"db"` report; with `power=1` the least magnitude
-            is its root. It depends on no signal.
+            is its root. It depends on no signal, and is at most 1e30.
 
     Examples:
         >>> features = BandSpectrogram.mel(16_000, 80, hop_length=160, compression="db")
@@ -90,7 +95,7 @@ class BandSpectrogram(nn.Module):
         framing = Framing.checked(hop_length, win_length, antialias)
         self.hop_length, self.win_length, self.antialias = framing
         self.power = _exponent(power)
-        self.floor = number("floor", floor, above=0)
+        self.floor = number("floor", floor, above=0, most=1e30)
         self.n_bands = bank.inner.stop - bank.inner.start
         if compression == "pcen":
             compression = PCEN(self.n_bands, floor=self.floor)
@@ -137,12 +142,13 @@ class BandSpectrogram(nn.Module):
             del options["onesided"]
         scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
         n_mels = whole("n_mels", n_mels, most=partitions.MOST_BANDS)
+        whole("n_fft", n_fft, least=2, most=_LONGEST_FFT)
         points = spaced(scale, *partitions.frequency_range(sample_rate, f_min, f_max), n_mels + 2)
         edges = midpoints(scale, points)
         bank = bank_on_scale(scale, edges, sample_rate, **{"overlap": 1.0, **options})
         if hop_length is None:
-            span = whole("n_fft", n_fft) if win_length is None else whole("win_length", win_length)
-            hop_length = span // 2
+            name, span = ("n_fft", n_fft) if win_length is None else ("win_length", win_length)
+            hop_length = whole(name, span, least=2, most=_LONGEST_FFT) // 2
         layer = cls(bank, hop_length, win_length=win_length, compression=compression, floor=floor)
         # A subclass may not take these arguments.
         layer.antialias, layer.power = flag("antialias", antialias), _exponent(power)
@@ -171,7 +177,8 @@ class BandSpectrogram(nn.Module):
             weights: `(n_fft // 2 + 1, bands)`, as from `torchaudio.functional.melscale_fbanks`.
                 Each band has one smooth peak, or is empty and then reads 0.
             window: `(win_length,)`, symmetric and tapered, from 16 samples to `n_fft`, which is at
-                most 16,384. For an odd `n_fft`, pad it with zeros to that length.
+                most 16,384. Bands up to Nyquist allow about 4,096 samples. For an odd `n_fft`, pad
+                it with zeros to that length.
             hop_length: The samples between frames.
             sample_rate: In Hz.
             learnable: `True` trains each band's centre, width and gain, as the logarithms `shift`,
@@ -181,7 +188,8 @@ class BandSpectrogram(nn.Module):
             floor: As for the class.
 
         Examples:
-            >>> weights = (1 - (torch.arange(201.0)[:, None] / 10 - torch.arange(1, 20)).abs()).relu()
+            >>> apart = torch.arange(201.0)[:, None] / 10 - torch.arange(1, 20)
+            >>> weights = (1 - apart.abs()).relu()
             >>> layer = BandSpectrogram.from_stft(weights, torch.hann_window(400), 160, 16_000)
             >>> layer(torch.zeros(4, 16_000)).shape
             torch.Size([4, 19, 101])
