@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch.export import Dim
 
+import torchbank as tb
 from tests.contract.cases import BANKS, LAYERS, each
 from tests.support import snr
 
@@ -31,7 +32,9 @@ def check(model):
     for shape in [(2, 3000), (1, 50), (3, 20_011)]:
         x = torch.randn(shape)
         (y,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
-        assert snr(model(x), torch.from_numpy(y)) > 90, shape
+        expected = model(x)
+        expected = torch.view_as_real(expected) if expected.is_complex() else expected
+        assert snr(expected, torch.from_numpy(y)) > 90, shape
 
 
 @each([case for case in BANKS if case.onnx])
@@ -42,3 +45,9 @@ def test_analysis_mask_and_synthesis(case):
 @each([case for case in LAYERS if case.onnx])
 def test_layers(case):
     check(case.build())
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("hop_length", [512, 441, 160, 307])
+def test_a_full_size_cqt_at_any_hop(hop_length):
+    check(tb.CQT(22_050, hop_length))

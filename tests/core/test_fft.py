@@ -5,7 +5,7 @@ import scipy.fft
 import torch
 
 from tests.support import snr
-from torchbank._core.dsp import fft
+from torchbank._core.dsp import exported_fft, fft
 
 
 @pytest.mark.parametrize("name", ["fft", "ifft", "rfft", "irfft"])
@@ -25,3 +25,19 @@ def test_gradients_at_such_sizes(size):
     x = torch.randn(2, size, dtype=torch.float64, requires_grad=True)
     weights = torch.randn(size // 2 + 1, dtype=torch.float64)
     assert torch.autograd.gradcheck(lambda x: fft.irfft(fft.rfft(x) * weights, size), x)
+
+
+@pytest.mark.parametrize("size", [3, 96, 441 * 8, 2 * 307, 2053 * 3])
+@pytest.mark.parametrize("norm", ["backward", "forward", "ortho"])
+def test_the_split_for_onnx_equals_torchs_transforms(size, norm):
+    x = torch.randn(2, size - 1, dtype=torch.complex128)
+    pairs = [
+        (torch.fft.fft(x, size, norm=norm), exported_fft.fft(x, size, norm)),
+        (torch.fft.ifft(x, size, norm=norm), exported_fft.fft(x, size, norm, inverse=True)),
+        (
+            torch.fft.rfft(x.real, size, norm=norm),
+            exported_fft.fft(x.real, size, norm, onesided=True),
+        ),
+        (torch.fft.irfft(x, size, norm=norm), exported_fft.irfft(x, size, norm)),
+    ]
+    assert min(snr(*pair) for pair in pairs) > 250

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..runtime.modes import tracing
+from . import exported_fft
 
 _LOSSY_PRIMES = tuple(n for n in range(17, 150) if all(n % factor for factor in range(2, 13)))
 
@@ -57,6 +58,8 @@ def fft(x: Tensor, n: int | None = None, *, norm: str = "backward", exact: bool 
         return _nothing(x, size, _complex(x))
     if exact and (prime := _lossy_prime(x, size)):
         return _in_two_stages(x, size, prime, False, norm)
+    if exported_fft.needed(size):
+        return exported_fft.fft(x, size, norm)
     return torch.fft.fft(x, n, norm=norm)
 
 
@@ -67,6 +70,8 @@ def ifft(x: Tensor, n: int | None = None, *, norm: str = "backward", exact: bool
         return _nothing(x, size, _complex(x))
     if exact and (prime := _lossy_prime(x, size)):
         return _in_two_stages(x, size, prime, True, norm)
+    if exported_fft.needed(size):
+        return exported_fft.fft(x, size, norm, inverse=True)
     return torch.fft.ifft(x, n, norm=norm)
 
 
@@ -80,6 +85,8 @@ def rfft(x: Tensor, n: int | None = None, *, norm: str = "backward") -> Tensor:
         # As from a real FFT, DC and Nyquist have no imaginary part at all.
         ends = 2 * torch.arange(size // 2 + 1, device="cpu") % size == 0
         return torch.complex(bins.real, bins.imag.masked_fill(ends, 0))
+    if exported_fft.needed(size):
+        return exported_fft.fft(x, size, norm, onesided=True)
     return torch.fft.rfft(x, n, norm=norm)
 
 
@@ -91,6 +98,8 @@ def irfft(x: Tensor, n: int, *, norm: str = "backward") -> Tensor:
         half = pad(x, (0, n // 2 + 1 - x.shape[-1]))
         mirror = half.narrow(-1, 1, (n - 1) // 2).flip(-1).conj()
         return ifft(torch.cat([half, mirror], -1), norm=norm).real.contiguous()
+    if exported_fft.needed(n):
+        return exported_fft.irfft(x, n, norm)
     return torch.fft.irfft(x, n, norm=norm)
 
 
