@@ -73,7 +73,8 @@ class Bandpass(DesignedModule):
                 f"bandwidths has {len(widths)} entries; pass one, or one a centre: {len(middles)}"
             )
         if n_taps is None:
-            n_taps = 2 * math.ceil(min(self.periods * self.sample_rate / widths.min(), 1e9) / 2) + 1
+            samples = self.periods * self.sample_rate / float(widths.min())
+            n_taps = 2 * math.ceil(min(samples, 1e9) / 2) + 1
         self.n_taps = whole("n_taps", n_taps, most=fir_taps.MOST_TAPS)
         fir_taps.require_size(len(middles), self.n_taps, len(middles) * self.n_taps)
         self._initial = middles.tolist(), np.broadcast_to(widths, middles.shape).tolist()
