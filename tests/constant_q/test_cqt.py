@@ -194,3 +194,29 @@ def test_a_centre_learns_to_meet_a_tone():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tb.CQT(**{"sample_rate": 22_050, **options})
+
+
+@pytest.mark.parametrize("window", ["hann", "hamming"])
+def test_the_gradient_of_q_sees_the_windows_ends(window):
+    options = {"f_min": 440, "n_bands": 12, "window": window, "power": 2, "accuracy_db": None}
+    cqt, x = tb.CQT(8000, 64, learnable=True, **options).double(), torch.randn(6000).double()
+    assert snr(tb.CQT(8000, 64, **options)(x), cqt(x)) > 150
+    (found,) = torch.autograd.grad(cqt(x).sum(), cqt.filters.stretch)
+    with torch.no_grad():
+        cqt.filters.stretch += 0.02  # Several samples of each window.
+        above = cqt(x).sum(-1)
+        cqt.filters.stretch -= 0.04
+        assert snr((above - cqt(x).sum(-1)) / 0.04, found) > 30
+
+
+@pytest.mark.parametrize(
+    ("rate", "options"), [(8000, {"n_bands": 83}), (8000, {"n_bands": 60, "window": "boxcar"})]
+)
+def test_the_direct_sum_holds_where_librosa_strays(rate, options):
+    x = torch.randn(8000)
+    assert snr(direct_sum(x, rate, 512, **options), tb.CQT(rate, **options)(x)) > 55
+
+
+def test_a_window_with_a_numpy_parameter_is_stored():
+    cqt = tb.CQT(8000, f_min=500, n_bands=4, window=("kaiser", np.float32(8)))
+    tb.CQT(8000, f_min=500, n_bands=4, window=("kaiser", 8.0)).load_state_dict(cqt.state_dict())

@@ -107,3 +107,31 @@ def test_the_loss_sees_a_click_anywhere_and_has_no_slope_at_a_match():
     assert scores.min() > 0.8 * scores.max()
     y = x[0].clone().requires_grad_()
     assert not torch.autograd.grad(loss(y, x[0]), y)[0].any()
+
+
+@pytest.mark.parametrize("norm", [math.inf, 1, 2])
+def test_chroma_is_quiet_in_digital_silence(norm):
+    chroma = tb.Chroma(8000, 256, f_min=220, n_octaves=3, norm=norm)
+    x = torch.cat([torch.sin(0.4 * torch.arange(4000)), torch.zeros(30_000)]).requires_grad_()
+    frames = chroma(x)
+    assert torch.allclose(frames[:, :15].norm(norm, 0), torch.tensor(1.0))
+    assert frames[:, 30:].max() < 0.02
+    assert torch.autograd.grad(frames.square().sum(), x)[0].abs().max() < 1e4
+    stream, state, pieces = tb.StreamingCQT(chroma), None, []
+    for chunk in x.detach().split(8192):
+        piece, state = stream(chunk, state)
+        pieces.append(piece)
+    assert torch.allclose(torch.cat([*pieces, stream.flush(state)], -1), frames, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: tb.Chroma(22_050, n_bins=84), "use n_octaves"),
+        (lambda: tb.Chroma(22_050, trainable=True), "leave that out"),
+        (lambda: tb.CQTLoss(16_000, fmin=40), "use f_min"),
+    ],
+)
+def test_other_packages_names_are_translated_for_each_class(make, message):
+    with pytest.raises(TypeError, match=message):
+        make()

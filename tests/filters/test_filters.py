@@ -63,3 +63,18 @@ def test_free_starts_as_its_filters_and_keeps_time_zero():
 def test_bad_arguments_are_named(centers, options, message):
     with pytest.raises(ValueError, match=message):
         tb.filters.Gabor(centers, RATE, **options)
+
+
+def test_a_checkpoint_of_another_family_is_refused():
+    gabor, morlet = (kind.mel(RATE, 12, n_taps=101) for kind in FAMILIES[:2])
+    with pytest.raises(RuntimeError, match="family is 'Gabor' in the checkpoint and 'Morlet' here"):
+        morlet.load_state_dict(gabor.state_dict())
+
+
+def test_a_bank_refuses_filters_of_another_rate_and_a_layer():
+    with pytest.raises(ValueError, match="made for 16000 Hz"):
+        tb.FIRBank(tb.filters.Pinned(tb.filters.Gabor.mel(RATE, 4), frozen_bands=0), 44_100)
+    conv = torch.nn.Conv1d(1, 4, 31)
+    with pytest.raises(TypeError, match="forward needs an input"):
+        tb.FIRBank(conv, RATE)
+    assert len(tb.filters.Free(conv.weight[:, 0].flip(-1))()) == 4

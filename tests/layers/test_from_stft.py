@@ -312,3 +312,13 @@ def test_other_misuse_is_named():
     layer.bank = like(small(n_mels=6)).bank
     with pytest.raises(ValueError, match="that from_stft made"):
         layer(torch.zeros(99))
+
+
+@pytest.mark.parametrize("change", [{"mel_scale": "slaney"}, {"f_max": 7000}, {"power": 1}])
+def test_free_taps_do_not_load_into_another_front_end(change):
+    def layer(**options):
+        mel = T.MelSpectrogram(n_mels=40, **options)
+        return tb.BandSpectrogram.like(mel, learnable="taps")
+
+    with pytest.raises(RuntimeError, match="different design of STFTFrames"):
+        layer(**change).load_state_dict(layer().state_dict())

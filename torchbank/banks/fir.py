@@ -1,6 +1,7 @@
 """A bank of any FIR filters."""
 
 import dataclasses
+import inspect
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -19,6 +20,7 @@ from .._core.runtime.modes import tracing
 from ..design import fir_taps, partitions
 from ..design.fir_design import FIRDesign, checked_hops, make_design
 from ..design.fir_spectra import largest_divisor, largest_hop
+from ..designed import DesignedModule
 from ..functional import alias
 from ..subbands import Subbands
 from .filtering import empty_like
@@ -233,6 +235,14 @@ def _array(value: Any) -> Any:
 def taps_of(filters: Any) -> tuple[list[np.ndarray], torch.device]:
     """The checked values of a tensor, a list or a module of filters, and where they are."""
     if isinstance(filters, nn.Module):
+        try:
+            inspect.signature(filters.forward).bind()
+        except TypeError:
+            raise TypeError(
+                f"filters is a {type(filters).__name__}, whose forward needs an input; pass a "
+                "module that takes nothing and returns (bands, taps), or for a Conv1d, "
+                "tb.filters.Free(conv.weight[:, 0].flip(-1))"
+            ) from None
         with torch.no_grad():
             filters = filters()
         if not isinstance(filters, Tensor):
@@ -269,6 +279,12 @@ def _resolved(
     if accuracy_db is not None:
         accuracy_db = number("accuracy_db", accuracy_db, above=19.999, most=200)
     module = filters if isinstance(filters, nn.Module) else None
+    for part in [] if module is None else module.modules():
+        theirs = getattr(part, "sample_rate", rate) if isinstance(part, DesignedModule) else rate
+        if theirs != rate:
+            raise ValueError(
+                f"sample_rate = {rate:g}, but filters was made for {theirs:g} Hz; use one for both"
+            )
     given = filters if isinstance(filters, Sequence) else [filters]
     if any(isinstance(row, Tensor) and row.requires_grad for row in given):
         raise ValueError(

@@ -111,6 +111,8 @@ class Chroma(ConstantQ):
         tuning: How far the music is from A = 440 Hz, in bins of the CQT, up to an octave. Unlike
             librosa, this never estimates it from the signal.
         norm: The order of the norm that is 1 in each frame, from 1 to 16 or `math.inf`; or `None`.
+        floor: A frame whose strongest class is under this fades to zero in place of having a norm
+            of 1. Otherwise rounding errors in silence would read as chords.
         accuracy_db: As for `CQT`.
 
     Examples:
@@ -130,10 +132,11 @@ class Chroma(ConstantQ):
         bins_per_octave: int = 36,
         tuning: float = 0.0,
         norm: float | None = math.inf,
+        floor: float = 1e-3,
         accuracy_db: float | None = 60.0,
         **others: Any,
     ) -> None:
-        refuse_others("Chroma", others)
+        refuse_others("Chroma", others, n_bins="n_octaves", fmax="n_octaves", trainable=None)
         per_octave = whole("bins_per_octave", bins_per_octave, most=256)
         n_chroma = whole("n_chroma", n_chroma, most=256)
         if per_octave % n_chroma:
@@ -159,6 +162,7 @@ class Chroma(ConstantQ):
         arguments["first_class"] = round(math.log2(f_min / C1) * n_chroma) % n_chroma
         super().__init__(arguments, accuracy_db, 1, False)
         self.norm = norm if norm in (None, math.inf) else number("norm", norm, above=0.999, most=16)
+        self.floor = number("floor", floor, above=1e-18, most=1e18)
 
     @property
     def n_chroma(self) -> int:
@@ -175,9 +179,8 @@ class Chroma(ConstantQ):
         if self.norm is None:
             return chroma
         peak = chroma.amax(-2, keepdim=True)
-        silent = peak < torch.finfo(peak.dtype).tiny ** 0.5
-        chroma = chroma / peak.masked_fill(silent, 1)
+        chroma = chroma / peak.clamp(min=self.floor)
         if self.norm == math.inf:
             return chroma
-        total = (chroma**self.norm).sum(-2, keepdim=True).masked_fill(silent, 1)
-        return chroma / total ** (1 / self.norm)
+        # The sum is at least 1 in any frame that reaches the floor.
+        return chroma / (chroma**self.norm).sum(-2, keepdim=True).clamp(min=1) ** (1 / self.norm)

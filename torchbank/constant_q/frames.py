@@ -52,7 +52,7 @@ class ConstantQ(DesignedModule):
     ) -> None:
         super().__init__()
         self._arguments = arguments
-        self.power = None if power is None else number("power", power, above=0)
+        self.power = None if power is None else number("power", power, above=0, most=8)
         if accuracy_db is not None:
             accuracy_db = number("accuracy_db", accuracy_db, above=19.999, most=200)
         self._accuracy_db = accuracy_db

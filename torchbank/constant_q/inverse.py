@@ -152,7 +152,8 @@ def _works(cqt: ConstantQ, hop: int) -> bool:
         cqt._made.update({"tried on": state, "trials": {}})
     if hop not in cqt._made["trials"]:
         with torch.no_grad(), torch.device("cpu"):
-            cqt._made["trials"][hop] = _trial(cqt, hop) >= LEAST_DB + 3
+            # All the bins together converge more slowly than the highest ones alone.
+            cqt._made["trials"][hop] = _trial(cqt, hop) >= LEAST_DB + 8
     return cqt._made["trials"][hop]
 
 

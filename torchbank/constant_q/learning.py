@@ -82,12 +82,21 @@ class LearnedBins(DesignedModule):
         """`(bands, 2 * half + 1, 2)` for some columns of `present()`."""
         cycles, size, offset, length = present[..., None].unbind()
         time = torch.arange(-half, half + 1, dtype=present.dtype, device=present.device)
-        place = (self._direction * time + offset) / size
+        time_in_window = self._direction * time + offset
+        place = time_in_window / size
         window = torch.full_like(place, self._cosines[0])
         for order, term in enumerate(self._cosines[1:], 1):
             window = window + term * torch.cos(2 * math.pi * order * place)
-        window = window * ((place >= -0.5) & (place < 0.5))
-        window = window * (length.sqrt() / window.abs().sum(-1, keepdim=True))
+        within = (place >= -0.5) & (place < 0.5)
+        window = window * within
+        if abs(end := sum(self._cosines[::2]) - sum(self._cosines[1::2])) > 1e-12:
+            # A window that ends above zero would grow in jumps, so its next taps fade in.
+            inside = torch.minimum(size / 2 + 1 + time_in_window, size / 2 - time_in_window)
+            fade = torch.where(inside < 1, inside.clamp(min=0), 1)
+            window = window + end * (fade - within.to(fade.dtype))
+        # Unlike abs, this has a slope at a tap that is just fading in.
+        area = torch.where(window < 0, -window, window).sum(-1, keepdim=True)
+        window = window * (length.sqrt() / area)
         angle = 2 * math.pi * cycles * time
         return torch.stack([window * angle.cos(), window * angle.sin()], -1)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from .._arguments import few, number, whole
 from .._core.dsp.fft import power_of_two
 from ..design import partitions
-from ..design.cqt_bins import C1, relative_bandwidth
+from ..design.cqt_bins import C1, refuse_others, relative_bandwidth
 from ..layers.magnitude_loss import MagnitudeLoss
 from .cqt import CQT
 
@@ -49,7 +50,9 @@ class CQTLoss(MagnitudeLoss):
         log_weight: float = 1.0,
         floor: float = 1e-10,
         reduction: str = "mean",
+        **others: Any,
     ) -> None:
+        refuse_others("CQTLoss", others, n_bins="f_max", fmax="f_max", trainable=None)
         super().__init__(linear_weight, log_weight, floor, reduction)
         f_min, f_max = partitions.frequency_range(
             sample_rate, number("f_min", f_min, above=1e-30), f_max

@@ -33,12 +33,14 @@ def _window(name: Window, size: int) -> np.ndarray:
     return get_window(name, size)
 
 
-def refuse_others(owner: str, others: Mapping[str, Any]) -> None:
+def refuse_others(owner: str, others: Mapping[str, Any], **own_names: str | None) -> None:
     """Refuse arguments that a class does not take, and translate librosa's and nnAudio's."""
     if others:
-        ways = [f"for {name} use {_OUR_NAMES[name]}" for name in others if name in _OUR_NAMES]
+        names = _OUR_NAMES | own_names
+        ways = [f"for {name} use {names[name]}" for name in others if names.get(name)]
         given = ", ".join(f"{name} = {value!r:.40}" for name, value in others.items())
-        raise TypeError(f"{owner} does not take {given}; {'; '.join(ways) or 'leave that out'}")
+        otherwise = "leave that out, and expect what librosa and nnAudio give at their default"
+        raise TypeError(f"{owner} does not take {given}; {'; '.join(ways) or otherwise}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,7 +150,8 @@ def checked_arguments(
 
 
 def _checked_window(window: Any) -> Window:
-    window = tuple(window) if isinstance(window, list) else window
+    if isinstance(window, list | tuple):
+        window = tuple(part.item() if hasattr(part, "item") else part for part in window)
     try:
         usable = isinstance(window, str | tuple) and np.isfinite(_window(window, 9)).all()
     except (TypeError, ValueError, IndexError):

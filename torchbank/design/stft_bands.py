@@ -8,6 +8,7 @@ Frequencies are in cycles per sample.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -211,8 +212,8 @@ def make_bands(weights: np.ndarray, window: np.ndarray, power: float) -> list[Ba
         if not error < _MOST_ERROR_DB:
             raise ValueError(
                 f"weights[:, {k}] under this window is not one filter's band: on noise it would "
-                f"be {error:.1f} dB off; pass bands with one smooth peak each, such as mel "
-                "triangles, and a tapered window"
+                f"be {error:.1f} dB off; pass a tapered window or window_fn, such as Hann's, and "
+                "bands with one smooth peak each, such as mel triangles"
             )
         if power == 1:
             band = band._replace(response=band.response * _magnitude_gain(column, shared))
@@ -248,3 +249,13 @@ def group_sizes(bands: list[Band], size: int) -> list[int]:
             sizes.append(1)
             low, high, count = first, stop, own
     return sizes
+
+
+def signature(centers: Sequence[float], responses: Sequence[np.ndarray]) -> dict[str, list[float]]:
+    """Numbers that tell one set of bands from another in a checkpoint.
+
+    Mel weights are computed in float32, and their last digits differ between machines. The scales
+    here keep that within the tolerance of the comparison.
+    """
+    peaks = [float(np.log(np.abs(response).max())) / 1e5 for response in responses]
+    return {"centers": [float(center) / 100 for center in centers], "peaks": peaks}

@@ -129,7 +129,9 @@ class Bandpass(DesignedModule):
     def _describe(self) -> dict[str, Any]:
         centers, bandwidths = self._initial
         sizes = {"sample_rate": self.sample_rate, "n_taps": self.n_taps}
-        return {**sizes, "centers": centers, "bandwidths": bandwidths}
+        # A user's subclass may be renamed, so only the stock families are told apart.
+        stock = next(c for c in type(self).__mro__ if c.__module__.startswith("torchbank."))
+        return {"family": stock.__name__, **sizes, "centers": centers, "bandwidths": bandwidths}
 
     def _moved(self, row: int, logarithm: Tensor) -> Tensor:
         factor = widened(logarithm).exp()

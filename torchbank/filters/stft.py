@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core.dsp import fft
 from .._core.dsp.signals import widened
-from ..design.stft_bands import FINE, MOST_STRETCH, Band
+from ..design.stft_bands import FINE, MOST_STRETCH, Band, signature
 from ..designed import DesignedModule
 from .bandpass import parameter
 
@@ -54,13 +54,7 @@ class STFTFilters(DesignedModule):
         }
 
     def _describe(self) -> dict[str, Any]:
-        peaks = [np.abs(np.frombuffer(row, "<f8")).max() for row in self._responses]
-        # Mel weights are computed in float32, so their last digits differ between machines.
-        bands: dict[str, Any] = {
-            "centers": [c / 100 for c in self._centers],
-            "peaks": np.log(peaks) / 1e5,
-        }
-        listed = {name: [float(value) for value in values] for name, values in bands.items()}
+        listed = signature(self._centers, [np.frombuffer(row, "<f8") for row in self._responses])
         return {"sample_rate": self.sample_rate, "n_taps": self.n_taps, **listed}
 
     def _learned(self, name: str) -> Tensor:

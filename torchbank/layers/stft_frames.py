@@ -33,6 +33,9 @@ class STFTFrames(DesignedModule):
         super().__init__()
         self.size, self.n_fft = size, n_fft
         self._counts = stft_bands.group_sizes(list(bands), size)
+        self._signature = stft_bands.signature(
+            [b.center for b in bands], [b.response for b in bands]
+        )
         self._groups: list[dict[str, Any]] = []
         for stop, count in zip(np.cumsum(self._counts), self._counts, strict=True):
             group = bands[stop - count : stop]
@@ -53,7 +56,7 @@ class STFTFrames(DesignedModule):
         return arrays
 
     def _describe(self) -> dict[str, Any]:
-        return {"size": self.size, "n_fft": self.n_fft, "bands": sum(self._counts)}
+        return {"size": self.size, "n_fft": self.n_fft, **self._signature}
 
     def count(self, length: Any, hop_length: int) -> Any:
         """The frames of a signal, as `torch.stft` counts them."""
