@@ -45,7 +45,7 @@ def test_the_defaults_are_55_db_from_direct_convolution(name, sound):
 
 
 @pytest.mark.parametrize("name", STOCK)
-@pytest.mark.parametrize("length", [1, 333, 40_000])
+@pytest.mark.parametrize("length", [1, 333, pytest.param(40_000, marks=pytest.mark.sweep)])
 def test_every_bin_leaves_only_rounding(name, length):
     module = STOCK[name]().double()
     taps, x = module().detach(), torch.randn(2, length, dtype=torch.float64)

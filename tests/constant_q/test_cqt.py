@@ -203,10 +203,9 @@ def test_the_gradient_of_q_sees_the_windows_ends(window):
     assert snr(tb.CQT(8000, 64, **options)(x), cqt(x)) > 150
     (found,) = torch.autograd.grad(cqt(x).sum(), cqt.filters.stretch)
     with torch.no_grad():
-        cqt.filters.stretch += 0.02  # Several samples of each window.
-        above = cqt(x).sum(-1)
-        cqt.filters.stretch -= 0.04
-        assert snr((above - cqt(x).sum(-1)) / 0.04, found) > 30
+        before = cqt(x).sum(-1)
+        cqt.filters.stretch += 1e-7  # Each window takes in a new sample.
+        assert snr((cqt(x).sum(-1) - before) / 1e-7, found) > 80
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,14 @@ import socket
 import subprocess
 import sys
 
+import pytest
 import torch
 
 from tests.contract import distributed_training
 from tests.support import ROOT, snr
 
 
+@pytest.mark.sweep
 def test_two_ranks_with_different_lengths_train_like_one_process(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -15,6 +15,7 @@ CHOSEN = {"filterbank", "filterbank-edges-response", "spectrogram-learned-pcen"}
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
 @each([case for case in BANKS + LAYERS if case.name in CHOSEN])
+@pytest.mark.sweep
 def test_generated_code_equals_eager(case):
     torch.compiler.reset()
     model, dynamic = Whole(case.build()), case.name == "filterbank"

@@ -9,7 +9,7 @@ import torchbank as tb
 from tests.contract.cases import BANKS, LAYERS, each
 from tests.support import snr
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+pytestmark = [pytest.mark.sweep, pytest.mark.filterwarnings("ignore::FutureWarning")]
 DYNAMIC = [{0: Dim.DYNAMIC, 1: Dim.DYNAMIC}]
 
 
@@ -47,7 +47,6 @@ def test_layers(case):
     check(case.build())
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("hop_length", [512, 441, 160, 307])
 def test_a_full_size_cqt_at_any_hop(hop_length):
     check(tb.CQT(22_050, hop_length))

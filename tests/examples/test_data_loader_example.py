@@ -42,6 +42,7 @@ def valid_frames(output):
     return sorted(n for found in re.findall(r"\[.*\]", output) for n in json.loads(found))
 
 
+@pytest.mark.sweep
 def test_runs_with_spawned_workers(folder):
     options = ["--seconds=1", "--batch-size=3", "--workers=1", "--start-method=spawn"]
     result = subprocess.run(

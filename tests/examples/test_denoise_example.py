@@ -24,6 +24,7 @@ def results(folder):
     return [json.loads(line) for line in (folder / "results.jsonl").read_text().splitlines()]
 
 
+@pytest.mark.sweep
 def test_quick_mode_trains_every_model(load, tmp_path, capsys):
     example, data = load("denoise"), load("denoising.data")
     example.main(["--quick", "--out", str(tmp_path)])
@@ -40,6 +41,7 @@ def test_quick_mode_trains_every_model(load, tmp_path, capsys):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
+@pytest.mark.sweep
 def test_two_processes_under_torchrun_match_one(load, tmp_path):
     arguments = ["--quick", "--steps", "8", "--models", "learned-bank", "bank-conv", "stft-conv"]
     with socket.socket() as probe:

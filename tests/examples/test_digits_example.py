@@ -28,6 +28,7 @@ def folder(tmp_path):
     return folder
 
 
+@pytest.mark.sweep
 def test_quick_mode_trains_every_model(load, tmp_path, capsys):
     example = load("digits")
     example.main(["--quick", "--out", str(tmp_path)])

@@ -92,7 +92,7 @@ class LearnedBins(DesignedModule):
         if abs(end := sum(self._cosines[::2]) - sum(self._cosines[1::2])) > 1e-12:
             # A window that ends above zero would grow in jumps, so its next taps fade in.
             inside = torch.minimum(size / 2 + 1 + time_in_window, size / 2 - time_in_window)
-            fade = torch.where(inside < 1, inside.clamp(min=0), 1)
+            fade = torch.where(inside < 1, inside * (inside >= 0), 1)
             window = window + end * (fade - within.to(fade.dtype))
         # Unlike abs, this has a slope at a tap that is just fading in.
         area = torch.where(window < 0, -window, window).sum(-1, keepdim=True)
