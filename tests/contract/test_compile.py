@@ -17,6 +17,7 @@ def _forget_graphs():
     torch.compiler.reset()
 
 
+@pytest.mark.sweep
 @each_module
 def test_one_graph_forward_and_backward(case):
     model, x = Whole(case.build()), case.signal(2, 300)
@@ -25,6 +26,7 @@ def test_one_graph_forward_and_backward(case):
         assert snr(expected, found) > 90
 
 
+@pytest.mark.sweep
 @each_module
 @pytest.mark.parametrize("rows", [1, 2])
 @torch.no_grad()
@@ -63,6 +65,7 @@ def test_compiled_banks_of_one_shape_keep_their_own_filters():
             assert snr(one(x), run(one, x)) > 120
 
 
+@pytest.mark.sweep
 @each_bank
 def test_subbands_cross_the_boundary(case):
     bank, x = case.build(), case.signal(2, 300)
@@ -71,6 +74,7 @@ def test_subbands_cross_the_boundary(case):
     assert snr(x, torch.compile(bank.inverse, fullgraph=True, backend="eager")(sub)) > 110
 
 
+@pytest.mark.sweep
 @each_module
 def test_new_lengths_stop_recompiling(case):
     model, counter = Whole(case.build()), CompileCounter()
@@ -81,6 +85,7 @@ def test_new_lengths_stop_recompiling(case):
     assert counter.frame_count <= 4
 
 
+@pytest.mark.sweep
 @each_module
 def test_export_with_a_dynamic_batch(case):
     model = Whole(case.exportable())

@@ -144,7 +144,7 @@ class Chroma(ConstantQ):
                 f"bins_per_octave = {per_octave} is no multiple of n_chroma = {n_chroma}; use "
                 f"{math.ceil(per_octave / n_chroma) * n_chroma}"
             )
-        f_min = number("f_min", f_min, above=0)
+        f_min = number("f_min", f_min, above=1e-30)
         tuning = number("tuning", tuning, above=-per_octave, most=per_octave)
         arguments = checked_arguments(
             sample_rate,

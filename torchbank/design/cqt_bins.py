@@ -138,11 +138,11 @@ def checked_arguments(
     return {
         "sample_rate": 2 * partitions.nyquist(sample_rate),
         "hop_length": whole("hop_length", hop_length, most=MOST_HOP),
-        "f_min": number("f_min", f_min, above=0),
+        "f_min": number("f_min", f_min, above=1e-30),
         "n_bands": whole("n_bands", n_bands, most=fir_taps.MOST_FILTERS),
         "bins_per_octave": bins_per_octave,
         "gamma": float(gamma),
-        "filter_scale": number("filter_scale", filter_scale, above=0),
+        "filter_scale": number("filter_scale", filter_scale, above=0, most=1e30),
         "window": _checked_window(window),
         "convention": convention,
         "pad_mode": one_of("pad_mode", pad_mode, ("constant", "reflect")),
@@ -192,9 +192,10 @@ def make_bins(arguments: Mapping[str, Any]) -> tuple[Bins, np.ndarray]:
     lengths = bins.lengths
     if lengths.max() > fir_taps.MOST_TAPS or lengths.sum() > fir_taps.MOST_IN_ALL:
         raise ValueError(
-            f"f_min = {arguments['f_min']:g} Hz needs filters of up to {lengths.max():.0f} taps, "
-            f"{lengths.sum():.0f} in all, and the limits are {fir_taps.MOST_TAPS} and "
-            f"{fir_taps.MOST_IN_ALL}; raise f_min or gamma, or lower bins_per_octave"
+            f"f_min = {arguments['f_min']:g} Hz needs filters of up to {lengths.max():.7g} taps, "
+            f"{lengths.sum():.8g} in all, and the limits are {fir_taps.MOST_TAPS} and "
+            f"{fir_taps.MOST_IN_ALL}; raise f_min or gamma, or lower bins_per_octave or "
+            "filter_scale"
         )
     if lengths.min() < 2:
         scale = 2.01 * bins.filter_scale / lengths.min()

@@ -10,7 +10,7 @@ from scipy import special
 from torch import Tensor, nn
 from torch.nn.functional import conv1d
 
-from .._arguments import number, whole
+from .._arguments import whole
 from .._core.dsp.magnitude import squared
 from .._core.dsp.products import matmul
 from .._core.dsp.segments import read_segment
@@ -19,6 +19,7 @@ from .._core.kernel.opaque import analyse
 from .._core.runtime.modes import full_precision
 from ..banks.filtering import filters_of, signal_for
 from ..banks.fir import FIRBank, taps_of
+from ..design import partitions
 from ..design.fir_spectra import largest_divisor, largest_hop
 from ..designed import DesignedModule
 from ..filters import Gabor
@@ -68,7 +69,7 @@ class Leaf(DesignedModule):
         f_max: float | None = None,
     ) -> None:
         super().__init__()
-        rate = number("sample_rate", sample_rate, above=0)
+        rate = 2 * partitions.nyquist(sample_rate)
         hop_length = round(rate / 100) if hop_length is None else hop_length
         win_length = 2 * round(rate / 80) + 1 if win_length is None else win_length
         self.hop_length = whole("hop_length", hop_length, most=_MOST_SAMPLES)
