@@ -1,7 +1,7 @@
 """The nonuniform FFT filter bank."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._arguments import one_of, whole
+from .._arguments import one_of
 from .._core.dsp.fft import fast_size
 from .._core.kernel import tables
 from .._core.kernel.geometry import longest_whole
@@ -25,7 +25,7 @@ from ..design.tightening import tighten
 from ..functional import alias
 from ..subbands import Subbands
 from .filter_state import FilterState
-from .filtering import empty_like, signal_for
+from .filtering import checked_n_fft, empty_like, signal_for
 
 
 class FilterBank(FilterState):
@@ -58,6 +58,13 @@ class FilterBank(FilterState):
         onesided: `False` takes complex signals, with edges from -Nyquist to Nyquist and gain 1.
         max_stretch: With learnable edges, the most that a band may widen or narrow, as a factor.
         max_condition: A learnable bank's `B / A` (see `frame_bounds`) can never pass this.
+        hops: One power of two a band, each no larger than its default; the bands outside `edges`
+            may be left out. Neighbours of equal hop share a group. Or `"octave"`: one group an
+            octave, at the largest hop that all its bands allow. Octaves count up from the lowest
+            of `edges`, or down from the highest if the lowest is 0.
+        pinned_edges: Edges that never move: indices into `bank.edges`, `"f_min"` for the lowest of
+            `edges` and `"f_max"` for the highest. The bands between two pins share that range.
+        frozen_bands: Indices or a slice of bands that keep their initial filters, edges included.
 
     Attributes:
         shape: With `"response"`, the parameter `(bands, 9)`: each band's gain, and four cosine and
@@ -93,6 +100,9 @@ class FilterBank(FilterState):
         onesided: bool = True,
         max_stretch: float = 2.0,
         max_condition: float = 100.0,
+        hops: Sequence[int] | str | None = None,
+        pinned_edges: Iterable[int | str] | int | str | slice | None = None,
+        frozen_bands: Iterable[int] | int | slice | None = None,
     ) -> None:
         super().__init__()
         design = make_design(
@@ -111,6 +121,9 @@ class FilterBank(FilterState):
             onesided=onesided,
             max_stretch=max_stretch,
             max_condition=max_condition,
+            hops=hops,
+            pinned_edges=pinned_edges,
+            frozen_bands=frozen_bands,
         )
         self._start(design)
 
@@ -139,8 +152,13 @@ class FilterBank(FilterState):
     ) -> Self:
         """The octave or 1/`fraction`-octave bands of IEC 61260 (base ten).
 
-        `f_min` and `f_max` select bands by their nominal centres. By default the last is the last
-        whole band; one that `f_max` selects is cut at Nyquist. `options` are `FilterBank`'s.
+        Args:
+            sample_rate: In Hz.
+            fraction: The bands in an octave.
+            f_min: The lowest nominal centre in Hz.
+            f_max: The highest. By default the last band is the last whole one; a band that `f_max`
+                selects is cut at Nyquist.
+            **options: `FilterBank`'s.
 
         Examples:
             >>> bank = FilterBank.octave(48_000, f_min=125, f_max=1000)
@@ -161,7 +179,21 @@ class FilterBank(FilterState):
         mel_scale: str = "htk",
         **options: Any,
     ) -> Self:
-        """Bands equally wide in mel (`"htk"` or `"slaney"`), from edge `f_min` to `f_max`."""
+        """Bands equally wide in mel.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz.
+            f_max: The highest edge in Hz; by default Nyquist.
+            mel_scale: `"htk"` or `"slaney"`.
+            **options: `FilterBank`'s.
+
+        Examples:
+            >>> FilterBank.mel(16_000, 3).edges.round().tolist()
+            [0.0, 922.0, 3056.0, 8000.0]
+        """
         scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
         edges = partitions.scale_edges(scale, sample_rate, n_bands, f_min, f_max)
         return cls._on_scale(scale, edges, sample_rate, **options)
@@ -176,7 +208,21 @@ class FilterBank(FilterState):
         f_max: float | None = None,
         **options: Any,
     ) -> Self:
-        """Bands equally wide on the ERB-number scale, `21.4 log10(1 + 0.00437 f)`."""
+        """Bands equally wide on the ERB-number scale, `21.4 log10(1 + 0.00437 f)`.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz.
+            f_max: The highest edge in Hz; by default Nyquist.
+            **options: `FilterBank`'s.
+
+        Examples:
+            >>> bank = FilterBank.erb(16_000, 32, f_min=50)
+            >>> len(bank), bank.inner
+            (33, slice(1, 33, None))
+        """
         edges = partitions.scale_edges("erb", sample_rate, n_bands, f_min, f_max)
         return cls._on_scale("erb", edges, sample_rate, **options)
 
@@ -190,7 +236,20 @@ class FilterBank(FilterState):
         f_max: float | None = None,
         **options: Any,
     ) -> Self:
-        """Bands equally wide in Bark: 24 of them up to 15,500 Hz are Zwicker's critical bands."""
+        """Bands equally wide in Bark: 24 of them up to 15,500 Hz are Zwicker's critical bands.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz.
+            f_max: The highest edge in Hz; by default Nyquist.
+            **options: `FilterBank`'s.
+
+        Examples:
+            >>> FilterBank.bark(32_000, 24, f_max=15_500).edges[4:8].round().tolist()
+            [400.0, 510.0, 630.0, 770.0]
+        """
         edges = partitions.scale_edges("bark", sample_rate, n_bands, f_min, f_max)
         return cls._on_scale("bark", edges, sample_rate, **options)
 
@@ -204,7 +263,20 @@ class FilterBank(FilterState):
         f_max: float | None = None,
         **options: Any,
     ) -> Self:
-        """Bands equally wide in Hz, by default over the whole spectrum."""
+        """Bands equally wide in Hz, by default over the whole spectrum.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz; by default 0, or -Nyquist if `onesided=False`.
+            f_max: The highest edge in Hz; by default Nyquist.
+            **options: `FilterBank`'s.
+
+        Examples:
+            >>> FilterBank.linear(8000, 4).centers.tolist()
+            [500.0, 1500.0, 2500.0, 3500.0]
+        """
         lowest = 0.0 if options.get("onesided", True) else -partitions.nyquist(sample_rate)
         f_min = lowest if f_min is None else f_min
         edges = partitions.scale_edges("linear", sample_rate, n_bands, f_min, f_max, lowest=lowest)
@@ -220,7 +292,21 @@ class FilterBank(FilterState):
         bins_per_octave: int = 12,
         **options: Any,
     ) -> Self:
-        """Constant-Q bands. `f_min` is the first centre, by default the note C1 (32.70 Hz)."""
+        """Constant-Q bands, with edges midway between their centres in log frequency.
+
+        Args:
+            sample_rate: In Hz.
+            f_min: The lowest centre in Hz, by default the note C1 (32.70 Hz).
+            n_bands: The number of centres. The rest of the spectrum makes one more band at each
+                end.
+            bins_per_octave: The bands in an octave.
+            **options: `FilterBank`'s.
+
+        Examples:
+            >>> bank = FilterBank.cqt(16_000, f_min=220, n_bands=36, hops="octave")
+            >>> [bands.stop - bands.start for bands in bank.group_slices]
+            [1, 12, 12, 12, 1]
+        """
         edges = partitions.constant_q_edges(sample_rate, f_min, n_bands, bins_per_octave)
         return cls._on_scale("log", edges, sample_rate, **options)
 
@@ -229,16 +315,33 @@ class FilterBank(FilterState):
 
         A learnable bank gives its initial design: its parameters are in `state_dict()`. A frozen
         bank includes its learned values.
+
+        Examples:
+            >>> FilterBank([0, 500, 2000, 8000], 16_000).to_dict()["hops"]
+            [16, 4, 1]
         """
         return self._design.to_dict()
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """The bank that `to_dict` described."""
+        """The bank that `to_dict` described.
+
+        Args:
+            data: What `to_dict` gave, perhaps by way of JSON.
+
+        Examples:
+            >>> len(FilterBank.from_dict(FilterBank.mel(16_000, 40).to_dict()))
+            40
+        """
         return cls._from_design(Design.from_dict(data))
 
     def frozen(self) -> Self:
-        """A fixed bank with the present filters: no parameters, and as fast as any fixed bank."""
+        """A fixed bank with the present filters: no parameters, and as fast as any fixed bank.
+
+        Examples:
+            >>> list(FilterBank.mel(16_000, 8, learnable=True).frozen().parameters())
+            []
+        """
         return self._from_design(self._snapshot(), empty_like(self))
 
     def tightened(self) -> Self:
@@ -266,24 +369,33 @@ class FilterBank(FilterState):
 
     @property
     def edges(self) -> Tensor:
-        """The present edges in Hz, over the whole spectrum: `(bands + 1,)`, float64."""
-        device = self._device
-        initial = self._constant("edges", device)
-        moved = filters.current_edges(
-            torch, {"edges": initial}, self._values(device), self._limits[0]
-        )
-        return self._constant("edges_hz", device) + (moved - initial) * self._design.sample_rate
+        """The present edges in Hz, of the whole spectrum, `(bands + 1,)` in float64.
+
+        They are differentiable.
+        """
+        arrays, values = self._constants(self._device), self._values(self._device)
+        moved = filters.current_edges(torch, arrays, values, self._limits[0])
+        return arrays["edges_hz"] + (moved - arrays["edges"]) * self._design.sample_rate
 
     @property
     def centers(self) -> Tensor:
-        """The present midpoints in Hz on the constructor's scale: `(bands,)`, float64."""
-        design = self._snapshot() if "edges" in self._names else self._design
-        return torch.from_numpy(midpoints(design.scale, summary.edges(design))).to(self._device)
+        """The present midpoints in Hz on the constructor's scale: `(bands,)`, float64.
+
+        They follow `edges`, gradients included. A learned response moves neither: see
+        `measured_centers`.
+        """
+        design, device = self._design, self._device
+        if "edges" in self._names:
+            return midpoints(design.scale, self.edges, torch, self._constant("bark_hz", device))
+        return torch.from_numpy(midpoints(design.scale, summary.edges(design))).to(device)
 
     @property
     def redundancy(self) -> float:
-        """Real numbers out for each real number in, without the margins."""
+        """Real numbers out for each real number in, without the margins; see `redundancy_at`."""
         return summary.redundancy(self._design)
+
+    def _without_margins(self) -> str:
+        return 'use longer signals, or boundary="circular", which has no margins'
 
     def inverse(self, sub: Subbands) -> Tensor:
         """Put bands back together, by the canonical dual of the present filters.
@@ -325,6 +437,10 @@ class FilterBank(FilterState):
 
         Returns:
             `(..., bands, time)`: row `k` is the inverse of band `k` alone.
+
+        Examples:
+            >>> FilterBank.mel(16_000, 8).split(torch.randn(2, 1000)).shape
+            torch.Size([2, 8, 1000])
         """
         x = signal_for(self, x)
         return split_signal(x, self._filters(x.device).on(self._dual_geometry))
@@ -334,6 +450,11 @@ class FilterBank(FilterState):
 
         Both are differentiable.
         `B / A` is the condition number: the spread of the bank's gain over frequency.
+
+        Examples:
+            >>> low, high = FilterBank.linear(8000, 4).frame_bounds()
+            >>> round(float(high / low), 1)
+            2.0
         """
         geometry = self._dual_geometry
         n_fft = fast_size(8 * 2 * geometry.pad, max(geometry.max_hop, 2))
@@ -355,12 +476,19 @@ class FilterBank(FilterState):
     def frequency_response(self, n_fft: int) -> Tensor:
         """The responses at the bins of an FFT, with their stopbands; differentiable.
 
+        Args:
+            n_fft: The size of the FFT, up to 2^30 divided by the number of bands.
+
         Returns:
             `(bands, n_fft // 2 + 1)`, or `(bands, n_fft)` in the FFT's order if `onesided=False`.
             The filters have zero phase, so the values are real: 2 in a band's flat part, or 1 if
             `onesided=False`.
+
+        Examples:
+            >>> FilterBank([0, 2000, 4000], 8000).frequency_response(8)[0, 1:3].round(decimals=2)
+            tensor([2., 1.])
         """
-        n_fft = whole("n_fft", n_fft)
+        n_fft = checked_n_fft(self, n_fft)
         n_bins = n_fft // 2 + 1 if self._geometry.real else n_fft
         bands, factor = self._full_rate()
         folded = torch.stack([alias(taps, n_fft).roll(-(len(taps) // 2)) for taps in bands])
@@ -370,7 +498,13 @@ class FilterBank(FilterState):
         return response.to(self._dtype).contiguous()
 
     def impulse_responses(self) -> list[Tensor]:
-        """Each band's complex filter: odd in length, time zero in the middle; differentiable."""
+        """Each band's complex filter: odd in length, time zero in the middle; differentiable.
+
+        Examples:
+            >>> taps = FilterBank.linear(8000, 4).impulse_responses()
+            >>> len(taps), taps[0].dtype
+            (4, torch.complex64)
+        """
         bands, factor = self._full_rate()
         if factor is not None:
             last = 2 * self._design.order

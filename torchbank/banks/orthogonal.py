@@ -1,6 +1,6 @@
 """The real, nonuniform, critically sampled and orthogonal bank."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple, Self
 
@@ -20,7 +20,7 @@ from ..design.scales import midpoints
 from ..designed import fingerprint
 from ..layout import Layout, runs
 from ..subbands import Subbands
-from .base import Bank
+from .freezing import FreezingBank
 
 # Tables take several times the signal's own memory, so those of long signals are not kept.
 _MOST_KEPT_SAMPLES = 1 << 21
@@ -33,7 +33,7 @@ class _Tables(NamedTuple):
     turns: tuple[Tensor, Tensor] | None
 
 
-class OrthogonalBank(Bank):
+class OrthogonalBank(FreezingBank):
     """Real bands of any widths, with one number for each sample, and an exact inverse.
 
     Analysis takes a DCT-IV of the whole signal, rotates the pairs of bins that mirror each other
@@ -87,7 +87,7 @@ class OrthogonalBank(Bank):
             "sample_rate": float(sample_rate),
             "cells": cells,
             "inner": list(inner),
-            "overlap": number("overlap", overlap, above=0, most=0.5),
+            "overlap": number("overlap", overlap, above=0, least=1e-12, most=0.5),
             "side_lobes_db": lapped.side_lobes(stopband_db),
             "learnable": learnable is not None and flag("learnable", learnable),
         }
@@ -112,7 +112,20 @@ class OrthogonalBank(Bank):
         f_max: float | None = None,
         **options: Any,
     ) -> Self:
-        """The bands of `FilterBank.octave`, on the grid. `options` are `OrthogonalBank`'s."""
+        """The bands of `FilterBank.octave`, with their edges moved onto the grid.
+
+        Args:
+            sample_rate: In Hz.
+            fraction: The bands in an octave.
+            f_min: The lowest nominal centre in Hz.
+            f_max: The highest. By default the last band is the last whole one; a band that `f_max`
+                selects is cut at Nyquist.
+            **options: `OrthogonalBank`'s.
+
+        Examples:
+            >>> OrthogonalBank.octave(16_000, f_min=500).inner
+            slice(1, 5, None)
+        """
         bands = partitions.octave_edges(sample_rate, fraction, f_min, f_max)
         return cls._on_scale("log", bands, sample_rate, **options)
 
@@ -127,7 +140,21 @@ class OrthogonalBank(Bank):
         mel_scale: str = "htk",
         **options: Any,
     ) -> Self:
-        """The bands of `FilterBank.mel`, on the grid."""
+        """The bands of `FilterBank.mel`, with their edges moved onto the grid.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz.
+            f_max: The highest edge in Hz; by default Nyquist.
+            mel_scale: `"htk"` or `"slaney"`.
+            **options: `OrthogonalBank`'s.
+
+        Examples:
+            >>> OrthogonalBank.mel(16_000, 20)(torch.randn(2048)).pack().shape
+            torch.Size([2048])
+        """
         scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
         bands = partitions.scale_edges(scale, sample_rate, n_bands, f_min, f_max)
         return cls._on_scale(scale, bands, sample_rate, **options)
@@ -143,6 +170,14 @@ class OrthogonalBank(Bank):
         **options: Any,
     ) -> Self:
         """Bands equally wide in Hz. Over the whole spectrum they are one group of hop `n_bands`.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
+                more.
+            f_min: The lowest edge in Hz.
+            f_max: The highest edge in Hz; by default Nyquist.
+            **options: `OrthogonalBank`'s.
 
         Examples:
             >>> OrthogonalBank.linear(16_000, 16)(torch.zeros(3, 1600)).groups[0].shape
@@ -168,10 +203,11 @@ class OrthogonalBank(Bank):
             "reaches": lapped.reaches(design["cells"], design["overlap"]),
             "knots": lapped.initial_angles(design["side_lobes_db"]),
             "ripples": lapped.ripples(),
+            **self._learned_arrays(),
         }
 
     def _describe(self) -> dict[str, Any]:
-        return {"block": self.block, **self._design}
+        return {"block": self.block, **self._design, **self._learned_entry()}
 
     @property
     def block(self) -> int:
@@ -223,29 +259,57 @@ class OrthogonalBank(Bank):
 
     def _tables(self, count: int, like: Tensor) -> _Tables:
         def build() -> _Tables:
-            cells, reaches, knots = [
-                self._constant(name, like.device) for name in ("cells", "reaches", "knots")
-            ]
+            cells, reaches = [self._constant(name, like.device) for name in ("cells", "reaches")]
             pairs = mirror(cells, reaches, self.block, count, like.dtype)
             return _Tables(
                 cosine_table(count * self.block, like),
                 tuple([cosine_table(steps, like) for _, steps in self._shapes(count)]),
                 pairs,
-                None if self._design["learnable"] else turns(pairs, knots),
+                None if self._learns else turns(pairs, self._knots(like.device)),
             )
 
         keep = eager(like) and count * self.block <= _MOST_KEPT_SAMPLES
         return self._cache.get(count, like, build) if keep else build()
 
+    def _knots(self, device: torch.device) -> Tensor:
+        """The present angles across a transition: one row for all edges, or one an edge."""
+        knots = self._constant("knots", device)
+        if not self._design["learnable"]:
+            return knots
+        ripples = self._constant("ripples", device)
+        angles = self._value("angles", device).reshape(len(self) - 1, lapped.RIPPLES)
+        return knots + pad(angles, (0, 0, 1, 1)) @ ripples
+
     def _rotated(self, spectrum: Tensor, tables: _Tables, *, back: bool) -> Tensor:
         weights = tables.turns
         if weights is None:
-            knots, ripples = [self._constant(n, spectrum.device) for n in ("knots", "ripples")]
-            weights = turns(tables.pairs, knots + pad(self.angles.double(), (0, 0, 1, 1)) @ ripples)
+            weights = turns(tables.pairs, self._knots(spectrum.device))
         return rotate(spectrum, tables.pairs.partner, *weights, back=back)
 
+    def _tone_gains(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each band, cycles per sample and the root of its share of a lasting tone there."""
+        widths = np.diff(self._design["cells"])
+        count = min(max(64 // int(widths.min()), 8192 // self.block), (1 << 22) // self.block) + 1
+        owners = np.repeat(np.arange(len(self)), widths * count)
+        cycles = (np.arange(len(owners)) + 0.5) / (2 * len(owners))
+        # Only neighbours overlap, so all even bands turn at once, and all odd ones.
+        alternate = torch.from_numpy(np.stack([1.0 - owners % 2, owners % 2]))
+        gains = self._rotated(alternate, self._tables(count, alternate), back=True).abs().numpy()
+        cells = np.array(self._design["cells"]) * count
+        centers = [0, *(cells[:-1] + cells[1:]) // 2, cells[-1]]
+        for k in range(len(self)):
+            reach = slice(centers[k], centers[k + 2])
+            yield cycles[reach], gains[k % 2, reach]
+
     def forward(self, x: Tensor) -> Subbands:
-        """The real bands of `x`, `(..., time)`: as many numbers as `x` has when padded."""
+        """Split a signal into real bands.
+
+        Args:
+            x: `(..., time)`.
+
+        Returns:
+            The bands, each `(..., steps)`: as many numbers as `x` has when padded to whole blocks.
+        """
         x = as_signal(x, overhead=4 * self.block)
         length = x.shape[-1]
         count = (length + self.block - 1) // self.block
@@ -261,7 +325,14 @@ class OrthogonalBank(Bank):
         return Subbands._make(groups, length, self._layout)
 
     def inverse(self, sub: Subbands) -> Tensor:
-        """The signal, `(..., time)`: the transpose of analysis, whatever the bank has learned."""
+        """Put bands back together by the transpose of analysis, whatever the bank has learned.
+
+        Args:
+            sub: Bands of this bank, changed or not.
+
+        Returns:
+            `(..., time)`.
+        """
         groups, length = self._own_groups(sub), sub.length
         count = (length + self.block - 1) // self.block
         for g, (group, (_, steps)) in enumerate(zip(groups, self._shapes(count), strict=True)):
@@ -292,4 +363,5 @@ class OrthogonalBank(Bank):
             f"block={self.block}",
             f"hops {float(min(self.hops)):.4g} to {float(max(self.hops)):.4g}",
         ]
-        return ", ".join(words + ["learnable"] * self._design["learnable"])
+        state = "learnable" if self._learns else "learned"
+        return ", ".join(words + [state] * self._design["learnable"])
