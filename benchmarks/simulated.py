@@ -199,7 +199,9 @@ class Accelerator(TorchDispatchMode):
             self._graph.add(func, args, kwargs, result, inputs, fresh)
         if not stays:
             return result
-        return tree_map_only(Tensor, lambda x: given[id(x)] if id(x) in given else _on_device(x), result)
+        return tree_map_only(
+            Tensor, lambda x: given[id(x)] if id(x) in given else _on_device(x), result
+        )
 
 
 class Graph:

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from ._core.runtime.cache import TableCache
+from ._core.runtime.devices import moved
+from ._core.runtime.modes import tracing
 
 _FORMAT = 1
 _DERIVED = ("_host", "_placed", "_anchor", "_cache")
@@ -73,18 +75,37 @@ class DesignedModule(nn.Module):
         with torch.inference_mode(False):
             arrays = self._arrays().items()
             self._host = {name: torch.from_numpy(np.array(array)) for name, array in arrays}
+            self._placed: dict[str, Tensor] = {}
+            vars(self).pop("_anchor", None)
             self._place(torch.empty(0) if anchor is None else anchor)
 
     def _place(self, anchor: Tensor) -> None:
+        before, self._anchor = vars(self).get("_anchor"), anchor
+        # A CUDA graph may hold the addresses of the constants and tables.
+        if before is not None and before.device == anchor.device and not anchor.is_cpu:
+            return
         with torch.inference_mode(False):
-            self._anchor = anchor
-            self._placed = {name: value.to(anchor.device) for name, value in self._host.items()}
+            self._placed = {name: moved(value, anchor.device) for name, value in self._host.items()}
         self._cache = TableCache()
 
-    def _constant(self, name: str, device: torch.device) -> Tensor:
-        """A constant on `device`, in its design's dtype. Free if the module is on that device."""
+    def _constant(
+        self, name: str, device: torch.device, dtype: torch.dtype | None = None
+    ) -> Tensor:
+        """A constant on `device`, by default in its design's dtype or the nearest that is there.
+
+        Off the CPU, a copy or a cast is made once.
+        """
         value = self._placed[name]
-        return value if value.device == device else self._host[name].to(device)
+        if value.device == device and dtype in (None, value.dtype):
+            return value
+
+        def build() -> Tensor:
+            there = value if value.device == device else moved(self._host[name], device)
+            return there if dtype is None else there.to(dtype)
+
+        if device.type == "cpu" or tracing():
+            return build()
+        return self._cache.get(("constant", name, dtype), torch.empty(0, device=device), build)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)

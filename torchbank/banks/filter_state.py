@@ -11,8 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from .._core.dsp.fft import round_up
+from .._core.dsp.signals import widened
 from .._core.kernel.filters import Filters, FilterSpec
 from .._core.kernel.geometry import Geometry
+from .._core.runtime.devices import launching, moved, widest
+from .._core.runtime.modes import full_precision
 from ..design import filters
 from ..design.duals import lookahead, ringing_length, stream_reach
 from ..design.scales import BARK_HZ
@@ -48,6 +51,7 @@ class FilterState(FilteringBank):
     """
 
     _design: Design
+    shape: Tensor
 
     def _start(self, design: Design, anchor: Tensor | None = None) -> None:
         self._design = design
@@ -145,9 +149,10 @@ class FilterState(FilteringBank):
         return {name: self._constant(name, device) for name in self._placed}
 
     def _values(self, device: torch.device) -> dict[str, Tensor]:
-        """The parameters, or a frozen bank's stored values, in float64."""
+        """The parameters, or a frozen bank's stored values, in the device's best precision."""
         if self._names:
-            return {name: getattr(self, _PARAMETERS[name]).double() for name in self._names}
+            dtype = widest(device)
+            return {name: getattr(self, _PARAMETERS[name]).to(dtype) for name in self._names}
         return {name: self._constant(f"stored_{name}", device) for name in self._design.learnable}
 
     def _snapshot(self) -> Design:
@@ -167,11 +172,14 @@ class FilterState(FilteringBank):
         return self._reach
 
     def _filters(self, device: torch.device, inner: bool = False) -> Filters:
-        if self._names:
+        if self._names == ("response",) and launching(response := self.shape):
+            values, center_freqs = self._rippled(response), self._constant("center_freqs", device)
+        elif self._names:
             arrays = self._constants(device)
-            values, center_freqs = filters.filters(
-                torch, arrays, self._values(device), *self._limits
-            )
+            with full_precision(arrays["taps"]):
+                values, center_freqs = filters.filters(
+                    torch, arrays, self._values(device), *self._limits
+                )
             values = values * arrays["tap_scale"]
         else:
             values, center_freqs = (
@@ -179,6 +187,29 @@ class FilterState(FilteringBank):
                 self._constant("center_freqs", device),
             )
         return Filters(values, center_freqs, self._specs[inner], self._geometry, self._cache)
+
+    def _rippled(self, response: Tensor) -> Tensor:
+        """`filters.filters` for responses alone, in half the operators and without float64."""
+        response = widened(response)
+        device, dtype = response.device, response.dtype
+
+        def build() -> tuple[Tensor, ...]:
+            arrays = self._constants(device)
+            members = arrays["to_harmonic"].T
+            # The floor under each harmonic's root stands in a place that is not the harmonic's.
+            floor = ((1 - members).cumsum(1) == 1) * (1 - members) * filters.FLOOR**0.5
+            basis = arrays["basis"] * arrays["tap_scale"][..., None]
+            parts = members, floor, arrays["unit_gain"], basis
+            return tuple(part.to(dtype) for part in parts)
+
+        members, floor, unit_gain, basis = self._cache.get("ripples", response, build)
+        if "unfrozen" in self._placed:
+            response = torch.where(self._constant("unfrozen", device), response, 0)
+        harmonics = torch.addcmul(floor, response[:, None], members)
+        total = torch.linalg.vector_norm(harmonics, dim=-1).sum(-1, keepdim=True)
+        room = torch.hypot(total, unit_gain[:1])
+        weights = torch.addcdiv(unit_gain, response, room, value=self._limits[1])
+        return (basis * weights.index_select(0, self._constant("band", device))[:, None]).sum(-1)
 
     def _spec(self, key: str, rows: list[tuple[int, int, int]]) -> FilterSpec:
         shapes, (group, row, _) = group_taps(self._design), rows[0]
@@ -205,8 +236,8 @@ class FilterState(FilteringBank):
             windows = [
                 np.pad(_half_window(design.taper, h), (0, size - h - 1)) for h in half_lengths
             ]
-            time = torch.arange(size, dtype=torch.float64, device=device)
-            on_device = [torch.from_numpy(window).to(device) for window in windows]
+            time = torch.arange(size, dtype=widest(device), device=device)
+            on_device = [moved(torch.from_numpy(window), device) for window in windows]
             half = torch.complex(
                 *filters.band_taps(torch, time, lower[k], upper[k + 1], *on_device)
             )
@@ -220,7 +251,7 @@ class FilterState(FilteringBank):
         """`(bands, n_bins)`: the learned factors `1 + p` at the first bins of an FFT."""
         spacing = self._constant("delays", factor.device)[:, -1:] / self._design.order
         angle = spacing * (
-            torch.arange(n_bins, device=factor.device).double() * (2 * math.pi / n_fft)
+            torch.arange(n_bins, device=factor.device).to(spacing.dtype) * (2 * math.pi / n_fft)
         )
         taps = factor[:, self._design.order :, None].unbind(1)
         total = taps[0].real

@@ -188,7 +188,7 @@ class FIRState(FilteringBank):
         _, length, real = self._shape
         if real:
             taps = pad(taps, (0, 1)) if length % 2 == 0 else taps
-            turn = self._constant("turn", device).to(taps.dtype)
+            turn = self._constant("turn", device, taps.dtype)
             taps = with_hilbert(taps, turn, max(length // 2, 64))
         else:
             taps = torch.view_as_real(taps.resolve_conj())
@@ -197,11 +197,11 @@ class FIRState(FilteringBank):
         groups = taps.split([bands for _, bands, _ in self._specs[True].groups])
         for (g, size, count), part in zip(self._recipe, groups, strict=True):
             if size:
-                mask = self._constant(f"mask_{g}", device).to(taps.dtype)
+                mask = self._constant(f"mask_{g}", device, taps.dtype)
                 part = decimated(part, size, self._constant(f"bins_{g}", device), mask, count)
             parts.append(part.flatten(0, 1))
         if not inner:
-            below, after = (self._constant(n, device).to(taps.dtype) for n in ("below", "after"))
+            below, after = (self._constant(n, device, taps.dtype) for n in ("below", "after"))
             parts = [below, *parts, after]
         return Filters(torch.cat(parts), centers, spec, self._geometry, self._cache)
 

@@ -270,7 +270,7 @@ class VaryingBank(FramedBank):
         count = self._count(length)
         blocks = pad(x, (hop, count * hop - length)).unflatten(-1, (count + 1, hop))
         frames = torch.cat([blocks[..., :-1, :], blocks[..., 1:, :]], -1)
-        frames = frames * self._constant("fade", x.device).to(x.dtype)
+        frames = frames * self._constant("fade", x.device, x.dtype)
         return fft.fft(pad(frames, (self.n_fft // 2 - hop,) * 2), norm="forward")
 
     def _filtered(self, spectra: Tensor, response: _Response) -> Tensor:

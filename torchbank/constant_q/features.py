@@ -171,7 +171,7 @@ class Chroma(ConstantQ):
 
     def _finished(self, frames: Tensor) -> Tensor:
         values = magnitude(frames)
-        chroma = matmul(self._constant("classes", values.device).to(values.dtype), values)
+        chroma = matmul(self._constant("classes", values.device, values.dtype), values)
         if self.norm is None:
             return chroma
         peak = chroma.amax(-2, keepdim=True)

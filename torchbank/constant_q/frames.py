@@ -158,7 +158,7 @@ class ConstantQ(DesignedModule):
                 _, half, size, count = self._recipe[g]
                 part = self.filters.taps(present, half)
                 if size:
-                    mask = self._constant(f"mask_{g}", device).to(part.dtype)
+                    mask = self._constant(f"mask_{g}", device, part.dtype)
                     part = decimated(part, size, self._constant(f"bins_{g}", device), mask, count)
                 parts.append(part.flatten(0, 1))
             taps = torch.cat(parts)
@@ -177,7 +177,7 @@ class ConstantQ(DesignedModule):
         """The distinct bins of a checked signal: complex, `(..., bins, 1 + time // hop)`."""
         # One padded product for all groups takes a GPU fewer launches, and a CPU more time.
         filters, length = self._filters(x.device, joined=not x.is_cpu), x.shape[-1]
-        if eager(x) and not self._mirrored:
+        if eager(x) and x.is_cpu and not self._mirrored:
             needed = fast_size(max(length, 1024), coarse=True)
             if 3 * (length + needed + needed // 4) < 2 * (length + self._reach):
                 filters = shortened(filters, needed, x)

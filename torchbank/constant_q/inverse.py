@@ -41,7 +41,7 @@ class _Problem:
 
     def __init__(self, cqt: ConstantQ, length: int, like: Tensor, damping: float) -> None:
         self.cqt, self.length = cqt, length
-        self.scales = cqt._constant("lengths", like.device).to(like.dtype).rsqrt()[:, None, None]
+        self.scales = cqt._constant("lengths", like.device, like.dtype).rsqrt()[:, None, None]
         self.filters = _scaled(cqt._filters(like.device), self.scales)
         if not recorded(self.filters.taps):
             self.filters = held(self.filters)

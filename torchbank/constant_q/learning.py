@@ -65,7 +65,7 @@ class LearnedBins(DesignedModule):
         )
         longer = stretch / shift
         factors = torch.stack([shift, longer, torch.ones_like(shift), longer])
-        return self._constant("initial", shift.device).to(shift.dtype) * factors
+        return self._constant("initial", shift.device, shift.dtype) * factors
 
     @property
     def centers(self) -> Tensor:

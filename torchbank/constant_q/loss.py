@@ -73,7 +73,7 @@ class CQTLoss(MagnitudeLoss):
         scores = []
         for cqt in self.transforms:
             assert isinstance(cqt, CQT)
-            gains = 2 * cqt._constant("lengths", target.device).to(target.dtype).rsqrt()
+            gains = 2 * cqt._constant("lengths", target.device, target.dtype).rsqrt()
             ours, theirs = (
                 torch.view_as_complex(
                     (torch.view_as_real(cqt(x)) * gains[:, None, None]).flatten(-3, -2)

@@ -14,6 +14,8 @@ from .specification import Design, group_taps
 
 Array = Any
 """A NumPy array or a tensor, as `xp` decides."""
+FLOOR = 1e-6
+"""Added to a harmonic's power, so that its magnitude has a slope at zero."""
 
 
 class DecimatedTaps(NamedTuple):
@@ -115,7 +117,7 @@ def _factor_weights(xp: Any, arrays: Mapping[str, Array], response: Array, radiu
     """The gain, cosines and sines of `1 + p`, where the taps of `p` sum to less than `radius`."""
     if "unfrozen" in arrays:
         response = xp.where(arrays["unfrozen"], response, 0)
-    total = xp.sqrt((response * response) @ arrays["to_harmonic"] + 1e-6).sum(-1)[:, None]
+    total = xp.sqrt((response * response) @ arrays["to_harmonic"] + FLOOR).sum(-1)[:, None]
     return response * (radius / xp.sqrt(1 + total * total)) + arrays["unit_gain"]
 
 

@@ -132,7 +132,7 @@ class Bandpass(DesignedModule):
 
     def _moved(self, row: int, logarithm: Tensor) -> Tensor:
         factor = widened(logarithm).exp()
-        return self._constant("initial", factor.device)[row].to(factor.dtype) * factor
+        return self._constant("initial", factor.device, factor.dtype)[row] * factor
 
     @property
     def centers(self) -> Tensor:

@@ -114,7 +114,7 @@ class Pinned(DesignedModule):
         bandpass = self._bandpass(what)
         center, width = bandpass.centers, bandpass.bandwidths
         lower, upper = (self._constant(name, center.device) for name in ("lower", "upper"))
-        held_center, held_width = self._constant("hz", center.device).to(center.dtype).unbind()
+        held_center, held_width = self._constant("hz", center.device, center.dtype).unbind()
         low, high = held_center - held_width / 2, held_center + held_width / 2
         # A centre that follows its bandwidth must stay between 0 and Nyquist.
         room = torch.where(lower, bandpass.sample_rate - 2 * low, 2 * high)
@@ -153,7 +153,7 @@ class Pinned(DesignedModule):
         else:
             taps = widened(self.filters())
         parts = torch.view_as_real(taps.resolve_conj()) if taps.is_complex() else taps[..., None]
-        held = self._constant("taps", taps.device).to(parts.dtype)
+        held = self._constant("taps", taps.device, parts.dtype)
         if parts.shape != held.shape:
             raise ValueError(
                 f"filters() now gives {taps.dtype} of shape {tuple(taps.shape)}, unlike when it "

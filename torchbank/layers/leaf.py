@@ -121,7 +121,7 @@ class Leaf(DesignedModule):
         sizes, frames = filters.spec.outputs, []
         parts = windows.split([bands for _, bands in sizes])
         for (hop, bands), group, window in zip(sizes, analyse(x, filters), parts, strict=True):
-            kernel = matmul(window, self._constant(f"sinc_{hop}", x.device).to(x.dtype))
+            kernel = matmul(window, self._constant(f"sinc_{hop}", x.device, x.dtype))
             stride, size = self.hop_length // hop, kernel.shape[-1]
             first = filters.geometry.lead // hop - size // 2
             power = read_segment(squared(group), first, (count - 1) * stride + size)

@@ -180,7 +180,7 @@ class _BandShares(DesignedModule):
         return {"band_weights": self._shares}
 
     def of(self, i: int, like: Tensor) -> Tensor:
-        return self._constant(str(i), like.device).to(like.real.dtype)
+        return self._constant(str(i), like.device, like.real.dtype)
 
 
 def _shares(band_weights: Any, banks: Sequence[FilteringBank]) -> list[list[float]]:

@@ -125,6 +125,16 @@ def fast_size(count: int, unit: int = 1, *, coarse: bool = False) -> int:
     return unit * min([size for size in sizes if size >= units])
 
 
+def sparse_size(count: int, unit: int = 1) -> int:
+    """An FFT size like `fast_size`'s, from only two an octave: `unit` times 2 or 3 times `2 ** k`.
+
+    Off the CPU a new size costs new plans, which take longer than very many spare samples.
+    """
+    units = (count + unit - 1) // unit
+    scale = power_of_two(units)
+    return unit * (3 * scale // 4 if 4 * units <= 3 * scale and scale > 2 else scale)
+
+
 def is_smooth(size: int, largest: int = 13) -> bool:
     """Whether a size has no prime factor above `largest`."""
     for factor in range(2, largest + 1):

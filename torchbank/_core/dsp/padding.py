@@ -31,7 +31,9 @@ def mirror_images(length: int, count: int, device: torch.device) -> tuple[Tensor
 
 def reflected(x: Tensor, count: int) -> Tensor:
     """`x` with `count` mirrored samples at each end. A short signal is mirrored again and again."""
-    if not tracing() and count < x.shape[-1] and x.numel():
+    # On CUDA, torch's own reflection refuses a backward pass that must repeat.
+    refused = not x.is_cpu and torch.are_deterministic_algorithms_enabled()
+    if not tracing() and count < x.shape[-1] and x.numel() and not refused:
         return pad(x.reshape(-1, x.shape[-1]), (count, count), "reflect").view(*x.shape[:-1], -1)
     before, after = mirror_images(x.shape[-1], count, x.device)
     return torch.cat([x.index_select(-1, before), x, x.index_select(-1, after)], -1)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..runtime.devices import launching
 from ..runtime.modes import eager, recorded, tracing
 
 
@@ -43,6 +44,9 @@ def read_segment(x: Tensor, first: int, count: int, period: int | None = None) -
     runs = list(_overlaps(first, count, size, period)) or [(0, 0, 0)]
     if runs[0][2] == count:
         return x.narrow(-1, runs[0][1], count)
+    if len(runs) == 1 and launching(x):
+        place, source, n = runs[0]
+        return pad(x if n == size else x.narrow(-1, source, n), (place, count - place - n))
     pieces, end = [], 0
     for place, source, n in runs:
         pieces += [x.new_zeros(*x.shape[:-1], place - end), x.narrow(-1, source, n)]
@@ -114,6 +118,9 @@ def _joined(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tup
     outputs = []
     for pieces, total in zip(zip(*results, strict=True), job.totals, strict=True):
         blocks = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -2)
+        if launching(blocks):
+            outputs.append(blocks.flatten(-2).narrow(-1, 0, total))
+            continue
         outputs.append(_on_parts(blocks, lambda part, n=total: part.flatten(-2).narrow(-1, 0, n)))  # type: ignore[misc]
     return tuple(outputs)
 
@@ -185,7 +192,7 @@ class _Blockwise(torch.autograd.Function):
 
 def blockwise(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tuple[Tensor, ...]:
     """Run a job, with gradients, in memory that does not grow with the inputs' length."""
-    if not eager(*inputs, *shared):
+    if not eager(*inputs, *shared) or (job.n_blocks <= job.batch and launching(*inputs)):
         return _joined(job, inputs, shared)
     if recorded(*inputs, *shared):
         if job.n_blocks <= job.batch:  # Running a single batch again would save no memory.

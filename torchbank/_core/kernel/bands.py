@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from ..dsp import fft
 from ..dsp.products import matmul
 from ..dsp.signals import count_rows
+from ..runtime.devices import launching
 from ..runtime.internals import exporting
 from ..runtime.modes import eager, recorded
 
@@ -56,7 +57,7 @@ class Frame(NamedTuple):
 
 def take_bins(spectrum: Tensor, index: Tensor) -> Tensor:
     """`(..., slots, 2)`: the real and imaginary parts of `spectrum[..., index]`."""
-    if not eager(spectrum):
+    if not eager(spectrum) or not spectrum.is_cpu:
         return view_as_real(spectrum).index_select(-2, index)
     # On a CPU, gather is about four times as fast as index_select along the last axis.
     return view_as_real(spectrum.gather(-1, index.expand(*spectrum.shape[:-1], -1)))
@@ -68,6 +69,8 @@ def add_bins(total: Tensor, index: Tensor, parts: Tensor) -> Tensor:
         return total.scatter_add(-2, index[:, None].expand_as(parts), parts)
     if not eager(total, parts) or recorded(total, parts):
         return total.index_add(-2, index, parts)
+    if not total.is_cpu:
+        return total.index_add_(-2, index, parts)
     values = view_as_complex(parts)
     view_as_complex(total).scatter_add_(-1, index.expand_as(values), values)
     return total
@@ -84,7 +87,9 @@ def double_ends(bins: Tensor, n_fft: int) -> Tensor:
 
 def _weigh(parts: Tensor, weight: Tensor) -> Tensor:
     """Multiply a temporary by the weights, in place where nothing else needs it."""
-    if eager(parts, weight) and not recorded(parts, weight):
+    # Off the CPU it may be a slice of all groups' bins, which the FFT would have to copy.
+    free = eager(parts, weight) and not recorded(parts, weight)
+    if free and (parts.is_cpu or parts.is_contiguous()):
         return parts.mul_(weight)
     return parts * weight
 
@@ -135,7 +140,7 @@ def _planning_dominates(like: Tensor, batch: torch.Size, frame: Frame) -> bool:
 
 def _padded(x: Tensor, before: int, after: int) -> Tensor:
     """If `x` is large, one pass less than `pad`, which first fills the whole result with zeros."""
-    if x.numel() < _SMALL:
+    if x.numel() < _SMALL or not x.is_cpu:
         return pad(x, (before, after))
     zeros = x.new_zeros(())
     ends = [zeros.expand(*x.shape[:-1], count) for count in (before, after)]
@@ -158,11 +163,23 @@ def spectrum_of(x: Tensor, frame: Frame) -> Tensor:
     return fft.fft(x) if x.is_complex() else fft.rfft(x)
 
 
+def _slot_shape(table: Table) -> Sequence[int]:
+    shape = table.weight.shape
+    return shape[:2] if len(shape) == 3 else (shape[0] * shape[1], shape[2])
+
+
 def slots_of(spectrum: Tensor, table: Table) -> Tensor:
     """The bins that a group reads: `(..., bands, size, 2)`, or `(..., sets * size, folds, 2)`."""
-    shape = table.weight.shape
-    sizes = shape[:2] if len(shape) == 3 else (shape[0] * shape[1], shape[2])
-    return take_bins(spectrum, table.index).unflatten(-2, sizes)
+    return take_bins(spectrum, table.index).unflatten(-2, _slot_shape(table))
+
+
+def _slots_in_turn(spectrum: Tensor, tables: Sequence[Table]) -> Iterator[Tensor]:
+    """Each group's `slots_of`: on a CPU when it is asked for, and elsewhere in one gather."""
+    if len(tables) <= 2 or not launching(spectrum):
+        return (slots_of(spectrum, table) for table in tables)
+    indices = [table.index for table in tables]
+    parts = take_bins(spectrum, torch.cat(indices)).split([len(index) for index in indices], -2)
+    return (part.unflatten(-2, _slot_shape(t)) for part, t in zip(parts, tables, strict=True))
 
 
 def band_spectra(group: Tensor, table: Table) -> Tensor:
@@ -183,11 +200,30 @@ def band_signals(parts: Tensor, weight: Tensor, steps: int) -> Tensor:
 
 def _groups(spectrum: Tensor, tables: Sequence[Table], steps: Sequence[int]) -> tuple[Tensor, ...]:
     # The treble is largest. Done first, its temporary leaves room for the rest.
+    slots = _slots_in_turn(spectrum, tables[::-1])
     groups = [
-        band_signals(slots_of(spectrum, tables[g]), tables[g].weight, steps[g])
-        for g in reversed(range(len(tables)))
+        band_signals(next(slots), tables[g].weight, steps[g]) for g in reversed(range(len(tables)))
     ]
     return tuple(groups[::-1])
+
+
+def _merges(tables: Sequence[Table], like: Tensor) -> bool:
+    """Whether to treat the groups' slots as those of one band, which takes fewer launches."""
+    weight = tables[0].weight
+    return len(tables) > 2 and weight.dim() == 3 and launching(like, weight)
+
+
+def _merged(spectra: Iterable[Tensor], tables: Sequence[Table]) -> tuple[Tensor, Table]:
+    """All groups' spectra and tables as one band's: `(..., 1, slots, 2)`, and its table."""
+    parts = torch.cat([one.flatten(-3, -2) for one in spectra], -2).unsqueeze(-3)
+    weight = torch.cat([table.weight.flatten(0, 1) for table in tables])
+    return parts, Table(torch.cat([table.index for table in tables]), weight[None])
+
+
+def _apart(merged: Tensor, tables: Sequence[Table]) -> list[Tensor]:
+    """Each group's `(..., bands, size, 2)` from `(..., 1, slots, 2)`."""
+    parts = merged.squeeze(-3).split([len(table.index) for table in tables], -2)
+    return [part.unflatten(-2, _slot_shape(t)) for part, t in zip(parts, tables, strict=True)]
 
 
 class _Sum:
@@ -217,11 +253,22 @@ class _Sum:
         return x.narrow(-1, lead, length) * 0.5
 
 
-def _synthesised(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:
+def _summed(
+    spectra: Iterable[Tensor], tables: Sequence[Table], frame: Frame, like: Tensor, *, keep: bool
+) -> Tensor:
     total = _Sum(frame)
-    for group, table in zip(groups, tables, strict=True):
-        total.add(band_spectra(group, table), table)
+    if _merges(tables, like):
+        total.add(*_merged(spectra, tables))
+        return total.signal()
+    each = iter(spectra)  # A loop variable would hold one group's spectra while the next are made.
+    for table in tables:
+        total.add(next(each), table, keep=keep)
     return total.signal()
+
+
+def _synthesised(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:
+    spectra = (band_spectra(*pair) for pair in zip(groups, tables, strict=True))
+    return _summed(spectra, tables, frame, groups[0], keep=False)
 
 
 def _weight_gradient(
@@ -260,13 +307,23 @@ def analysis_gradients(
     to_signal: bool,
 ) -> tuple[Tensor | None, list[Tensor | None]]:
     """The gradients for the signal, if asked for, and for the weights, if given its spectrum."""
-    total, weight_grads = _Sum(frame), []
+    total = _Sum(frame)
+    weight_grads: list[Tensor | None] = []
+    if _merges(tables, grads[0]):
+        parts, one = _merged(map(band_spectra, grads, tables), tables)
+        if spectrum is None:
+            weight_grads += [None] * len(tables)
+        else:
+            found = _weight_gradient(slots_of(spectrum, one), parts, one, scratch=True)
+            weight_grads += _apart(found, tables)
+        if to_signal:
+            total.add(parts, one)
+        return total.signal() if to_signal else None, weight_grads
+    slots = None if spectrum is None else _slots_in_turn(spectrum, tables)
     for grad, table in zip(grads, tables, strict=True):
         parts = band_spectra(grad, table)
         weight_grads.append(
-            None
-            if spectrum is None
-            else _weight_gradient(slots_of(spectrum, table), parts, table, scratch=True)
+            None if slots is None else _weight_gradient(next(slots), parts, table, scratch=True)
         )
         if to_signal:
             total.add(parts, table)
@@ -278,8 +335,15 @@ def synthesis_gradients(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each group: what its slots read of the signal's gradient, and its weights' gradient."""
     spectrum = spectrum_of(grad, frame)
+    if _merges(tables, grad):
+        merged, one = _merged(spectra, tables)
+        parts = slots_of(spectrum, one)
+        found = _weight_gradient(parts, merged, one)
+        yield from zip(_apart(parts, tables), _apart(found, tables), strict=True)
+        return
+    slots = _slots_in_turn(spectrum, tables)
     for own, table in zip(spectra, tables, strict=True):
-        parts = slots_of(spectrum, table)
+        parts = next(slots)
         yield parts, _weight_gradient(parts, own, table)
 
 
@@ -325,11 +389,10 @@ class _WeightedSum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, shape: Any, *tensors: Tensor) -> Tensor:
         ctx.frame, ctx.indices = shape
-        count, total = len(ctx.indices), _Sum(ctx.frame)
+        count = len(ctx.indices)
         ctx.save_for_backward(*tensors)
-        for parts, table in zip(tensors[:count], paired(ctx.indices, tensors[count:]), strict=True):
-            total.add(parts, table, keep=True)
-        return total.signal().detach()
+        tables = paired(ctx.indices, tensors[count:])
+        return _summed(tensors[:count], tables, ctx.frame, tensors[0], keep=True).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

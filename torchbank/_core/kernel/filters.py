@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ..runtime.cache import TableCache
+from ..runtime.devices import launching
+from . import flat
 from .bands import Table
 from .geometry import Geometry
 from .tables import (
@@ -178,6 +180,8 @@ class Filters:
 
     def new_tables(self, n_fft: int, like: Tensor) -> Sequence[Table]:
         """The same tables, made anew."""
+        if self.spec.zero_phase and launching(like, self.taps):
+            return self._flat_tables(n_fft, like)
         slots, gains = self.responses(n_fft, like)
         if self.dual:
             gains = dual_gains(slots, gains, n_fft, real=self.geometry.real)
@@ -188,6 +192,34 @@ class Filters:
             return [table(bins, gain) for bins, gain, _ in groups]
         tables = [folding_table(bins, gain, n_fft // hop) for bins, gain, hop in groups]
         return [joined_table(tables)] if self.spec.joined else tables
+
+    def _flat_tables(self, n_fft: int, like: Tensor) -> list[Table]:
+        spec, cache, dual, dtype = self.spec, self.cache, self.dual, like.dtype.to_real()
+        groups, real = spec.groups, self.geometry.real
+
+        def row() -> flat.Row:
+            numbers = cache.get(
+                ("numbers", groups), like, lambda: flat.numbering(groups, like.device)
+            )
+            return flat.row_of(groups, numbers, n_fft)
+
+        def located(row: flat.Row) -> tuple[Tensor, flat.Reads]:
+            centers = self.center_freqs.narrow(0, spec.first_band, spec.n_bands)
+            return row.places, flat.reads_around(centers, row, n_fft, dtype, real=real, dual=dual)
+
+        if "edges" in spec.learning:
+            places, reads = located(cache.get(("row", groups, n_fft), like, row))
+        elif spec.learning:
+            key = "reads", spec.text, n_fft, dual
+            places, reads = cache.get(key, like, lambda: located(row()))
+        else:
+            places, reads = located(row())
+        taps = (
+            self.taps
+            if len(places) == len(self.taps)
+            else self.taps[spec.first_tap :][: len(places)]
+        )
+        return flat.flat_tables(taps.to(dtype), groups, places, reads, n_fft, dual=dual)
 
     def _widths(self, n_fft: int) -> list[int]:
         hops = self.spec.hops

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..dsp.fft import fast_size, is_smooth, power_of_two, round_up
+from ..dsp.fft import fast_size, is_smooth, power_of_two, round_up, sparse_size
 from ..runtime.internals import exporting
 from ..runtime.modes import symbolic, tracing
 from .bands import Frame
@@ -14,6 +14,10 @@ LONG = 1 << 19
 """Signals of more samples than this are processed in blocks."""
 _BATCH_SAMPLES = 1 << 20
 _FEW_ROWS = 4
+DEVICE_SAMPLES = 1 << 26
+"""Off the CPU, the most samples that all rows together take through the kernel at once."""
+DEVICE_LONG = 1 << 22
+"""And the most samples in one FFT, whose tables grow with it."""
 
 
 class Geometry(NamedTuple):
@@ -57,7 +61,12 @@ class Geometry(NamedTuple):
         return Geometry(self.max_hop, margin, pad, self.overlap, False, self.real, self.block)
 
 
-def fft_size(count: int, geometry: Geometry, rows: int) -> int:
+def _off_cpu(like: Tensor | None) -> bool:
+    """Whether to choose sizes for few launches and plans, rather than for a CPU's caches."""
+    return like is not None and not like.is_cpu and not tracing()
+
+
+def fft_size(count: int, geometry: Geometry, rows: int, like: Tensor | None = None) -> int:
     """An FFT size of at least `count` that is a multiple of the largest hop.
 
     Few rows cannot pay for a new table, so they share sizes.
@@ -65,13 +74,15 @@ def fft_size(count: int, geometry: Geometry, rows: int) -> int:
     max_hop = geometry.max_hop
     if symbolic(count):
         return round_up(count + 1, max_hop * power_of_two(2 * geometry.margin // max_hop))
+    if _off_cpu(like):
+        return sparse_size(count, max(max_hop, 2))
     return fast_size(count, max(max_hop, 2), coarse=not symbolic(rows) and rows < _FEW_ROWS)
 
 
-def whole_frame(geometry: Geometry, length: int, rows: int) -> Frame:
+def whole_frame(geometry: Geometry, length: int, rows: int, like: Tensor | None = None) -> Frame:
     """The frame in which one FFT holds a signal and its bands."""
     span = geometry.span(length)
-    n_fft = span if geometry.periodic else fft_size(span + geometry.pad, geometry, rows)
+    n_fft = span if geometry.periodic else fft_size(span + geometry.pad, geometry, rows, like)
     return Frame(n_fft, geometry.lead, length, geometry.real)
 
 
@@ -88,16 +99,23 @@ def longest_whole(overlap: int) -> int:
     return max(LONG, 2 * block_size(overlap))
 
 
-def in_blocks(count: int, overlap: int) -> bool:
+def in_blocks(count: int, overlap: int, like: Tensor | None = None, rows: int = 1) -> bool:
     """Whether to process `count` samples in blocks. An exported graph always does, and no other."""
+    if _off_cpu(like) and count <= DEVICE_LONG and rows * count <= DEVICE_SAMPLES:
+        return False
     return exporting() or (not tracing() and count > longest_whole(overlap))
 
 
-def blocking(geometry: Geometry, span: int, like: Tensor) -> int | None:
+def blocking(geometry: Geometry, span: int, like: Tensor, rows: int = 1) -> int | None:
     """The size of the blocks in which to process a span of samples, or `None` for one FFT."""
-    if geometry.block and not tracing() and span > 2 * geometry.block:
-        return geometry.block
-    if in_blocks(span, geometry.overlap):
+    if geometry.block and not tracing():
+        # Off the CPU blocks cost no more launches, and spare a table.
+        whole = (
+            span + geometry.pad <= geometry.block if _off_cpu(like) else span <= 2 * geometry.block
+        )
+        if not whole:
+            return geometry.block
+    if in_blocks(span, geometry.overlap, like, rows):
         return block_size(geometry.overlap, geometry.max_hop)
     single = like.dtype in (torch.float32, torch.complex64)
     if geometry.periodic and single and not tracing() and not is_smooth(span, 100):
@@ -106,9 +124,22 @@ def blocking(geometry: Geometry, span: int, like: Tensor) -> int | None:
     return None
 
 
-def block_batch(size: int, rows: int) -> int:
+def block_batch(size: int, rows: int, like: Tensor | None = None) -> int:
     """How many blocks to transform at once."""
-    return 1 if tracing() else max(1, _BATCH_SAMPLES // (size * max(rows, 1)))
+    # Twice the budget holds a signal that is within it, with its blocks' overlaps.
+    samples = 2 * DEVICE_SAMPLES if _off_cpu(like) else _BATCH_SAMPLES
+    return 1 if tracing() else max(1, samples // (size * max(rows, 1)))
+
+
+def batched_blocks(total: int, step: int, size: int, rows: int, like: Tensor) -> tuple[int, int]:
+    """The number of blocks that cover `total`, and how many to transform at once.
+
+    An FFT plan is for one batch size, so off the CPU a single batch is filled up to a common one.
+    """
+    count, batch = count_blocks(total, step), block_batch(size, rows, like)
+    if _off_cpu(like) and count <= batch:
+        count = min(sparse_size(count), batch)
+    return count, batch
 
 
 def count_blocks(total: int, step: int) -> int:

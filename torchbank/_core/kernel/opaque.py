@@ -52,12 +52,12 @@ def _compact(tensors: list[Tensor]) -> list[Tensor]:
     return tensors
 
 
-@operator("analyse")
+@operator("analyse", capturable=True)
 def _analyse(x: Tensor, taps: Tensor, centers: Tensor, text: str, sizes: list[int]) -> list[Tensor]:
     return _compact(list(analyse_signal(x, unpacked(taps, centers, text, sizes))))
 
 
-@operator("synthesise")
+@operator("synthesise", capturable=True)
 def _synthesise(
     groups: list[Tensor], length: int, taps: Tensor, centers: Tensor, text: str, sizes: list[int]
 ) -> Tensor:
@@ -99,9 +99,9 @@ def _learn(
     with differentiable():
         taps = taps.detach().requires_grad_()
         filters = unpacked(taps, centers.detach(), text, sizes)
-        geometry = filters.geometry
-        if blocking(geometry, geometry.span(length), x) is None:
-            frame = whole_frame(geometry, length, count_rows(x.shape[:-1]))
+        geometry, rows = filters.geometry, count_rows(x.shape[:-1])
+        if blocking(geometry, geometry.span(length), x, rows) is None:
+            frame = whole_frame(geometry, length, rows, x)
             tables = filters.tables(frame.n_fft, x)
             outputs = [table.weight for table in tables]
             with torch.no_grad():

@@ -18,10 +18,9 @@ from ..runtime.modes import tracing
 from .filters import Filters
 from .geometry import (
     Geometry,
-    block_batch,
+    batched_blocks,
     block_size,
     blocking,
-    count_blocks,
     in_blocks,
     whole_frame,
 )
@@ -70,17 +69,17 @@ def _zero_phase(
     """Filter in blocks of `size`, or else in one FFT. The curves make `copies` of each row."""
     length, rows, real = x.shape[-1], count_rows(x.shape[:-1]), geometry.real
     if size is None:
-        n_fft = whole_frame(geometry, length, rows).n_fft
+        n_fft = whole_frame(geometry, length, rows, x).n_fft
         return _filtered(pad(x, (0, n_fft - length)), curve(n_fft), real).narrow(-1, 0, length)
 
     overlap = geometry.overlap
-    step, batch = size - 2 * overlap, block_batch(size, rows * copies)
+    step = size - 2 * overlap
 
     def run(blocks: Sequence[Tensor], shared: Sequence[Tensor], _: int) -> list[Tensor]:
         return [_filtered(blocks[0], shared[0].unsqueeze(-2), real).narrow(-1, overlap, step)]
 
     stride = Stride(-overlap, step, size, geometry.span(length) if geometry.periodic else None)
-    job = Job(run, [stride], [length], count_blocks(length, step), batch)
+    job = Job(run, [stride], [length], *batched_blocks(length, step, size, rows * copies, x))
     return blockwise(job, [x], [curve(size)])[0]
 
 
@@ -104,5 +103,7 @@ def split_signal(x: Tensor, filters: Filters) -> Tensor:
         ]
         return torch.cat(rows)
 
-    size = blocking(geometry, geometry.span(x.shape[-1]), x)
+    size = blocking(
+        geometry, geometry.span(x.shape[-1]), x, count_rows(x.shape[:-1]) * filters.spec.n_bands
+    )
     return _zero_phase(x.unsqueeze(-2), geometry, curves, size, filters.spec.n_bands).contiguous()

@@ -25,6 +25,8 @@ from .tables import power_sum
 MOST_STEPS = 200
 LEAST_DB = 90.0
 """Filters count as invertible if they give noise back with an error this far down."""
+_STEPS_A_WAIT = 8
+"""Off the CPU the test for the end is a wait. Steps past the end change nothing."""
 _TRIALS = TableCache(0, 16)
 
 
@@ -110,7 +112,7 @@ def conjugate_gradients(
     goal = _dot(level, level) * (2 * torch.finfo(b.dtype).eps) ** 2
     for step in range(MOST_STEPS if steps is None else steps):
         active = _dot(z, z) > goal
-        if steps is None and not active.any():
+        if steps is None and (b.is_cpu or step % _STEPS_A_WAIT == 0) and not active.any():
             return x * scale, step
         image = operator(direction)
         length = _ratio(rz, _dot(direction, image)) * active
@@ -158,7 +160,9 @@ def held(filters: Filters) -> Filters:
     if not filters.spec.learning:
         return filters
     spec = dataclasses.replace(filters.spec, learning=())
-    return Filters(filters.taps, filters.center_freqs, spec, filters.geometry, TableCache())
+    return Filters(
+        filters.taps, filters.center_freqs, spec, filters.geometry, TableCache(brief=True)
+    )
 
 
 def trial(filters: Filters, dtype: torch.dtype) -> tuple[float, int]:

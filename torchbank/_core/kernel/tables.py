@@ -45,7 +45,7 @@ def slots_around(center_freqs: Tensor, size: int, n_fft: int, *, real: bool) -> 
     return slots_from(first_bins(center_freqs.detach(), size, n_fft), size, n_fft, real=real)
 
 
-def first_bins(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
+def first_bins(center_freqs: Tensor, size: int | Tensor, n_fft: int) -> Tensor:
     """The lowest of `size` bins around each centre. It may be negative."""
     # The nudge keeps regular designs off a tie, where any change of an edge would move a slot.
     return torch.ceil(center_freqs * n_fft - (size / 2 + 0.0013)).long()

@@ -9,7 +9,7 @@ from ..dsp.segments import Job, Stride, blockwise
 from ..dsp.signals import count_rows
 from .bands import Frame, Table, analyse, synthesise
 from .filters import Filters
-from .geometry import block_batch, blocking, count_blocks, whole_frame
+from .geometry import batched_blocks, blocking, whole_frame
 
 
 def with_weights(tables: Sequence[Table], weights: Sequence[Tensor]) -> list[Table]:
@@ -29,9 +29,9 @@ def analyse_signal(x: Tensor, filters: Filters) -> tuple[Tensor, ...]:
     length, rows = x.shape[-1], count_rows(x.shape[:-1])
     span, overlap = geometry.span(length), geometry.overlap
     steps = [geometry.steps(length, hop) for hop in hops]
-    size = blocking(geometry, span, x)
+    size = blocking(geometry, span, x, rows)
     if size is None:
-        frame = whole_frame(geometry, length, rows)
+        frame = whole_frame(geometry, length, rows, x)
         return analyse(x, filters.tables(frame.n_fft, x), frame, steps)
 
     step, tables = size - 2 * overlap, filters.tables(size, x)
@@ -45,7 +45,7 @@ def analyse_signal(x: Tensor, filters: Filters) -> tuple[Tensor, ...]:
         ]
 
     stride = Stride(-geometry.lead - overlap, step, size, span if geometry.periodic else None)
-    job = Job(run, [stride], steps, count_blocks(span, step), block_batch(size, rows))
+    job = Job(run, [stride], steps, *batched_blocks(span, step, size, rows, x))
     return blockwise(job, [x], [table.weight for table in tables])
 
 
@@ -53,9 +53,9 @@ def synthesise_signal(groups: Sequence[Tensor], length: int, filters: Filters) -
     """The adjoint of `analyse_signal`: `(..., length)`."""
     geometry, like = filters.geometry, groups[0]
     overlap, rows = geometry.overlap, count_rows(like.shape[:-2])
-    size = blocking(geometry, geometry.span(length), like)
+    size = blocking(geometry, geometry.span(length), like, rows)
     if size is None:
-        frame = whole_frame(geometry, length, rows)
+        frame = whole_frame(geometry, length, rows, like)
         return synthesise(groups, filters.tables(frame.n_fft, like), frame)
 
     step, tables = size - 2 * overlap, filters.tables(size, like)
@@ -74,5 +74,5 @@ def synthesise_signal(groups: Sequence[Tensor], length: int, filters: Filters) -
         )
         for (hop, _), group in zip(filters.spec.outputs, groups, strict=True)
     ]
-    job = Job(run, strides, [length], count_blocks(length, step), block_batch(size, rows))
+    job = Job(run, strides, [length], *batched_blocks(length, step, size, rows, like))
     return blockwise(job, groups, [table.weight for table in tables])[0]

@@ -4,8 +4,9 @@
 """
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import torch
 from torch.autograd import forward_ad
@@ -16,17 +17,21 @@ from torch.utils.data._utils.collate import collate, default_collate_fn_map
 __all__ = [
     "GetAttrKey",
     "collate",
+    "constant_in_graphs",
     "default_collate_fn_map",
     "differentiable",
     "exporting",
     "faking",
     "parse_to",
     "register_pytree_node",
+    "replaying_compiled_graphs",
     "transforming",
     "tree_leaves",
     "watched",
     "without_dispatch_modes",
 ]
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def exporting() -> bool:
@@ -48,6 +53,17 @@ def watched() -> bool:
 def faking() -> bool:
     """Whether even ordinary tensors give fake ones, which have no values to plan with."""
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def replaying_compiled_graphs() -> bool:
+    """Whether this process may be using `torch.compile(mode="reduce-overhead")`."""
+    return "torch._inductor.cudagraph_trees" in sys.modules
+
+
+def constant_in_graphs(function: F) -> F:
+    """`torch.compiler.assume_constant_result`, which would import the whole compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def parse_to(*args: Any, **kwargs: Any) -> tuple[Any, torch.dtype | None, bool]:

@@ -63,12 +63,15 @@ def _revision(function: Callable[..., Any]) -> int:
         return 0
 
 
-def operator(name: str) -> Callable[[Callable[..., Any]], Any]:
-    """Make a function an operator that torch.compile calls as it is, without autograd."""
+def operator(name: str, *, capturable: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Make a function an operator that torch.compile calls as it is, without autograd.
+
+    CUDA graphs leave it out unless it is `capturable`: free of waits and of autograd's threads,
+    and keeping memory only in a `TableCache`.
+    """
 
     def register(function: Callable[..., Any]) -> Any:
-        # A CUDA graph would take the tables that a call keeps for its own temporaries.
-        tags = (torch.Tag.cudagraph_unsafe,)
+        tags = () if capturable else (torch.Tag.cudagraph_unsafe,)
         body = torch.no_grad()(function)
         # Inductor's cache on disk knows an operator by its name, and would go on calling the
         # backward pass that it had in an earlier release.
