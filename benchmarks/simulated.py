@@ -186,7 +186,8 @@ class Accelerator(TorchDispatchMode):
         name = func.overloadpacket.__name__
         inputs = _tensors((args, kwargs))
         args, kwargs = tree_map_only(Tensor, _on_host, (args, kwargs))
-        given = dict(zip(map(id, _tensors((args, kwargs))), inputs, strict=True))
+        hosted = _tensors((args, kwargs))  # Held, so that no other tensor takes one's id.
+        given = dict(zip(map(id, hosted), inputs, strict=True))
         if "device" in kwargs:
             kwargs["device"] = torch.device("cpu")
         if self.tf32 and name in _PRODUCTS:

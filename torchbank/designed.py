@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ._core.runtime.cache import TableCache
-from ._core.runtime.devices import moved
+from ._core.runtime.devices import placed
 from ._core.runtime.modes import tracing
 
 _FORMAT = 1
@@ -85,7 +85,9 @@ class DesignedModule(nn.Module):
         if before is not None and before.device == anchor.device and not anchor.is_cpu:
             return
         with torch.inference_mode(False):
-            self._placed = {name: moved(value, anchor.device) for name, value in self._host.items()}
+            self._placed = {
+                name: placed(value, anchor.device) for name, value in self._host.items()
+            }
         self._cache = TableCache()
 
     def _constant(
@@ -100,7 +102,7 @@ class DesignedModule(nn.Module):
             return value
 
         def build() -> Tensor:
-            there = value if value.device == device else moved(self._host[name], device)
+            there = value if value.device == device else placed(self._host[name], device)
             return there if dtype is None else there.to(dtype)
 
         if device.type == "cpu" or tracing():

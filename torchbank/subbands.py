@@ -16,6 +16,7 @@ from ._core.dsp.segments import read_segment
 from ._core.dsp.signals import widened
 from ._core.power.pooling import pooled
 from ._core.power.windows import Framing
+from ._core.runtime.devices import widest
 from ._core.runtime.internals import (
     GetAttrKey,
     collate,
@@ -124,7 +125,7 @@ class Subbands:
         """
         group, _ = self._locate(band)
         clock, values = self._layout.clock(group), self.groups[group]
-        steps = torch.arange(values.shape[-1], dtype=torch.float64, device=values.device)
+        steps = torch.arange(values.shape[-1], dtype=widest(values.device), device=values.device)
         return (clock.first + steps * clock.hop) / self.sample_rate
 
     def with_groups(self, tensors: Iterable[Tensor]) -> "Subbands":

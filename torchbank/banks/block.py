@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from .._arguments import flag, number, one_of, whole
 from .._core.bases.matrices import inverted, rotation, stretch
 from .._core.dsp.padding import cut_to, padded_to
+from .._core.dsp.products import matmul
 from .._core.dsp.signals import as_complex
-from .._core.runtime.modes import full_precision
+from .._core.runtime.devices import precise
 from ..design.partitions import nyquist
 from ..layout import Layout
 from ..subbands import Subbands
@@ -148,7 +149,7 @@ class BlockTransform(GivenBank):
         """The present matrix or its inverse, in the precision of `like`."""
         matrix = self._constant("inverse" if inverse else "matrix", like.device)
         if mode := self._options["learnable"]:
-            mixing = self.mixing.double()
+            mixing = precise(self.mixing)
             factor = rotation(mixing)
             if mode == "matrix":
                 factor = stretch(mixing, self._radius) @ factor
@@ -168,7 +169,7 @@ class BlockTransform(GivenBank):
             >>> BlockTransform.dct(8, learnable=True).frozen()
             BlockTransform(real matrix of size 8)
         """
-        like = self._like().double()
+        like = precise(self._like())
         return self._frozen(lambda: self._matrix(like), learnable=None, max_condition=None)
 
     @property
@@ -239,8 +240,7 @@ class BlockTransform(GivenBank):
 def _product(blocks: Tensor, matrix: Tensor) -> Tensor:
     if blocks.is_complex() or matrix.is_complex():
         blocks, matrix = as_complex(blocks), as_complex(matrix)
-    with full_precision(blocks):
-        return blocks @ matrix
+    return matmul(blocks, matrix)
 
 
 def _room_to_stretch(matrix: np.ndarray, mode: str | None, max_condition: float) -> float:

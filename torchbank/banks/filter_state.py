@@ -14,7 +14,7 @@ from .._core.dsp.fft import round_up
 from .._core.dsp.signals import widened
 from .._core.kernel.filters import Filters, FilterSpec
 from .._core.kernel.geometry import Geometry
-from .._core.runtime.devices import launching, moved, widest
+from .._core.runtime.devices import launching, placed, widest
 from .._core.runtime.modes import full_precision
 from ..design import filters
 from ..design.duals import lookahead, ringing_length, stream_reach
@@ -237,7 +237,7 @@ class FilterState(FilteringBank):
                 np.pad(_half_window(design.taper, h), (0, size - h - 1)) for h in half_lengths
             ]
             time = torch.arange(size, dtype=widest(device), device=device)
-            on_device = [moved(torch.from_numpy(window), device) for window in windows]
+            on_device = [placed(torch.from_numpy(window), device) for window in windows]
             half = torch.complex(
                 *filters.band_taps(torch, time, lower[k], upper[k + 1], *on_device)
             )

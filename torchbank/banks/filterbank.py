@@ -15,6 +15,7 @@ from .._core.kernel import tables
 from .._core.kernel.geometry import longest_whole
 from .._core.kernel.opaque import analyse, synthesise
 from .._core.kernel.shares import split_signal
+from .._core.runtime.devices import placed, widest
 from .._core.runtime.internals import exporting
 from .._core.runtime.modes import compiling, tracing
 from ..design import filters, partitions, summary
@@ -387,7 +388,7 @@ class FilterBank(FilterState):
         design, device = self._design, self._device
         if "edges" in self._names:
             return midpoints(design.scale, self.edges, torch, self._constant("bark_hz", device))
-        return torch.from_numpy(midpoints(design.scale, summary.edges(design))).to(device)
+        return placed(torch.from_numpy(midpoints(design.scale, summary.edges(design))), device)
 
     @property
     def redundancy(self) -> float:
@@ -458,7 +459,7 @@ class FilterBank(FilterState):
         """
         geometry = self._dual_geometry
         n_fft = fast_size(8 * 2 * geometry.pad, max(geometry.max_hop, 2))
-        like = torch.empty(0, dtype=torch.float64, device=self._device)
+        like = torch.empty(0, dtype=widest(self._device), device=self._device)
         responses = self._filters(like.device).responses(n_fft, like)
         power = tables.power_sum(*responses, n_fft, real=geometry.real)
         if geometry.real:

@@ -15,6 +15,7 @@ from .._core.dsp.overlap import overlap_add
 from .._core.dsp.signals import as_complex, as_signal
 from .._core.kernel.bands import Frame, Table, analyse, synthesise
 from .._core.kernel.tables import Slots, slots_from, table
+from .._core.runtime.devices import precise
 from ..design import frame_rules, ripples
 from ..design.frame_design import FrameDesign
 from ..layout import runs
@@ -295,7 +296,7 @@ class FrameBank(FramedBank):
         steps = torch.arange(size, device=values.device)
         # The last steps come before the frame, and half a bin does not repeat after `n_fft`.
         steps = torch.where(steps * n_fft < (n_fft - self._design.lead) * size, steps, steps - size)
-        angle = steps.double() * (direction * math.pi / size)
+        angle = precise(steps) * (direction * math.pi / size)
         return values * torch.complex(angle.cos(), angle.sin()).to(as_complex(values).dtype)
 
     def _count(self, length: int) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._core.runtime.devices import precise
 from .base import B, Bank
 
 
@@ -25,7 +26,7 @@ class FreezingBank(Bank):
     def _value(self, name: str, device: torch.device) -> Tensor:
         """A parameter, or the value at which it was frozen, in float64."""
         if self._learned is None:
-            return getattr(self, name).double()
+            return precise(getattr(self, name))
         return self._constant(f"learned_{name}", device)
 
     def _learned_arrays(self) -> dict[str, np.ndarray]:

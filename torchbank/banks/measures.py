@@ -6,6 +6,7 @@ from torch import Tensor
 from .._core.dsp.fft import power_of_two
 from .._core.kernel.filters import Filters
 from .._core.kernel.tables import band_powers
+from .._core.runtime.devices import precise, widest
 
 # Bins for each tap. The grid then misses a response's peak by a few parts in 10,000.
 _FINENESS = 16
@@ -16,14 +17,14 @@ def centers_and_bandwidths(filters: Filters) -> tuple[Tensor, Tensor]:
 
     Each group has a grid of its own, so the work is in proportion to the decimated taps.
     """
-    like, centers, widths = filters.taps.new_empty(0, dtype=torch.float64), [], []
+    like, centers, widths = filters.taps.new_empty(0, dtype=widest(filters.taps.device)), [], []
     for g, (hop, _, taps) in enumerate(filters.spec.groups):
         group = filters.of(filters.spec.part(g, g + 1))
         folds, count = (1, 2 * taps) if group.spec.zero_phase else (group.spec.folds[0], taps)
         n_fft = 2 * hop * power_of_two(max(_FINENESS * count, 1024) // (2 * folds) + 1)
         (slots,), (gains,) = group.responses(n_fft, like)
         bins, power = band_powers(slots, gains)
-        cycles = bins.double() / n_fft
+        cycles = precise(bins) / n_fft
         if filters.geometry.real:
             # A real signal's spectrum is mirrored, so a band is measured on its stronger side.
             stronger = (power * slots.sign).sum(-1, keepdim=True) >= 0

@@ -14,6 +14,7 @@ from .._core.bases.cosine import CosineTable, cosine_table, dct4
 from .._core.bases.lapped import Mirror, mirror, rotate, turns
 from .._core.dsp.padding import cut_to, padded_to
 from .._core.dsp.signals import as_signal
+from .._core.runtime.devices import placed
 from .._core.runtime.modes import eager
 from ..design import lapped, partitions
 from ..design.scales import midpoints
@@ -228,19 +229,19 @@ class OrthogonalBank(FreezingBank):
     @property
     def edges(self) -> Tensor:
         """The edges in Hz on the grid, from 0 to Nyquist: `(bands + 1,)`, float64."""
-        return torch.from_numpy(self._hertz(self._design["cells"])).to(self._anchor.device)
+        return placed(torch.from_numpy(self._hertz(self._design["cells"])), self._anchor.device)
 
     @property
     def centers(self) -> Tensor:
         """The midpoints in Hz on the constructor's scale: `(bands,)`, float64."""
         centers = midpoints(self._scale, self._hertz(self._design["cells"]))
-        return torch.from_numpy(centers).to(self._anchor.device)
+        return placed(torch.from_numpy(centers), self._anchor.device)
 
     @property
     def transitions(self) -> Tensor:
         """How many Hz past each edge its two bands reach: `(bands + 1,)`, float64."""
         reaches = lapped.reaches(self._design["cells"], self._design["overlap"])
-        return torch.from_numpy(self._hertz(reaches)).to(self._anchor.device)
+        return placed(torch.from_numpy(self._hertz(reaches)), self._anchor.device)
 
     @property
     def redundancy(self) -> float:

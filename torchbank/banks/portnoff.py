@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from .._arguments import flag, number, one_of, whole
 from .._core.bases import polyphase
 from .._core.dsp.fft import fast_size
+from .._core.runtime.devices import precise
 from .._core.runtime.modes import symbolic
 from ..design.partitions import MOST_BANDS, nyquist
 from ..design.polyphase import dual_decay, gain_range, require_nyquist, room_to_learn
@@ -176,7 +177,7 @@ class PortnoffBank(GivenBank):
         taps = self._constant("prototype", device)
         if not self._options["learnable"]:
             return taps
-        change = self.change.double() * self._constant("free", device)
+        change = precise(self.change) * self._constant("free", device)
         return taps + polyphase.bounded_change(change, len(self), self.hop_length, self._room)
 
     def _table(self, key: object, like: Tensor, make: Callable[[Tensor], Tensor]) -> Tensor:

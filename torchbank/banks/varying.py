@@ -14,6 +14,7 @@ from .._core.dsp import fft
 from .._core.dsp.overlap import overlap_add
 from .._core.dsp.signals import as_signal
 from .._core.kernel import tables
+from .._core.runtime.devices import precise, widest
 from .._core.runtime.modes import eager
 from ..design import filters, ripples
 from ..design.varying_design import MAX_STRETCH, VaryingDesign, make_design
@@ -158,7 +159,7 @@ class VaryingBank(FramedBank):
             [0.0, 0.025, 0.05]
         """
         length = length if isinstance(length, torch.SymInt) else whole("length", length)
-        frames = torch.arange(self._count(length), dtype=torch.float64, device=self._device)
+        frames = torch.arange(self._count(length), dtype=widest(self._device), device=self._device)
         return frames * (self.hop_length / self._design.sample_rate)
 
     def partition(self, edges: Tensor) -> Tensor:
@@ -195,7 +196,7 @@ class VaryingBank(FramedBank):
                 "axis, as many as the bank was built with"
             )
         skipped = 1 - first if edges.shape[-1] <= len(self) else 1
-        moving = edges.double().narrow(-1, skipped, len(self) - 1).sort(-1).values
+        moving = precise(edges).narrow(-1, skipped, len(self) - 1).sort(-1).values
         # From 0 Hz, bands of the greatest widths would reach this far.
         reach = self._constant("reach", device)
         ahead = reach[1:-1]
@@ -234,12 +235,12 @@ class VaryingBank(FramedBank):
             # The factor is constant on each of a few equal slices of the band.
             weights = ripples.bounded(self._value("shape", device))
             factors = 1 + weights @ self._constant("cosines", device)
-            places = torch.linspace(0, 1, ripples.TERMS + 1, dtype=torch.float64, device=device)
+            places = torch.linspace(0, 1, ripples.TERMS + 1, dtype=widest(device), device=device)
         responses = []
         for bands, (hop, _) in zip(self.group_slices, self._layout.hops, strict=True):
             low, high = cuts[..., :-1][..., bands, None], cuts[..., 1:][..., bands, None]
             window, size = self._constant("window", device)[::hop], n_fft // hop
-            time = torch.arange(len(window), dtype=torch.float64, device=device) * hop
+            time = torch.arange(len(window), dtype=widest(device), device=device) * hop
             ends = (low, high)
             if shaped:
                 slices = (low + (high - low) * places)[..., None]

@@ -36,6 +36,17 @@ def _filling(power: Tensor, level: float) -> Tensor:
     return level * torch.exp(-(power / level).clamp(max=60))
 
 
+def _stretched(values: Tensor, count: int) -> Tensor:
+    """Linear interpolation to `count` points, from the first value to the last."""
+    if values.is_cpu:
+        return interpolate(values[None, None], count, mode="linear", align_corners=True)[0, 0]
+    # On CUDA, interpolate refuses a backward pass that must repeat.
+    last = len(values) - 1
+    places = torch.linspace(0, last, count, dtype=values.dtype, device=values.device)
+    below = places.long().clamp(max=last - 1)
+    return values.index_select(0, below).lerp(values.index_select(0, below + 1), places - below)
+
+
 class _Problem:
     """The operators for signals of one length."""
 
@@ -48,9 +59,7 @@ class _Problem:
         self.n_fft = fft.fast_size(length + cqt._reach, 2)
         # The power is smooth, so a long signal's need not be computed at every bin.
         power = total_power(self.filters, fft.fast_size(8 * cqt._reach, 2 * cqt.hop_length), like)
-        self.power = interpolate(
-            power[None, None], self.n_fft // 2 + 1, mode="linear", align_corners=True
-        )[0, 0]
+        self.power = _stretched(power, self.n_fft // 2 + 1)
         self.regularizer = _filling(self.power, _WEAKEST) + damping
 
     def filtered(self, x: Tensor, curve: Tensor) -> Tensor:
@@ -169,7 +178,9 @@ def _gap(cqt: ConstantQ) -> float | None:
 def require_invertible(cqt: ConstantQ) -> None:
     """Refuse a transform whose frames do not hold the signal, and say what would."""
     ways = "use cqt.bank, or pass strict=False for the least-squares signal"
-    if (hz := _gap(cqt)) is not None:
+    if cqt.filters is not None or "gap" not in cqt._made:
+        cqt._made["gap"] = _gap(cqt)
+    if (hz := cqt._made["gap"]) is not None:
         raise ValueError(
             f"the bins leave a gap at {hz:.0f} Hz, so no hop inverts them; lower filter_scale = "
             f"{cqt._arguments['filter_scale']:g}, or pass strict=False for the least-squares signal"

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 
 from .._arguments import few, flag
 from .._core.dsp.lengths import zero_past
+from .._core.dsp.products import matmul
 from .._core.kernel.filters import Filters
 from .._core.kernel.shares import Shares, count_bins, filter_signal, gain_curve, power_shares
-from .._core.runtime.modes import full_precision
+from .._core.runtime.devices import precise
 from ..banks.filtering import (
     FilteringBank,
     checked_n_fft,
@@ -101,7 +102,7 @@ class Equalizer(DesignedModule):
 
     def _held(self, device: torch.device) -> Tensor:
         initial = self._constant("gains_db", device)
-        return initial + 10 * self.boost.double() if self.learnable else initial
+        return initial + 10 * precise(self.boost) if self.learnable else initial
 
     def _require_one_a_band(self, shape: Sequence[int]) -> None:
         if len(shape) == 0 or shape[-1] != len(self.bank):
@@ -180,8 +181,7 @@ class Equalizer(DesignedModule):
         """
         power = passed_power(self.bank, checked_n_fft(self.bank, n_fft))
         gains = self._linear_gains(gains_db, power.device).to(power.dtype)
-        with full_precision(power):
-            return gains @ (power / power.sum(0))
+        return matmul(gains, power / power.sum(0))
 
     def extra_repr(self) -> str:
         gains = np.array(self._initial)

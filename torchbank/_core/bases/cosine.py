@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..dsp.fft import fft, ifft
+from ..runtime.devices import designing, placed
 from ..runtime.modes import eager, recorded, symbolic
 
 
@@ -49,6 +50,9 @@ def _smooth(size: int) -> bool:
 
 def cosine_table(size: int, like: Tensor) -> CosineTable:
     """The table for a size, for signals with the device and precision of `like`."""
+    if designing(like.device) != like.device:
+        table = cosine_table(size, like.new_empty(0, device="cpu"))
+        return CosineTable(*[placed(part, like.device) for part in table])
     # A large prime factor makes a float32 FFT up to 9 dB noisier, and the size is not ours to pick.
     dtype = like.dtype if not symbolic(size) and _smooth(size) else torch.float64
     halved = not symbolic(size) and size % 2 == 0

@@ -5,6 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from ..runtime.devices import designing, placed
 from ..runtime.modes import eager
 
 
@@ -35,9 +36,11 @@ def spread_mask(mask: Tensor, clock: Clock, hop_length: int, n_steps: int) -> Te
         spread = [spread_mask(part, clock, hop_length, n_steps) for part in parts]
         return torch.view_as_complex(torch.stack(spread, -1))
     last = mask.shape[-1] - 1
-    steps = torch.arange(n_steps, device=mask.device).double()
+    steps = torch.arange(n_steps, device=designing(mask.device)).double()
     position = ((steps * clock.hop + clock.first) / hop_length).clamp(min=0)
     below = position.floor()
-    index = below.long().clamp(max=last)
+    index = placed(below.long().clamp(max=last), mask.device)
     before, after = take_steps(mask, index), take_steps(mask, (index + 1).clamp(max=last))
-    return torch.addcmul(before, after - before, (position - below).to(mask.dtype))
+    return torch.addcmul(
+        before, after - before, placed(position - below, mask.device).to(mask.dtype)
+    )

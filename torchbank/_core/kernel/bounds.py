@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..dsp.fft import fast_size
 from ..dsp.magnitude import magnitude
+from ..dsp.products import matmul
 from .filters import Filters
 from .taps import whole_spectra
 
@@ -40,7 +41,7 @@ def frame_bounds(filters: Filters) -> tuple[Tensor, Tensor]:
         for hop, spectra in exact:
             gains = spectra.index_select(-1, at).permute(2, 0, 1)
             coupled = (rows[:, None] - rows) % (period // hop) == 0
-            total = total + (gains.mH @ gains) * coupled
+            total = total + matmul(gains.mH, gains) * coupled
         return torch.linalg.eigvalsh(total) / 2
 
     with torch.no_grad():

@@ -124,6 +124,13 @@ def blocking(geometry: Geometry, span: int, like: Tensor, rows: int = 1) -> int 
     return None
 
 
+def least_block(rows: int, like: Tensor) -> int:
+    """The smallest block for work that may have to go one block at a time."""
+    if not _off_cpu(like):
+        return 0
+    return min(DEVICE_LONG // 4, power_of_two(DEVICE_SAMPLES // max(rows, 1)) // 4)
+
+
 def block_batch(size: int, rows: int, like: Tensor | None = None) -> int:
     """How many blocks to transform at once."""
     # Twice the budget holds a signal that is within it, with its blocks' overlaps.

@@ -9,17 +9,18 @@ from torch.nn.functional import pad
 
 from ..dsp.frames import Clock, take_steps
 from ..dsp.magnitude import squared
+from ..dsp.products import matmul, rounds_products
 from ..dsp.segments import read_segment
 from ..runtime.modes import compiling, eager, full_precision, operator, recorded
 from ..runtime.scratch import Scratch
-from .windows import Framing, Tiles, real_numbers, tiles_for, window_weights
+from .windows import Framing, Tiles, first_windows, real_numbers, tiles_for
 
 
 def _windows(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> tuple[Tensor, Tensor]:
     """Without tiles: the steps of `y` under all windows in a row, and `(frames, taps)` weights."""
     last = y.shape[-1] - 1
-    index, weight = window_weights(clock, framing, torch.arange(n_frames, device=y.device))
-    weight = (weight * ((index >= 0) & (index <= last))).to(real_numbers(y).dtype)
+    index, weight = first_windows(y, clock, framing, n_frames)
+    weight = weight * ((index >= 0) & (index <= last))
     return index.clamp(min=0).clamp(max=last).flatten(), weight
 
 
@@ -53,7 +54,11 @@ def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int, scratch: Scratch)
     _fill_squares(numbers, first, room[: columns * size].view(*batch, count * size))
     shares = room.as_strided((frames * shifts, columns), (columns, 1), columns * size)
     # With the tiles along the columns, MKL is up to four times as fast as with them along the rows.
-    torch.mm(matrix, room.as_strided((size, columns), (1, size)), out=shares)
+    squares = room.as_strided((size, columns), (1, size))
+    if rounds_products(squares):
+        shares.copy_(matmul(matrix, squares))
+    else:
+        torch.mm(matrix, squares, out=shares)
     strides = columns + 1, shifts * columns, count, 1
     shares = shares.as_strided((shifts, frames, rows, runs), strides)
     power = torch.add(*shares.unbind()) if shifts == 2 else shares.sum(0)
@@ -68,7 +73,7 @@ def _traceable_tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tens
     runs = (n_frames + frames - 1) // frames + 1
     count = runs + shifts - 1
     numbers = read_segment(numbers, first, count * size)
-    shares = matrix @ (numbers * numbers).unflatten(-1, (count, size)).transpose(-1, -2)
+    shares = matmul(matrix, (numbers * numbers).unflatten(-1, (count, size)).transpose(-1, -2))
     # Read with rows one entry longer, row s of the shares is s tiles earlier.
     shares = pad(shares.unflatten(-2, (frames, shifts)).flatten(-2), (0, shifts))
     power = shares.unflatten(-1, (shifts, count + 1)).narrow(-1, 0, runs).sum(-2)
@@ -100,8 +105,7 @@ def _gradient(grad: Tensor, y: Tensor, clock: Clock, framing: Framing) -> Tensor
     count = (numbers.shape[-1] - first + size - 1) // size - low
     grad = read_segment(2 * grad, (low - shifts + 1) * frames, (count + shifts - 1) * frames)
     matrix = matrix.view(frames, shifts, size).flip(1).transpose(0, 1).flatten(0, 1)
-    with full_precision(y):
-        spread = grad.unfold(-1, shifts * frames, frames).contiguous() @ matrix
+    spread = matmul(grad.unfold(-1, shifts * frames, frames).contiguous(), matrix)
     spread = spread.flatten(-2).narrow(-1, -first - low * size, numbers.shape[-1])
     product = spread * numbers if recorded(spread, numbers) else spread.mul_(numbers)
     return torch.view_as_complex(product.unflatten(-1, (-1, 2))) if y.is_complex() else product
@@ -141,7 +145,7 @@ def power_of_blocks(
     return _power(y.flatten(-2), clock, framing, n_frames)
 
 
-@operator("pool")
+@operator("pool", capturable=True)
 def _pool(
     groups: list[Tensor], firsts: list[float], rates: list[int], framing: list[int], n_frames: int
 ) -> Tensor:

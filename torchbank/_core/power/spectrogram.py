@@ -17,7 +17,7 @@ from ..dsp.signals import count_rows
 from ..kernel import opaque
 from ..kernel.bands import Frame, analyse
 from ..kernel.filters import Filters, FilterSpec
-from ..kernel.geometry import block_batch, block_size, count_blocks, in_blocks
+from ..kernel.geometry import block_batch, block_size, count_blocks, in_blocks, least_block
 from ..kernel.transform import with_weights
 from ..runtime.internals import faking
 from ..runtime.modes import compiling, eager, operator, recorded, tracing
@@ -29,7 +29,8 @@ from .windows import Framing
 
 def _blockwise_power(x: Tensor, filters: Filters, overlap: int, framing: Framing) -> Tensor:
     max_hop, hop_length, hops = filters.geometry.max_hop, framing.hop_length, filters.spec.hops
-    size = fast_size(block_size(overlap + hop_length), max_hop)
+    rows = count_rows(x.shape[:-1])
+    size = fast_size(max(block_size(overlap + hop_length), least_block(rows, x)), max_hop)
     # The frames and every group's steps fall in the same way again after this many samples.
     period = math.lcm(hop_length, max_hop)
     regular = 4 * period <= size
@@ -47,12 +48,12 @@ def _blockwise_power(x: Tensor, filters: Filters, overlap: int, framing: Framing
         return [pooled(groups, clocks, framing, each).transpose(-2, -3)]
 
     stride = Stride(-overlap, step, size if regular else size - max_hop)
-    batch = block_batch(size, count_rows(x.shape[:-1])) if regular else 1
+    batch = block_batch(size, rows, x) if regular else 1
     job = Job(run, [stride], [n_frames], count_blocks(n_frames, each), batch)
     return blockwise(job, [x], [table.weight for table in tables])[0]
 
 
-@operator("power")
+@operator("power", capturable=True)
 def _opaque_power(
     x: Tensor, framing: list[int], taps: Tensor, centers: Tensor, text: str, sizes: list[int]
 ) -> Tensor:
@@ -78,7 +79,7 @@ def band_power(x: Tensor, filters: Filters, framing: Framing) -> Tensor:
             return signal_power(x, filters, framing) if power is None else power
     half = framing.half(max(hops))
     overlap = round_up(geometry.margin + half, geometry.max_hop)
-    if not tracing() and in_blocks(length, overlap):
+    if not tracing() and in_blocks(length, overlap, x, count_rows(x.shape[:-1])):
         return _blockwise_power(x, filters, overlap, framing)
     # Only what lies under a window is kept, so the rest of the margins may overlap in the FFT.
     kept = round_up(half, geometry.max_hop)

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..dsp.fft import sparse_size
 from ..dsp.frames import Clock
 from ..runtime.cache import TableCache
+from ..runtime.devices import designing, launching, placed
 
 _MATRICES = TableCache(8 << 20)
 _ENOUGH_STEPS = 12
@@ -79,10 +81,26 @@ def window_weights(clock: Clock, framing: Framing, frames: Tensor) -> tuple[Tens
     return steps.long(), weight / weight.sum(-1, keepdim=True)
 
 
+def first_windows(
+    y: Tensor, clock: Clock, framing: Framing, n_frames: int
+) -> tuple[Tensor, Tensor]:
+    """`window_weights` of the first frames, for a band like `y`. Off the CPU they are kept."""
+
+    def build(count: int) -> tuple[Tensor, Tensor]:
+        frames = torch.arange(count, device=designing(y.device))
+        index, weight = window_weights(clock, framing, frames)
+        return placed(index, y.device), placed(weight, y.device).to(real_numbers(y).dtype)
+
+    if not launching(y):
+        return build(n_frames)
+    count = sparse_size(n_frames)
+    index, weight = _MATRICES.get(("windows", clock, framing, count), y, lambda: build(count))
+    return index[:n_frames], weight[:n_frames]
+
+
 def _matrix(y: Tensor, clock: Clock, framing: Framing, frames: int, steps: int) -> Tensor:
     """`(frames, steps, parts)`: the first frames' windows over the real numbers of such a band."""
-    index, weight = window_weights(clock, framing, torch.arange(frames, device=y.device))
-    weight = weight.to(real_numbers(y).dtype)
+    index, weight = first_windows(y, clock, framing, frames)
     matrix = weight.new_zeros(frames, steps).scatter_add(1, index.clamp(0, steps - 1), weight)
     return matrix[..., None].expand(-1, -1, 2 if y.is_complex() else 1)
 

@@ -25,7 +25,17 @@ def widest(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
-def moved(value: Tensor, device: torch.device) -> Tensor:
+def precise(x: Tensor) -> Tensor:
+    """A real tensor in the `widest` type of its device."""
+    return x.to(widest(x.device))
+
+
+def designing(device: torch.device) -> torch.device:
+    """Where to work out a table for `device` that needs float64."""
+    return device if widest(device) == torch.float64 else torch.device("cpu")
+
+
+def placed(value: Tensor, device: torch.device) -> Tensor:
     """A tensor of the host on `device`, rounded first if that has no float64."""
     if widest(device) == torch.float32 and value.dtype in (torch.float64, torch.complex128):
         value = value.to(torch.complex64 if value.is_complex() else torch.float32)
