@@ -7,14 +7,19 @@ GPU. Fake CUDA tensors would take those of a compiler.
 import contextlib
 import dataclasses
 import weakref
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torchbank._core.kernel import opaque
+from torchbank._core.power import windows
+from torchbank._core.runtime import devices
 
 DEVICE = torch.device("meta")
 
@@ -25,6 +30,8 @@ _WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "unique_
 _WAITING |= {"_unique2", "_linalg_check_errors", "_linalg_eigh", "bincount"}
 _PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm", "baddbmm_", "addbmm"}
 _CONVOLUTIONS = {"convolution", "convolution_backward"}
+# Of the operators that CUDA refuses under use_deterministic_algorithms, those on 1-D signals.
+_UNREPEATABLE = {"reflection_pad1d_backward", "upsample_linear1d_backward", "put_", "median"}
 _DOUBLE = (torch.float64, torch.complex128)
 
 
@@ -155,6 +162,8 @@ class Accelerator(TorchDispatchMode):
             self._check_precision(name, _tensors(result))
             return result
 
+        if name in _UNREPEATABLE and torch.are_deterministic_algorithms_enabled():
+            raise RuntimeError(f"{func} has no deterministic implementation on CUDA")
         stays = args[0].is_meta if name == "copy_" else target in (None, DEVICE)
         upload = stays and any(x.is_cpu and (x.dim() or "copy" in name) for x in inputs)
         if upload and name not in ("_to_copy", "copy_", "index", "index_put", "index_put_"):
@@ -203,6 +212,23 @@ class Accelerator(TorchDispatchMode):
         return tree_map_only(
             Tensor, lambda x: given[id(x)] if id(x) in given else _on_device(x), result
         )
+
+
+@contextlib.contextmanager
+def simulated(**options: bool) -> Iterator[Accelerator]:
+    """An `Accelerator`, which also answers what the library would ask CUDA or MPS."""
+    accelerator = Accelerator(**options)
+    answers = {
+        "_WITHOUT_FLOAT64": () if accelerator.float64 else (DEVICE.type,),
+        "allows_tf32": lambda kind: accelerator.tf32,
+        "capturing": lambda device: accelerator.capturing,
+    }
+    # Tables that modules share would pass from one device to the next, or come without values.
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.multiple(devices, **answers))
+        for cache in (opaque._TABLES, windows._MATRICES):
+            stack.enter_context(mock.patch.multiple(cache, _entries=OrderedDict(), _captured={}))
+        yield stack.enter_context(accelerator)
 
 
 class Graph:

@@ -1,4 +1,4 @@
-"""Device neutrality: with fake CUDA tensors and `meta` everywhere, and for real with a GPU."""
+"""Device neutrality: with fake CUDA tensors and `meta`. Values and costs are in tests/devices."""
 
 import pytest
 import torch
@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.contract.cases import Whole, each_module, gradients
-from tests.support import needs_cuda, snr
+from tests.support import snr
 
 SYNCHRONISING = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "is_nonzero"}
 
@@ -107,17 +107,3 @@ def test_inverse_real_ffts_get_real_end_bins(case):
             spectrum, signal = tensors
             ends = [0, -1] if signal.shape[-1] % 2 == 0 else [0]
             assert not spectrum[..., ends].imag.any()
-
-
-@needs_cuda
-@each_module
-def test_cuda_equals_cpu_without_synchronising(case):
-    model, x = Whole(case.build()), case.signal(2, 3000)
-    expected = gradients(model, x)
-    model, x = model.cuda(), x.cuda()
-    assert snr(expected, gradients(model, x)) > 90
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        model(x)
-    finally:
-        torch.cuda.set_sync_debug_mode("default")

@@ -1,6 +1,9 @@
 """Each private torch API still does what the library needs. If one fails, torch has changed it."""
 
 import dataclasses
+import functools
+import importlib
+import os
 
 import torch
 from torch._subclasses import FakeTensorMode
@@ -46,6 +49,20 @@ def test_modes_are_seen_and_can_be_suspended():
     with FakeTensorMode():
         assert internals.faking()
     assert not internals.watched()
+
+
+def test_a_constant_function_is_not_traced():
+    @internals.constant_in_graphs
+    def untraceable():
+        return len(os.listdir(ROOT)) > 0
+
+    compiled = functools.partial(torch.compile, backend="eager", fullgraph=True)
+    assert seen_during(untraceable, lambda f, x: compiled(f)(x))
+
+
+def test_cuda_graph_trees_are_seen_once_imported():
+    importlib.import_module("torch._inductor.cudagraph_trees")
+    assert internals.replaying_compiled_graphs()
 
 
 def test_parse_to_reads_the_arguments_of_to():
