@@ -148,6 +148,7 @@ def test_masks_and_questions_need_no_float64():
         responses = bank.frequency_response(256), bank.impulse_responses(), bank.frame_bounds()
         y = x.to(device)
         found = [gradients(model.to(device), y), bank.edges, bank.centers]
+        found.append(bank.measured_bandwidths)
         return on_host([*found, *responses, bank.split(y), bank(y).times(1)])
 
     expected = answers("cpu")

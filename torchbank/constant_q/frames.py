@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .._core.kernel.filters import Filters, FilterSpec
 from .._core.kernel.geometry import Geometry
 from .._core.kernel.opaque import analyse
 from .._core.kernel.taps import decimated, shortened
+from .._core.runtime.devices import launching
 from .._core.runtime.modes import eager
 from ..design import fir_spectra
 from ..design.cqt_bins import make_bins
@@ -26,6 +28,7 @@ from .learning import LearnedBins, extreme_taps, longest_half
 
 # The bands of a group read the same bins. More bands waste products, and fewer repeat reads.
 _GROUP = 12
+_MOST_TAPS_AT_ONCE = 1 << 22
 _DERIVED = (
     "_bins",
     "_places",
@@ -153,10 +156,9 @@ class ConstantQ(DesignedModule):
         if self.filters is None:
             taps = self._constant("taps", device)
         else:
-            parts, counts = [], [bands for bands, _, _, _ in self._recipe]
-            for g, present in enumerate(self.filters.present().to(device).split(counts, 1)):
-                _, half, size, count = self._recipe[g]
-                part = self.filters.taps(present, half)
+            parts = []
+            for g, part in enumerate(self._learned_taps(self.filters, device)):
+                _, _, size, count = self._recipe[g]
                 if size:
                     mask = self._constant(f"mask_{g}", device, part.dtype)
                     part = decimated(part, size, self._constant(f"bins_{g}", device), mask, count)
@@ -164,6 +166,18 @@ class ConstantQ(DesignedModule):
             taps = torch.cat(parts)
         centers = self._constant("center_freqs", device)
         return Filters(taps, centers, self._specs[joined], self._geometry, self._cache)
+
+    def _learned_taps(self, bins: LearnedBins, device: torch.device) -> Iterator[Tensor]:
+        """Each group's present taps at the full rate."""
+        counts, halves = [[group[i] for group in self._recipe] for i in (0, 1)]
+        present, most = bins.present().to(device), max(halves)
+        if not launching(present) or sum(counts) * most > _MOST_TAPS_AT_ONCE:
+            for part, half in zip(present.split(counts, 1), halves, strict=True):
+                yield bins.taps(part, half)
+            return
+        # The zeros past the shorter windows cost a GPU less than the launches for each group.
+        for part, half in zip(bins.taps(present, most).split(counts), halves, strict=True):
+            yield part.narrow(1, most - half, 2 * half + 1)
 
     def _signal(self, x: Tensor, *, allow_no_samples: bool = False) -> Tensor:
         overhead = 3 * (min(self._reach, 2048) + self.hop_length)

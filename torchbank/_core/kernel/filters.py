@@ -180,8 +180,11 @@ class Filters:
 
     def new_tables(self, n_fft: int, like: Tensor) -> Sequence[Table]:
         """The same tables, made anew."""
-        if self.spec.zero_phase and launching(like, self.taps):
-            return self._flat_tables(n_fft, like)
+        if launching(like, self.taps):
+            if self.spec.zero_phase:
+                return self._zero_phase_at_once(n_fft, like)
+            if self.spec.learning == ("response",):
+                return self._folding_at_once(n_fft, like)
         slots, gains = self.responses(n_fft, like)
         if self.dual:
             gains = dual_gains(slots, gains, n_fft, real=self.geometry.real)
@@ -193,7 +196,7 @@ class Filters:
         tables = [folding_table(bins, gain, n_fft // hop) for bins, gain, hop in groups]
         return [joined_table(tables)] if self.spec.joined else tables
 
-    def _flat_tables(self, n_fft: int, like: Tensor) -> list[Table]:
+    def _zero_phase_at_once(self, n_fft: int, like: Tensor) -> list[Table]:
         spec, cache, dual, dtype = self.spec, self.cache, self.dual, like.dtype.to_real()
         groups, real = spec.groups, self.geometry.real
 
@@ -214,12 +217,26 @@ class Filters:
             places, reads = cache.get(key, like, lambda: located(row()))
         else:
             places, reads = located(row())
-        taps = (
-            self.taps
-            if len(places) == len(self.taps)
-            else self.taps[spec.first_tap :][: len(places)]
+        return flat.zero_phase_tables(
+            self._own_taps(dtype), groups, places, reads, n_fft, dual=dual
         )
-        return flat.flat_tables(taps.to(dtype), groups, places, reads, n_fft, dual=dual)
+
+    def _folding_at_once(self, n_fft: int, like: Tensor) -> list[Table]:
+        spec, dtype = self.spec, like.dtype.to_real()
+
+        def build() -> tuple[Tensor, list[Table]]:
+            pairs = zip(self.slots(n_fft), spec.hops, strict=True)
+            frames = [flat.folding_frame(bins, n_fft // hop, n_fft, dtype) for bins, hop in pairs]
+            return flat.centred_places(spec.groups, self._widths(n_fft), like.device), frames
+
+        places, frames = self.cache.get(("frames", spec.text, n_fft), like, build)
+        tables = flat.folding_tables(self._own_taps(dtype), spec.groups, places, frames)
+        return [joined_table(tables)] if spec.joined else tables
+
+    def _own_taps(self, dtype: torch.dtype) -> Tensor:
+        count = sum(bands * taps for _, bands, taps in self.spec.groups)
+        whole = count == len(self.taps)  # A slice would cost a launch in the backward pass.
+        return (self.taps if whole else self.taps.narrow(0, self.spec.first_tap, count)).to(dtype)
 
     def _widths(self, n_fft: int) -> list[int]:
         hops = self.spec.hops

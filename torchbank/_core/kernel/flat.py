@@ -1,7 +1,7 @@
-"""The tables of zero-phase filters for all groups at once, as one row of slots.
+"""The tables of all groups at once, from one row of slots.
 
-Off the CPU this takes one FFT a group and a few operators in all, where `tables.py` takes a dozen
-a group. A bank that learns makes its tables on every call.
+Off the CPU this takes one FFT a group and few operators besides, where `tables.py` takes a dozen a
+group. A bank that learns makes its tables on every call.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, view_as_complex, view_as_real
 
 from .bands import Table
-from .tables import first_bins
+from .tables import Slots, first_bins
 
 Groups = Sequence[tuple[int, int, int]]
 """Each group's hop, its number of bands, and the taps of each."""
@@ -85,19 +85,56 @@ def reads_around(
     return Reads(torch.minimum(bins, mirror), torch.stack([scale, scale * sign], -1), repeats)
 
 
-def flat_tables(
+def _spectra(taps: Tensor, places: Tensor, shapes: Sequence[tuple[int, int]]) -> list[Tensor]:
+    """Each group's `(bands, size, 2)`: the FFT of its taps, laid out at `places`."""
+    counts = [bands * size for bands, size in shapes]
+    spread = view_as_complex(taps.new_zeros(sum(counts), 2).index_add_(0, places, taps))
+    parts = zip(spread.split(counts), shapes, strict=True)
+    return [view_as_real(torch.fft.fft(part.view(shape))) for part, shape in parts]
+
+
+def zero_phase_tables(
     taps: Tensor, groups: Groups, places: Tensor, reads: Reads, n_fft: int, *, dual: bool
 ) -> list[Table]:
     """The groups' tables, or their dual's, from the `(taps, 2)` of band after band."""
     shapes = [(bands, n_fft // hop) for hop, bands, _ in groups]
     counts = [bands * size for bands, size in shapes]
-    spread = view_as_complex(taps.new_zeros(sum(counts), 2).index_add_(0, places, taps))
-    parts = zip(spread.split(counts), shapes, strict=True)
-    spectra = [view_as_real(torch.fft.fft(part.view(shape)).flatten()) for part, shape in parts]
-    gains = torch.cat(spectra)[:, 0]
+    gains = torch.cat([part.flatten(0, 1) for part in _spectra(taps, places, shapes)])[:, 0]
     if dual:
         power = taps.new_zeros(n_fft).index_add_(0, reads.index, gains * gains * reads.repeats)
         gains = gains / power.index_select(0, reads.index)
     weights = (gains[:, None] * reads.factors).split(counts)
     each = zip(reads.index.split(counts), weights, shapes, strict=True)
     return [Table(index, weight.view(*shape, 2)) for index, weight, shape in each]
+
+
+def centred_places(groups: Groups, widths: Sequence[int], device: torch.device) -> Tensor:
+    """Where in a row of `width` slots a band the taps go, if time zero is the middle one."""
+    places, start = [], 0
+    for (_, bands, count), width in zip(groups, widths, strict=True):
+        starts = torch.arange(start, start + bands * width, width, device=device)
+        times = torch.arange(-(count // 2), count - count // 2, device=device)
+        places.append((starts[:, None] + times % width).flatten())
+        start += bands * width
+    return torch.cat(places)
+
+
+def folding_frame(slots: Slots, size: int, n_fft: int, dtype: torch.dtype) -> Table:
+    """A group's bins, and `(size, folds, 2, 1, 2, 2)` to make a matrix of each complex gain."""
+    sign = slots.sign.view(-1, size).t().to(dtype)
+    one, zero = torch.ones_like(sign), torch.zeros_like(sign)
+    maps = torch.stack([one, zero, zero, one, zero, -sign, sign, zero], -1) / n_fft
+    return Table(slots.index.view(-1, size).t().flatten(), maps.view(*sign.shape, 2, 1, 2, 2))
+
+
+def folding_tables(
+    taps: Tensor, groups: Groups, places: Tensor, frames: Sequence[Table]
+) -> list[Table]:
+    """What `tables.folding_table` gives for each group, from its `folding_frame`."""
+    pairs = zip(groups, frames, strict=True)
+    shapes = [(bands, len(frame.index)) for (_, bands, _), frame in pairs]
+    tables = []
+    for gains, (index, maps) in zip(_spectra(taps, places, shapes), frames, strict=True):
+        gains = gains.unflatten(1, (-1, len(maps))).permute(2, 1, 0, 3)[:, :, None, :, None]
+        tables.append(Table(index, (maps * gains).sum(-1).flatten(-2)[None]))
+    return tables

@@ -1,0 +1,132 @@
+"""What a GPU pays for: launches, FFT plans, waits, copies and float64. See docs/gpu.md."""
+
+import random
+
+import pytest
+import torch
+
+import torchbank as tb
+from benchmarks.simulated import DEVICE, simulated
+from benchmarks.workloads import OURS, RATE, STFT, Analysis, RoundTrip, forward, step
+from torchbank._core.kernel.geometry import DEVICE_LONG, DEVICE_SAMPLES
+
+# Forward, and with backward.
+MOST_LAUNCHES = {
+    "FilterBank": (14, 33),
+    "FilterBank, round trip": (33, 66),
+    "learned responses": (31, 87),
+    "learned responses, round trip": (73, 200),
+    "learned edges too, round trip": (273, 588),
+    "BandSpectrogram": (30, 75),
+    "FIRBank": (22, 68),
+    "FIRBank, round trip": (755, 1521),
+    "learned FIRBank": (67, 192),
+    "learned FIRBank, round trip": (1070, 2400),
+    "CQT": (7, 19),
+    "learned CQT": (138, 318),
+}
+WITH_FLOAT64 = {"learned edges too, round trip", "learned FIRBank, round trip"}
+FIXED = ["FilterBank, round trip", "BandSpectrogram", "FIRBank", "CQT"]
+
+
+def bills(model, *shape):
+    with simulated(values=False) as gpu:
+        model, x = model.to(DEVICE), torch.empty(shape, device=DEVICE)
+        return [gpu.cost(call(model, x)) for call in (forward, step)]
+
+
+def launches(model, *shape):
+    return [bill.launches for bill in bills(model, *shape)]
+
+
+def test_the_counter_on_calls_whose_cost_is_known():
+    with simulated() as gpu:
+        x = torch.ones(4, 64).to(DEVICE)
+
+        def run():
+            y = torch.fft.rfft(x.t().t().double()[:2])
+            torch.fft.rfft(x[:, :32])
+            torch.fft.rfft(x[:, 32:])
+            return y.real.sum().item(), x[:, torch.tensor([0])]
+
+        bill = gpu.cost(run)
+        assert run()[0] == pytest.approx(128)
+    assert bill.operators == {"_to_copy": 1, "_fft_r2c": 3, "sum": 1, "index": 1}
+    assert (len(bill.plans), bill.waits, bill.copies, bill.float64) == (2, 1, 1, 3)
+    assert launches(STFT(), 16, 32_000)[0] == 3  # Pad, window, FFT.
+
+
+def test_the_simulation_has_the_faults_that_it_stands_for():
+    with simulated(float64=False), pytest.raises(TypeError, match="float64"):
+        torch.ones(1).to(DEVICE).double()
+    with simulated(tf32=True) as gpu:
+        x = torch.full((1, 1), 1 + 2**-12).to(DEVICE)
+        assert (x @ x).item() == 1
+        with gpu.capture(), pytest.raises(RuntimeError, match="cannot capture"):
+            x.item()
+        with gpu.capture() as graph:
+            y = x + 1
+        assert y.isnan().item()
+        graph.replay()
+        assert y.item() > 2
+        del x
+        graph.replay()
+        assert y.isnan().item()
+
+
+@pytest.mark.parametrize("name", MOST_LAUNCHES)
+def test_launches_and_nothing_else(name):
+    model = OURS[name]()
+    if name == "FIRBank, round trip":
+        model(torch.zeros(4096))  # The inverse tries its filters once, on the CPU.
+    for bill, most in zip(bills(model, 16, 2 * RATE), MOST_LAUNCHES[name], strict=True):
+        assert 0 < bill.launches <= most
+        assert (bill.waits, bill.copies) == (0, 0)
+        assert name in WITH_FLOAT64 or not bill.float64
+
+
+@pytest.mark.parametrize("name", FIXED)
+def test_neither_batch_nor_length_adds_launches_within_the_budget(name):
+    model = OURS[name]()
+    usual = launches(model, 16, 2 * RATE)
+    longest = DEVICE_LONG - (1 << 14)
+    for shape in [(16, 600_000), (64, 600_000), (1024, RATE), (DEVICE_SAMPLES >> 22, longest)]:
+        found = launches(model, *shape)
+        # Cutting a CQT's signal into blocks is one launch, and four with the backward pass.
+        assert found[0] <= usual[0] + 1
+        assert found[1] <= usual[1] + 4
+
+
+@pytest.mark.parametrize("hop_length", [160, 441])
+def test_past_the_budget_launches_follow_the_samples(hop_length):
+    model = tb.BandSpectrogram.mel(RATE, 80, hop_length=hop_length)
+    usual = launches(model, 16, 2 * RATE)[0]
+    assert launches(model, 4, DEVICE_SAMPLES)[0] < 80 * usual
+
+
+def test_an_analysis_takes_two_launches_a_hop_whatever_the_bands():
+    for bank in [tb.FilterBank.mel(RATE, n) for n in (20, 80, 256)] + [tb.FilterBank.cqt(RATE)]:
+        assert launches(Analysis(bank), 16, RATE)[0] <= 4 + 2 * len(bank.group_slices)
+        assert launches(Analysis(bank), 16, RATE)[0] <= 10 + 3 * len(set(bank.hops))
+    few, many = (RoundTrip(tb.FilterBank.linear(RATE, n, learnable=True)) for n in (8, 256))
+    assert launches(few, 16, 4 * RATE) == launches(many, 16, 4 * RATE)
+    for options in [
+        {"n_bands": 24},
+        {"n_bands": 252, "bins_per_octave": 36},
+        {"pad_mode": "reflect"},
+    ]:
+        assert launches(tb.CQT(RATE, **options), 16, 2 * RATE)[0] <= 10
+
+
+@pytest.mark.parametrize("name", [*FIXED, "learned responses, round trip"])
+def test_varying_lengths_share_few_tables_and_plans(name):
+    model, draw = OURS[name](), random.Random(0)
+    lengths = [draw.randint(RATE, 10 * RATE) for _ in range(40)]
+    with simulated(values=False) as gpu:
+        model.to(DEVICE)
+        calls = [forward(model, torch.empty(16, length, device=DEVICE)) for length in lengths]
+        first, again = ([gpu.cost(call, warm=False) for call in calls] for _ in range(2))
+    assert sum(a.launches > b.launches for a, b in zip(first, again, strict=True)) <= 8
+    assert len({frozenset(bill.plans) for bill in again}) <= 8
+    assert max(bill.launches for bill in again) <= MOST_LAUNCHES[name][0] + 1
+    assert not any(bill.copies or bill.waits for bill in first)
