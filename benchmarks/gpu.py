@@ -25,8 +25,7 @@ import torch  # noqa: E402
 from timing import medians, print_table  # noqa: E402
 from torch import Tensor, nn  # noqa: E402
 from torch.nn.functional import conv1d  # noqa: E402
-from torchaudio.transforms import MelSpectrogram  # noqa: E402
-from workloads import OURS, RATE, STFT, forward, gabor, step  # noqa: E402
+from workloads import OURS, RATE, STFT, forward, gabor, mel_spectrogram, step  # noqa: E402
 
 MOST_TEST_SECONDS = 330
 
@@ -63,7 +62,7 @@ class ConvolvedCQT(nn.Module):
 PEERS: dict[str, Callable[[], nn.Module]] = {
     "torch.stft": STFT,
     "torch.stft, round trip": lambda: STFT(back=True),
-    "MelSpectrogram": lambda: MelSpectrogram(RATE, hop_length=160, n_mels=80),
+    "MelSpectrogram": mel_spectrogram,
     "conv1d": ConvolvedFilters,
     "conv1d CQT": ConvolvedCQT,
 }
@@ -72,6 +71,7 @@ PAIRS = {
     "FilterBank, round trip": "torch.stft, round trip",
     "learned responses, round trip": "torch.stft, round trip",
     "BandSpectrogram": "MelSpectrogram",
+    "from_stft": "MelSpectrogram",
     "learned FIRBank": "conv1d",
     "CQT": "conv1d CQT",
 }

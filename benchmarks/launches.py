@@ -5,13 +5,14 @@ python benchmarks/launches.py
 
 import importlib.util
 import random
+import warnings
 from collections.abc import Callable
 
 import torch
 from simulated import DEVICE, simulated
 from timing import print_table
 from torch import nn
-from workloads import OURS, RATE, STFT, forward, step
+from workloads import OURS, RATE, STFT, forward, mel_spectrogram, step
 
 SCALING = ("FilterBank, round trip", "BandSpectrogram", "FIRBank", "CQT")
 SHAPES = [(1, 1000), (16, 32_000), (16, 600_000), (64, 600_000), (8, 1 << 22), (64, 1 << 22)]
@@ -19,10 +20,7 @@ SHAPES = [(1, 1000), (16, 32_000), (16, 600_000), (64, 600_000), (8, 1 << 22), (
 
 def peers() -> dict[str, Callable[[], nn.Module]]:
     found = {"torch.stft": STFT, "torch.stft, round trip": lambda: STFT(back=True)}
-    if importlib.util.find_spec("torchaudio"):
-        from torchaudio.transforms import MelSpectrogram
-
-        found["MelSpectrogram"] = lambda: MelSpectrogram(RATE, hop_length=160, n_mels=80)
+    found["MelSpectrogram"] = mel_spectrogram
     if importlib.util.find_spec("nnAudio"):
         from nnAudio import features
 
@@ -86,6 +84,7 @@ def lengths() -> None:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "the bands' margins")
     counts()
     scaling()
     lengths()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
+from torchaudio.transforms import MelSpectrogram
 
 import torchbank as tb
 
@@ -44,6 +45,10 @@ def mel(**options: object) -> tb.FilterBank:
     return tb.FilterBank.mel(RATE, 80, **options)
 
 
+def mel_spectrogram() -> nn.Module:
+    return MelSpectrogram(RATE, hop_length=160, n_mels=80)
+
+
 def gabor() -> nn.Module:
     return tb.filters.Gabor.mel(RATE, 40, n_taps=401)
 
@@ -59,6 +64,7 @@ OURS: dict[str, Callable[[], nn.Module]] = {
     "learned responses, round trip": lambda: RoundTrip(mel(learnable=True)),
     "learned edges too, round trip": lambda: RoundTrip(mel(learnable=("response", "edges"))),
     "BandSpectrogram": lambda: tb.BandSpectrogram.mel(RATE, 80, hop_length=160),
+    "from_stft": lambda: tb.BandSpectrogram.like(mel_spectrogram()),
     "FIRBank": lambda: Analysis(fixed_fir()),
     "FIRBank, round trip": lambda: RoundTrip(fixed_fir()),
     "learned FIRBank": lambda: Analysis(tb.FIRBank(gabor(), RATE)),

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from tests.support import ROOT
 
 ABSENT = ["hypothesis", "soundfile", "matplotlib", "librosa", "nnAudio", "onnx", "tqdm"]
@@ -17,6 +19,7 @@ def run(folder, *arguments):
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.sweep
 def test_the_command_writes_one_report_and_keeps_an_old_one(tmp_path):
     done = run(tmp_path, "--quick")
     assert done.returncode == 0, done.stdout + done.stderr

@@ -18,15 +18,22 @@ MOST_LAUNCHES = {
     "learned responses, round trip": (73, 200),
     "learned edges too, round trip": (273, 588),
     "BandSpectrogram": (30, 75),
+    "from_stft": (49, 93),
     "FIRBank": (22, 68),
     "FIRBank, round trip": (755, 1521),
     "learned FIRBank": (67, 192),
-    "learned FIRBank, round trip": (1070, 2400),
+    "learned FIRBank, round trip": (1030, 2268),
     "CQT": (7, 19),
     "learned CQT": (138, 318),
 }
 WITH_FLOAT64 = {"learned edges too, round trip", "learned FIRBank, round trip"}
 FIXED = ["FilterBank, round trip", "BandSpectrogram", "FIRBank", "CQT"]
+QUICK = {"FilterBank", "learned responses, round trip", "BandSpectrogram", "CQT"}
+
+
+def each_name(names, quick=QUICK):
+    marked = [pytest.param(n, marks=[] if n in quick else pytest.mark.sweep) for n in names]
+    return pytest.mark.parametrize("name", marked)
 
 
 def bills(model, *shape):
@@ -74,7 +81,7 @@ def test_the_simulation_has_the_faults_that_it_stands_for():
         assert y.isnan().item()
 
 
-@pytest.mark.parametrize("name", MOST_LAUNCHES)
+@each_name(MOST_LAUNCHES)
 def test_launches_and_nothing_else(name):
     model = OURS[name]()
     if name == "FIRBank, round trip":
@@ -85,7 +92,7 @@ def test_launches_and_nothing_else(name):
         assert name in WITH_FLOAT64 or not bill.float64
 
 
-@pytest.mark.parametrize("name", FIXED)
+@each_name(FIXED)
 def test_neither_batch_nor_length_adds_launches_within_the_budget(name):
     model = OURS[name]()
     usual = launches(model, 16, 2 * RATE)
@@ -97,6 +104,7 @@ def test_neither_batch_nor_length_adds_launches_within_the_budget(name):
         assert found[1] <= usual[1] + 4
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("hop_length", [160, 441])
 def test_past_the_budget_launches_follow_the_samples(hop_length):
     model = tb.BandSpectrogram.mel(RATE, 80, hop_length=hop_length)
@@ -118,7 +126,7 @@ def test_an_analysis_takes_two_launches_a_hop_whatever_the_bands():
         assert launches(tb.CQT(RATE, **options), 16, 2 * RATE)[0] <= 10
 
 
-@pytest.mark.parametrize("name", [*FIXED, "learned responses, round trip"])
+@each_name([*FIXED, "learned responses, round trip"], quick={"CQT"})
 def test_varying_lengths_share_few_tables_and_plans(name):
     model, draw = OURS[name](), random.Random(0)
     lengths = [draw.randint(RATE, 10 * RATE) for _ in range(40)]
@@ -127,6 +135,8 @@ def test_varying_lengths_share_few_tables_and_plans(name):
         calls = [forward(model, torch.empty(16, length, device=DEVICE)) for length in lengths]
         first, again = ([gpu.cost(call, warm=False) for call in calls] for _ in range(2))
     assert sum(a.launches > b.launches for a, b in zip(first, again, strict=True)) <= 8
-    assert len({frozenset(bill.plans) for bill in again}) <= 8
+    # Two sizes an octave make eight from 1 to 10 s.
+    for kind in ("_fft_r2c", "_fft_c2r"):
+        assert len({plan for bill in again for plan in bill.plans if plan[0] == kind}) <= 8
     assert max(bill.launches for bill in again) <= MOST_LAUNCHES[name][0] + 1
     assert not any(bill.copies or bill.waits for bill in first)

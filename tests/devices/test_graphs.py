@@ -11,6 +11,7 @@ import torchbank as tb
 from benchmarks.simulated import DEVICE, simulated
 from benchmarks.workloads import Analysis, RoundTrip, step
 from tests.contract.cases.constant_q import SMALL
+from tests.contract.cases.features import from_stft
 from tests.contract.cases.filterbank import small
 from tests.contract.cases.fir import gabor
 from tests.devices import each_gpu, on_host
@@ -22,11 +23,14 @@ from torchbank.banks.filtering import filters_of
 FIXED = {
     "FilterBank": lambda: RoundTrip(small()),
     "BandSpectrogram": lambda: tb.BandSpectrogram(small(), 40),
+    "from_stft": from_stft,
     "CQT": lambda: tb.CQT(8000, 32, **SMALL),
     "FIRBank": lambda: Analysis(tb.FIRBank(gabor()().detach(), 8000)),
 }
 MODELS = FIXED | {
     "FIRBank, inverse": lambda: RoundTrip(tb.FIRBank(gabor()().detach(), 8000)),
+    "learned FIRBank": lambda: Analysis(tb.FIRBank(gabor(), 8000)),
+    "learned CQT": lambda: tb.CQT(8000, 32, **SMALL, learnable=True),
     "learned FilterBank": lambda: RoundTrip(small(learnable=("response", "edges"))),
 }
 
@@ -65,6 +69,26 @@ def test_tables_that_a_capture_builds_stay_in_the_graph(name):
             result = model(x)
         assert snr(expected, model(new.to(DEVICE))) > 115
         assert snr(expected, replayed(graph, x, result, new)) > 115
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_data_parallel_can_copy_a_module_and_gather_its_tensors(name):
+    """A copy shares all but parameters and buffers with its original, which is elsewhere."""
+    model, x = MODELS[name](), torch.randn(2, 3000)
+    expected = model(x)
+
+    def replica(module):
+        made = module._replicate_for_data_parallel()
+        for key, child in module.named_children():
+            setattr(made, key, replica(child))
+        for key, parameter in module.named_parameters(recurse=False):
+            setattr(made, key, parameter.to(DEVICE))
+        return made
+
+    with simulated():
+        found = replica(model)(x.to(DEVICE))
+        assert isinstance(found, torch.Tensor | tuple)
+        assert snr(expected, found) > 115
 
 
 def test_a_training_step_can_be_captured_and_sees_new_parameters():

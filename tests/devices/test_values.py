@@ -9,7 +9,7 @@ import torch
 
 import torchbank as tb
 from benchmarks.simulated import DEVICE, simulated
-from tests.contract.cases import BANKS, LAYERS, Whole, each, each_module
+from tests.contract.cases import BANKS, LAYERS, Whole
 from tests.contract.cases.filterbank import small
 from tests.contract.cases.fir import gabor
 from tests.devices import each_gpu, on_host
@@ -18,6 +18,16 @@ from torchbank._core.kernel import geometry
 
 # Their products are a network's own, and follow TF32 as those of torch's layers do.
 NETWORKS = (tb.BandConv, tb.BandEncoder, tb.BandDecoder, tb.Leaf)
+QUICK = {"filterbank-response", "cqt", "spectrogram-db", "spectrogram-stft"}
+
+
+def each(cases, quick=QUICK):
+    marks = {case.name: [] if case.name in quick else pytest.mark.sweep for case in cases}
+    params = [pytest.param(case, id=case.name, marks=marks[case.name]) for case in cases]
+    return pytest.mark.parametrize("case", params)
+
+
+each_module = each(BANKS + LAYERS)
 
 
 def gradients(model, x, parameters=None):
@@ -148,7 +158,7 @@ def test_masks_and_questions_need_no_float64():
         responses = bank.frequency_response(256), bank.impulse_responses(), bank.frame_bounds()
         y = x.to(device)
         found = [gradients(model.to(device), y), bank.edges, bank.centers]
-        found.append(bank.measured_bandwidths)
+        found.append(bank.measured_bandwidths())
         return on_host([*found, *responses, bank.split(y), bank(y).times(1)])
 
     expected = answers("cpu")
@@ -157,6 +167,7 @@ def test_masks_and_questions_need_no_float64():
             assert snr(*pair) > 90
 
 
+@pytest.mark.sweep
 @each_gpu
 def test_the_cqt_inverse_equals_the_cpus_and_repeats(gpu):
     x = torch.randn(1, 500)
@@ -166,11 +177,11 @@ def test_the_cqt_inverse_equals_the_cpus_and_repeats(gpu):
 LONG = [
     c for c in BANKS + LAYERS if c.name in {"filterbank-response", "filterbank-circular", "cqt"}
 ]
-LONG += [c for c in LAYERS if c.name == "spectrogram-learned-pcen"]
+LONG += [c for c in LAYERS if c.name in {"spectrogram-learned-pcen", "spectrogram-stft-learned"}]
 
 
 @each_gpu
-@each(LONG)
+@each(LONG, quick={"cqt"})
 @pytest.mark.parametrize("budget", [1 << 15, 1 << 17, 1 << 26])
 def test_long_signals_equal_the_cpus_whatever_the_budget(gpu, case, budget, monkeypatch):
     monkeypatch.setattr(geometry, "LONG", 1 << 15)
@@ -181,6 +192,7 @@ def test_long_signals_equal_the_cpus_whatever_the_budget(gpu, case, budget, monk
         assert snr(expected, gradients(model.to(gpu.device), x.to(gpu.device))) > 100
 
 
+@pytest.mark.sweep
 @each_gpu
 @pytest.mark.parametrize("learnable", [None, "response", "edges"])
 @pytest.mark.parametrize("shape", [(1,), (0, 50), (1, 7), (2, 1, 3, 100)])

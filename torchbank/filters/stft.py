@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._core.dsp import fft
 from .._core.dsp.signals import widened
+from .._core.runtime.devices import precise
 from ..design.stft_bands import FINE, MOST_STRETCH, Band
 from ..designed import DesignedModule
 from .bandpass import parameter
@@ -75,7 +76,7 @@ class STFTFilters(DesignedModule):
         return (self._moved(shift) * self.sample_rate).to(shift.dtype)
 
     def _moved(self, shift: Tensor) -> Tensor:
-        return (self._constant("centers", shift.device) * shift.double().exp()).clamp(max=0.5)
+        return (self._constant("centers", shift.device) * precise(shift).exp()).clamp(max=0.5)
 
     def forward(self) -> Tensor:
         """The complex taps, `(bands, n_taps)`, with time zero at tap `n_taps // 2`."""
@@ -86,8 +87,8 @@ class STFTFilters(DesignedModule):
         """The FFT of the taps, `(bands, n_taps)`, which is real."""
         shift, stretch, gain = map(self._learned, _PARAMETERS)
         device, dtype, size = shift.device, shift.dtype, self.n_taps
-        table = self._constant("responses", device).to(dtype)
-        narrowing = self._constant("narrowing", device).to(dtype)
+        table = self._constant("responses", device, dtype)
+        narrowing = self._constant("narrowing", device, dtype)
         limit = torch.where(stretch < 0, narrowing, math.log(MOST_STRETCH))
         stretch = limit * torch.tanh(stretch / limit)
 

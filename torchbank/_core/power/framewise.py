@@ -17,8 +17,10 @@ from torch import Tensor
 
 from ..dsp import fft
 from ..dsp.overlap import overlap_add
+from ..dsp.products import matmul, rounds_products
 from ..dsp.segments import Job, Stride, blockwise, cut_blocks, read_segment
 from ..dsp.signals import count_rows
+from ..kernel import geometry
 from ..runtime.modes import eager, full_precision, recorded
 
 _FAINT = 3e-6
@@ -90,7 +92,7 @@ def _columns(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
 
 def _readings(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
     """`(parts, bands, rows, frames)`."""
-    product = torch.bmm(matrix.flatten(1, 2), _columns(numbers, first, matrix).mT)
+    product = matmul(matrix.flatten(1, 2), _columns(numbers, first, matrix).mT)
     return product.unflatten(1, matrix.shape[1:3])
 
 
@@ -121,8 +123,10 @@ class _Power(torch.autograd.Function):
                     y = _readings(numbers, first, matrix)
                 y, read = (y * part[:, None]).flatten(1, 2), _columns(numbers, first, matrix)
                 learns = ctx.needs_input_grad[2 + len(found)]
-                found.append(torch.bmm(y, read).view_as(matrix) if learns else None)
-                if total is not None:
+                found.append(matmul(y, read).view_as(matrix) if learns else None)
+                if total is not None and rounds_products(y):
+                    _columns(total, first, matrix).add_(matmul(y.mT, matrix.flatten(1, 2)))
+                elif total is not None:
                     _columns(total, first, matrix).baddbmm_(y.mT, matrix.flatten(1, 2))
         return None, total, *found
 
@@ -190,9 +194,10 @@ def framewise_power(
     Each group of bands has a `reading_matrix` and its first bin.
     """
     rows = count_rows(x.shape[:-1])
-    if not eager(x, *matrices) or not x.is_cpu or rows * count * size <= _MOST_SAMPLES:
+    most, block = (_MOST_SAMPLES, _BLOCK_SAMPLES) if x.is_cpu else [4 * geometry.DEVICE_SAMPLES] * 2
+    if not eager(x, *matrices) or rows * count * size <= most:
         return _frames(x, firsts, matrices, size, hop, count)
-    each = min(max(_BLOCK_SAMPLES // (rows * size), 8), count)
+    each = min(max(block // (rows * size), 8), count)
 
     def run(blocks: Sequence[Tensor], shared: Sequence[Tensor], _: int) -> list[Tensor]:
         return [_frames(blocks[0], firsts, shared, size, hop, each).transpose(-2, -3)]
