@@ -25,3 +25,8 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
         return torch.matmul(a.to(wide), b.to(wide)).to(a.dtype)
     with full_precision(a):
         return torch.matmul(a, b)
+
+
+def bmm(a: Tensor, b: Tensor) -> Tensor:
+    """`matmul` of two stacks, at less cost a call. The caller turns autocast off."""
+    return matmul(a, b) if rounds_products(a) else torch.bmm(a, b)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..dsp import fft
 from ..dsp.overlap import overlap_add
-from ..dsp.products import matmul, rounds_products
+from ..dsp.products import bmm, rounds_products
 from ..dsp.segments import Job, Stride, blockwise, cut_blocks, read_segment
 from ..dsp.signals import count_rows
 from ..kernel import geometry
@@ -92,7 +92,7 @@ def _columns(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
 
 def _readings(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
     """`(parts, bands, rows, frames)`."""
-    product = matmul(matrix.flatten(1, 2), _columns(numbers, first, matrix).mT)
+    product = bmm(matrix.flatten(1, 2), _columns(numbers, first, matrix).mT)
     return product.unflatten(1, matrix.shape[1:3])
 
 
@@ -123,9 +123,9 @@ class _Power(torch.autograd.Function):
                     y = _readings(numbers, first, matrix)
                 y, read = (y * part[:, None]).flatten(1, 2), _columns(numbers, first, matrix)
                 learns = ctx.needs_input_grad[2 + len(found)]
-                found.append(matmul(y, read).view_as(matrix) if learns else None)
+                found.append(bmm(y, read).view_as(matrix) if learns else None)
                 if total is not None and rounds_products(y):
-                    _columns(total, first, matrix).add_(matmul(y.mT, matrix.flatten(1, 2)))
+                    _columns(total, first, matrix).add_(bmm(y.mT, matrix.flatten(1, 2)))
                 elif total is not None:
                     _columns(total, first, matrix).baddbmm_(y.mT, matrix.flatten(1, 2))
         return None, total, *found
