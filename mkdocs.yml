@@ -18,6 +18,7 @@ nav:
       - data-loaders.md
       - streaming.md
       - deployment.md
+      - gpu.md
   - Other banks:
       - orthogonal.md
       - frame-banks.md

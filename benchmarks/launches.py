@@ -85,6 +85,7 @@ def lengths() -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "the bands' margins")
+    torch.manual_seed(0)
     counts()
     scaling()
     lengths()
