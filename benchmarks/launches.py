@@ -65,7 +65,7 @@ def lengths() -> None:
     print("200 batches of 16 clips from a cold start: always 5 s / 1 to 10 s at random\n")
     draw, rows = random.Random(0), []
     series = [5 * RATE] * 200, [draw.randint(RATE, 10 * RATE) for _ in range(200)]
-    for name in ("torch.stft", *SCALING, "learned responses, round trip"):
+    for name in ("torch.stft", *SCALING, "from_stft", "learned responses, round trip"):
         columns = []
         for samples in series:
             model = (peers() | OURS)[name]()

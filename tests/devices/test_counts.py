@@ -18,7 +18,7 @@ MOST_LAUNCHES = {
     "learned responses, round trip": (73, 200),
     "learned edges too, round trip": (273, 588),
     "BandSpectrogram": (30, 75),
-    "from_stft": (49, 93),
+    "from_stft": (51, 97),
     "FIRBank": (22, 68),
     "FIRBank, round trip": (755, 1521),
     "learned FIRBank": (67, 192),
@@ -126,7 +126,7 @@ def test_an_analysis_takes_two_launches_a_hop_whatever_the_bands():
         assert launches(tb.CQT(RATE, **options), 16, 2 * RATE)[0] <= 10
 
 
-@each_name([*FIXED, "learned responses, round trip"], quick={"CQT"})
+@each_name([*FIXED, "from_stft", "learned responses, round trip"], quick={"CQT"})
 def test_varying_lengths_share_few_tables_and_plans(name):
     model, draw = OURS[name](), random.Random(0)
     lengths = [draw.randint(RATE, 10 * RATE) for _ in range(40)]

@@ -21,6 +21,7 @@ from ..dsp.products import bmm, rounds_products
 from ..dsp.segments import Job, Stride, blockwise, cut_blocks, read_segment
 from ..dsp.signals import count_rows
 from ..kernel import geometry
+from ..runtime.devices import launching
 from ..runtime.modes import eager, full_precision, recorded
 
 _FAINT = 3e-6
@@ -195,6 +196,11 @@ def framewise_power(
     """
     rows = count_rows(x.shape[:-1])
     most, block = (_MOST_SAMPLES, _BLOCK_SAMPLES) if x.is_cpu else [4 * geometry.DEVICE_SAMPLES] * 2
+    if launching(x, *matrices) and rows * count * size <= most:
+        # An FFT plan is for one number of frames, so lengths share a few such numbers.
+        more = fft.sparse_size(count)
+        x = read_segment(x, 0, (more - 1) * hop + size)
+        return _frames(x, firsts, matrices, size, hop, more).narrow(-1, 0, count).contiguous()
     if not eager(x, *matrices) or rows * count * size <= most:
         return _frames(x, firsts, matrices, size, hop, count)
     each = min(max(block // (rows * size), 8), count)
