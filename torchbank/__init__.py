@@ -20,6 +20,7 @@ from .layers.aliasing import Alias, Unalias
 from .layers.augment import BandDropout, RandomEQ
 from .layers.band_codec import BandDecoder, BandEncoder
 from .layers.band_conv import BandConv
+from .layers.band_map import BandMap
 from .layers.band_norm import BandNorm
 from .layers.directions import Analysis, Synthesis
 from .layers.equalizer import Equalizer
@@ -30,6 +31,7 @@ from .layers.pcen import PCEN
 from .layers.spectrogram import BandSpectrogram
 from .layers.streaming import StreamingAnalysis, StreamingSynthesis
 from .layers.streaming_spectrogram import StreamingSpectrogram
+from .realtime.step import StreamingStep
 from .subbands import Subbands
 
 __version__ = "0.1.0"
@@ -43,6 +45,7 @@ __all__ = [
     "BandDecoder",
     "BandDropout",
     "BandEncoder",
+    "BandMap",
     "BandNorm",
     "BandSpectrogram",
     "BlockTransform",
@@ -61,6 +64,7 @@ __all__ = [
     "StreamingAnalysis",
     "StreamingCQT",
     "StreamingSpectrogram",
+    "StreamingStep",
     "StreamingSynthesis",
     "SubbandLoss",
     "Subbands",

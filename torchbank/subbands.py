@@ -9,18 +9,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arguments import whole
+from ._arguments import flag
 from ._core.dsp.frames import Clock, spread_mask
-from ._core.dsp.magnitude import magnitude
+from ._core.dsp.leading import leading_dim, leading_index
+from ._core.dsp.magnitude import magnitude, phase
 from ._core.dsp.segments import read_segment
 from ._core.dsp.signals import widened
+from ._core.power.causal import after_previous, causal_power
 from ._core.power.pooling import pooled
 from ._core.power.windows import Framing
+from ._core.runtime.carry import Tape, current_tape
 from ._core.runtime.devices import widest
 from ._core.runtime.internals import (
     GetAttrKey,
     collate,
     default_collate_fn_map,
+    exporting,
     parse_to,
     register_pytree_node,
 )
@@ -35,8 +39,13 @@ class Subbands:
     """The bands of a signal, each at its own rate. Banks make these; you need not.
 
     `len(sub)` counts the bands, `sub[k]` is band `k` with shape `(..., steps)`, and iteration
-    gives the bands in order. `+ - * /` work with another `Subbands` of the same layout, a number
+    gives the bands in order. `+ - * / **` work with another `Subbands` of the same layout, a number
     or a tensor that broadcasts against each group, and `abs(sub)` gives magnitudes.
+
+    The leading dimensions are the signal's, `(...)` in `(..., time)`. `at`, `unsqueeze`, `squeeze`,
+    `sum`, `unbind` and `stack` see only those, so their `dim=-1` is the last leading dimension.
+    They broadcast from the right, as a tensor's do: for `(batch,)` against `(batch, sources)`,
+    write `sub.unsqueeze(-1) * masks`.
 
     It is a pytree, collates in a `DataLoader`, pickles, and loads with `weights_only=True` once
     `torchbank` is imported.
@@ -63,7 +72,8 @@ class Subbands:
     @staticmethod
     def _make(groups: Iterable[Tensor], length: int, layout: Layout) -> "Subbands":
         groups = tuple(groups)
-        extent = groups[0].new_empty((*groups[0].shape[:-2], length, 0), dtype=torch.float32)
+        like = _as_real(groups[0]) if exporting() else groups[0]
+        extent = like.new_empty((*groups[0].shape[:-2], length, 0), dtype=torch.float32)
         return Subbands(groups, extent, layout)
 
     @property
@@ -90,6 +100,11 @@ class Subbands:
     def group_slices(self) -> tuple[slice, ...]:
         """Which bands each group holds."""
         return self._layout.group_slices
+
+    @property
+    def leading_shape(self) -> torch.Size:
+        """The signal's dimensions before time, such as `(batch, channels)`."""
+        return self.groups[0].shape[: -3 if self._layout.framed else -2]
 
     def __len__(self) -> int:
         return self._layout.n_bands
@@ -144,9 +159,77 @@ class Subbands:
                 )
         return Subbands._make(groups, self.length, self._layout)
 
+    def with_bands(self, bands: Iterable[Tensor]) -> "Subbands":
+        """Undo `list(sub)`: the same layout with one new `(..., steps)` tensor for each band."""
+        bands = list(bands)
+        if len(bands) != len(self):
+            raise ValueError(f"got {len(bands)} tensors; pass one a band, {len(self)}")
+        for k, (new, old) in enumerate(zip(bands, self, strict=True)):
+            if not isinstance(new, Tensor):
+                raise TypeError(f"band {k} is a {type(new).__name__}; pass a tensor")
+            if new.shape[-1:] != old.shape[-1:] or new.shape[:-1] != bands[0].shape[:-1]:
+                raise ValueError(
+                    f"band {k} has shape {tuple(new.shape)}; keep its steps, (..., "
+                    f"{old.shape[-1]}), and give every band the same leading dimensions"
+                )
+        return self.with_groups([torch.stack(bands[part], -2) for part in self.group_slices])
+
+    @property
+    def at(self) -> "_Indexer":
+        """Indexes the leading dimensions: `sub.at[0]` is an item, `sub.at[..., 1]` a channel."""
+        return _Indexer(self)
+
+    def unsqueeze(self, dim: int) -> "Subbands":
+        """Add a leading dimension of size 1; `dim=-1` puts it just before the bands."""
+        dim = leading_dim(dim, tuple(self.leading_shape), new=True)
+        return self._map_parts(lambda group: group.unsqueeze(dim))
+
+    def squeeze(self, dim: int) -> "Subbands":
+        """Remove a leading dimension if its size is 1."""
+        dim = leading_dim(dim, tuple(self.leading_shape))
+        return self._map_parts(lambda group: group.squeeze(dim))
+
+    def sum(self, dim: int) -> "Subbands":
+        """Add up along a leading dimension, such as that of the sources."""
+        dim = leading_dim(dim, tuple(self.leading_shape))
+        return self._map_parts(lambda group: group.sum(dim))
+
+    def unbind(self, dim: int = 0) -> tuple["Subbands", ...]:
+        """The slices along a leading dimension."""
+        dim = leading_dim(dim, tuple(self.leading_shape))
+        rows = zip(*[_as_real(group).unbind(dim) for group in self.groups], strict=True)
+        return tuple([self._with_parts(row) for row in rows])
+
+    @staticmethod
+    def stack(parts: Iterable["Subbands"], dim: int = 0) -> "Subbands":
+        """Join bands of one bank, length and leading shape along a new leading dimension."""
+        parts = _several(parts)
+        shape = tuple(parts[0].leading_shape)
+        for p, part in enumerate(parts):
+            parts[0]._require_like(part)
+            if tuple(part.leading_shape) != shape:
+                raise ValueError(
+                    f"parts[{p}] has leading shape {tuple(part.leading_shape)} and parts[0] has "
+                    f"{shape}; give all the same"
+                )
+        dim = leading_dim(dim, shape, new=True)
+        columns = zip(*[part.groups for part in parts], strict=True)
+        if len({part.groups[0].is_complex() for part in parts}) > 1:
+            return parts[0].with_groups([torch.stack(column, dim) for column in columns])
+        stacked = [torch.stack([_as_real(group) for group in column], dim) for column in columns]
+        return parts[0]._with_parts(stacked)
+
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Subbands":
         """Apply `fn` to each group, `(..., bands_in_group, steps)`."""
         return self.with_groups([fn(group) for group in self.groups])
+
+    # ONNX converts hardly any operator on complex tensors.
+    def _map_parts(self, fn: Callable[[Tensor], Tensor]) -> "Subbands":
+        """`map` on the groups as real tensors, with a last axis for their parts."""
+        return self._with_parts([fn(_as_real(group)) for group in self.groups])
+
+    def _with_parts(self, tensors: Sequence[Tensor]) -> "Subbands":
+        return self.with_groups([_like(*pair) for pair in zip(self.groups, tensors, strict=True)])
 
     def to(self, *args: Any, **kwargs: Any) -> "Subbands":
         """`Tensor.to` on each group. A real dtype sets the precision: complex stays complex."""
@@ -197,6 +280,12 @@ class Subbands:
     def __rtruediv__(self, other: Any) -> "Subbands":
         return self._combine(other, lambda a, b: b / a)
 
+    def __pow__(self, other: Any) -> "Subbands":
+        return self._combine(other, lambda a, b: a**b)
+
+    def __rpow__(self, other: Any) -> "Subbands":
+        return self._combine(other, lambda a, b: b**a)
+
     __radd__ = __add__
     __rmul__ = __mul__
     # Without this, a NumPy number on the left would take the bands for a sequence.
@@ -211,6 +300,24 @@ class Subbands:
 
     __abs__ = abs
 
+    def angle(self) -> "Subbands":
+        """The phases in radians, with finite gradients at and near zero, where the phase is 0."""
+        return self.map(phase)
+
+    def conj(self) -> "Subbands":
+        """The complex conjugates."""
+        return self.map(lambda group: group.conj().resolve_conj())
+
+    @property
+    def real(self) -> "Subbands":
+        """The real parts."""
+        return self.map(torch.real)
+
+    @property
+    def imag(self) -> "Subbands":
+        """The imaginary parts, which are zero for real bands."""
+        return self.map(lambda group: group.imag if group.is_complex() else torch.zeros_like(group))
+
     def scale(self, gains: Tensor | Sequence[float]) -> "Subbands":
         """Multiply each band by a linear gain; `gains` is `(..., bands)`, real or complex."""
         first = self.groups[0]
@@ -220,17 +327,59 @@ class Subbands:
             raise ValueError(
                 f"gains has shape {tuple(gains.shape)}; pass one gain a band, (..., {len(self)})"
             )
-        gains = gains[..., None, :, None] if self._layout.framed else gains[..., None]
-        parts = gains.split(list(self._layout.counts), -2)
+        values = _as_real(gains).unsqueeze(-2)
+        values = values.unsqueeze(-4) if self._layout.framed else values
+        parts = [_like(gains, part) for part in values.split(list(self._layout.counts), -3)]
         return self.with_groups([_times(*pair) for pair in zip(self.groups, parts, strict=True)])
 
-    def _require_whole(self, what: str) -> None:
+    def _require_whole(self, what: str, instead: str = "join all the pieces") -> None:
         self._require_timeline(what)
-        if not (self._layout.head and self._layout.tail):
+        if not self._layout.whole:
             raise ValueError(
-                f"{what} needs a whole signal, but these bands are a piece of a stream; use "
-                "StreamingSpectrogram for power and scale or map for gains, or join all the pieces"
+                f"{what} needs a whole signal, but these bands are a piece of a stream; {instead}"
             )
+
+    def _require_future(self, what: str, instead: str) -> None:
+        """Refuse, for something that looks ahead, both a piece and a step's whole clip."""
+        if self._layout.causal or not self._layout.whole:
+            raise ValueError(
+                f"{what} looks ahead, but these bands are a stream's; "
+                f"in a StreamingStep, use {instead}"
+            )
+
+    def _tape(self, what: str) -> Tape | None:
+        """Where something causal keeps its past, or `None` for a whole signal."""
+        tape = current_tape() if self._layout.causal and not self._layout.whole else None
+        if tape is None:
+            instead = "call it in the process of a StreamingStep, or join all the pieces"
+            self._require_whole(what, instead)
+        return tape
+
+    def _frames(
+        self, what: str, hop_length: int, causal: bool | None
+    ) -> tuple[int, bool, Tape | None]:
+        """How many frames `power` has, whether they are causal, and their tape."""
+        tape = self._tape(what)
+        if not (self._layout.causal if causal is None else flag("causal", causal)):
+            self._require_future(f"{what} with causal=False", "causal=True")
+            return 1 + self.length // hop_length, False, None
+        if tape is not None and self.length % hop_length:
+            sizes = [n for n in range(1, self.length + 1) if self.length % n == 0]
+            nearest = [n for n in sizes if n < hop_length][-1:]
+            nearest += [n for n in sizes if n > hop_length][:1]
+            raise ValueError(
+                f"hop_length = {hop_length} does not divide the step's chunk of {self.length}; use "
+                f"{' or '.join(map(str, nearest))}, or a chunk that is a multiple of it"
+            )
+        (samples, steps), held = self._layout.hops[0], self.groups[0].shape[-1]
+        return (held * samples + steps * hop_length - 1) // (steps * hop_length), True, tape
+
+    def _clocks(self, causal: bool) -> list[Clock]:
+        """When each group's steps fall, from frame 0."""
+        clocks = [self._layout.clock(g) for g in range(len(self.groups))]
+        return (
+            [Clock(c.first - self.start, c.samples, c.steps) for c in clocks] if causal else clocks
+        )
 
     def _require_timeline(self, what: str) -> None:
         if self._layout.framed:
@@ -240,7 +389,12 @@ class Subbands:
             )
 
     def power(
-        self, hop_length: int, *, win_length: int | None = None, antialias: bool = False
+        self,
+        hop_length: int,
+        *,
+        win_length: int | None = None,
+        antialias: bool = False,
+        causal: bool | None = None,
     ) -> Tensor:
         """The mean of `|y|^2` under a Hann window of unit sum, at one frame rate for all bands.
 
@@ -250,13 +404,18 @@ class Subbands:
                 A band is never averaged over less than six of its own steps.
             antialias: Whether to smooth the window where it spans under twelve of a band's steps
                 and they do not divide the hop, so that the power depends less on where they fall.
+            causal: Whether frame `t` lies at sample `start + t * hop_length`, and its window ends
+                there. Such frames go on through the margins. By default only in a `StreamingStep`.
 
         Returns:
-            `(..., bands, 1 + length // hop_length)`.
+            `(..., bands, 1 + length // hop_length)`. If causal, one frame for each `hop_length`
+            that the bands span: `chunk // hop_length` in a step.
         """
-        self._require_whole("power")
         framing = Framing.checked(hop_length, win_length, antialias)
-        n_frames = 1 + self.length // framing.hop_length
+        n_frames, causal, tape = self._frames("power", framing.hop_length, causal)
+        if causal:
+            groups = [widened(group) for group in self.groups]
+            return causal_power(groups, self._clocks(True), framing, n_frames, tape)
         if self._layout.periodic:
             samples, steps = self._layout.hops[0]
             framing = framing.for_period(self.groups[0].shape[-1] * samples // steps)
@@ -272,30 +431,42 @@ class Subbands:
             clocks.append(clock)
         return pooled(groups, clocks, framing, n_frames)
 
-    def apply_mask(self, mask: Tensor, hop_length: int) -> "Subbands":
+    def apply_mask(
+        self, mask: Tensor, hop_length: int, *, causal: bool | None = None
+    ) -> "Subbands":
         """Multiply by a mask given at one frame rate, interpolated linearly to each band's rate.
 
         Args:
             mask: `(..., bands, 1 + length // hop_length)`, the shape of `power(hop_length)`, real
-                or complex. The end frames are held through the margins.
+                or complex. The end frames are held through the margins. It has as many leading
+                dimensions as the bands, and those of size 1 broadcast: for a mask a source, call
+                `sub.unsqueeze(-1).apply_mask(masks, hop_length)`.
             hop_length: The samples between frames.
+            causal: Whether the frames are those of `power(hop_length, causal=True)`. The gain then
+                moves to a frame's value during the hop after it. By default only in a
+                `StreamingStep`.
         """
-        self._require_whole("apply_mask")
-        hop_length = whole("hop_length", hop_length)
+        hop_length = Framing.checked(hop_length, None, antialias=False).hop_length
+        n_frames, causal, tape = self._frames("apply_mask", hop_length, causal)
         if not isinstance(mask, Tensor):
             raise TypeError(f"mask is a {type(mask).__name__}; convert it with torch.as_tensor")
-        shape = (*self.groups[0].shape[:-2], len(self), 1 + self.length // hop_length)
-        if tuple(mask.shape) != shape:
+        shape = (*self.groups[0].shape[:-2], len(self), n_frames)
+        if (
+            mask.dim() != len(shape)
+            or tuple(mask.shape[-2:]) != shape[-2:]
+            or not all([a == b or a == 1 or b == 1 for a, b in zip(mask.shape, shape, strict=True)])  # noqa: C419
+        ):
             raise ValueError(
                 f"mask has shape {tuple(mask.shape)}; pass {shape}, the shape of "
-                f"sub.power({hop_length}). For several masks a signal, first expand the bands "
-                "with sub.map"
+                f"sub.power({hop_length}{', causal=True' * causal}). For several masks a signal, "
+                "first make room for them with sub.unsqueeze(-1)"
             )
         mask = widened(mask) if mask.is_floating_point() or mask.is_complex() else mask.float()
-        groups = []
-        for g, part in enumerate(mask.split(list(self._layout.counts), -2)):
-            group = self.groups[g]
-            gains = spread_mask(part, self._layout.clock(g), hop_length, group.shape[-1])
+        mask = after_previous(mask, tape) if causal else mask
+        groups, clocks = [], self._clocks(causal)
+        for g, part in enumerate(_as_real(mask).split(list(self._layout.counts), -3)):
+            group, part = self.groups[g], _like(mask, part)
+            gains = spread_mask(part, clocks[g], hop_length, group.shape[-1])
             groups.append(_times(group, gains))
         return self.with_groups(groups)
 
@@ -323,6 +494,8 @@ class Subbands:
         self._require_whole("crop")
         if self._layout.cropped:
             return self
+        if self._layout.stride > 1:
+            raise ValueError("sub comes from a BandConv with a stride; crop the bands before that")
         groups = []
         for group, (samples, steps) in zip(self.groups, self._layout.hops, strict=True):
             first = max(-self.start, 0) * steps // samples
@@ -346,11 +519,10 @@ class Subbands:
 
         Each piece must begin where the last one ends. The bands of separately analysed clips do
         not, since their margins overlap. Without margins (cropped or circular) they join if each
-        is a whole number of hops long, but only as features: `inverse` refuses the result.
+        is a whole number of hops long, but only as features: `inverse` refuses the result. The
+        chunks of a `StreamingStep` carry no position, and join in the order given.
         """
-        parts = list(parts)
-        if not parts or not all(isinstance(part, Subbands) for part in parts):
-            raise ValueError("parts must be one or more Subbands")
+        parts = _several(parts)
         first = parts[0]
         first._require_timeline("cat")
         samples, steps = first._layout.hops[0]
@@ -365,12 +537,13 @@ class Subbands:
                 raise ValueError(f"parts[{p}] is {part!r}, from another bank than parts[0]")
             # Pieces without margins carry no position of their own, and join if they are whole.
             abuts = part.start == first.start == 0 and end == length
-            if part.start != end and not abuts:
+            chunks = layout.causal and not layout.whole
+            if part.start != end and not (abuts or chunks):
                 raise ValueError(
                     f"parts[{p}] starts at sample {part.start}, but the parts before it end at "
                     f"{end}; pass a stream's pieces in order, or join the audio and analyse that"
                 )
-            if part.start != end and not layout.separable:
+            if part.start != end and not (layout.separable or chunks):
                 layout = dataclasses.replace(layout, cropped=True, periodic=False)
             end += part.groups[0].shape[-1] * samples // steps
             length += part.length
@@ -398,6 +571,34 @@ class Subbands:
         vars(self).update(vars(Subbands._make(state["groups"], state["length"], layout)))
 
 
+class _Indexer:
+    """What `Subbands.at` returns."""
+
+    def __init__(self, sub: Subbands) -> None:
+        self._sub = sub
+
+    def __getitem__(self, index: Any) -> Subbands:
+        sub, shape = self._sub, tuple(self._sub.leading_shape)
+        index = leading_index(index, shape, sub.groups[0].dim() + 1 - len(shape))
+        return sub._map_parts(lambda group: group[index])
+
+
+def _as_real(group: Tensor) -> Tensor:
+    return torch.view_as_real(group.resolve_conj()) if group.is_complex() else group[..., None]
+
+
+def _like(group: Tensor, parts: Tensor) -> Tensor:
+    """Undo `_as_real` for a tensor that is complex if `group` is."""
+    return torch.view_as_complex(parts) if group.is_complex() else parts.squeeze(-1)
+
+
+def _several(parts: Iterable[Subbands]) -> list[Subbands]:
+    parts = list(parts)
+    if not parts or not all([isinstance(part, Subbands) for part in parts]):  # noqa: C419
+        raise ValueError("parts must be one or more Subbands")
+    return parts
+
+
 def _times(group: Tensor, gains: Tensor) -> Tensor:
     """Multiply in the bands' precision: float64 gains do not turn float32 bands into float64."""
     if gains.dtype in (torch.float64, torch.complex128) and group.dtype != gains.dtype:
@@ -405,6 +606,9 @@ def _times(group: Tensor, gains: Tensor) -> Tensor:
         # Dynamo cannot trace dtype.to_complex.
         least = torch.complex64 if gains.is_complex() else precision
         gains = gains.to(torch.promote_types(precision, least))
+    if exporting() and group.is_complex() and not gains.is_complex():
+        # ONNX would make the gains complex first, in a dozen operators.
+        return torch.view_as_complex(_as_real(group) * gains[..., None])
     return group * gains
 
 

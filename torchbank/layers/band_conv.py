@@ -7,12 +7,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d
 
-from .._arguments import flag, whole
+from .._arguments import flag
 from .._core.dsp.segments import read_segment
+from .._core.runtime.carry import Tape
 from .._core.runtime.modes import full_precision
 from ..banks.base import Bank
 from ..subbands import Subbands
-from .band_layer import BandLayer
+from .band_layer import MOST_SPAN, BandLayer, empty_weight, layer_size
 
 
 class BandConv(BandLayer):
@@ -30,8 +31,11 @@ class BandConv(BandLayer):
         in_channels: The channels that come in.
         out_channels: The channels that come out.
         kernel_size: In steps, so a narrow band's kernel lasts longer than a wide band's.
+        stride: Keep every `stride`th step of the result, from the first on. Such bands are
+            features: `BandConv`, `BandNorm`, `BandMap` and `power` take them, `inverse` does not.
         dilation: The steps between the kernel's taps.
         causal: Whether the kernel ends on the present step, rather than being centred on it.
+            Only then does the layer run in a `StreamingStep`.
         real: Whether the bands and weights are real, rather than complex.
         bias: Whether to add a learned number to each band and channel; by default, if `real`.
 
@@ -48,6 +52,8 @@ class BandConv(BandLayer):
         torch.Size([4, 1, 5000])
     """
 
+    stride = 1
+
     def __init__(
         self,
         bank: Bank,
@@ -55,28 +61,40 @@ class BandConv(BandLayer):
         out_channels: int,
         kernel_size: int,
         *,
+        stride: int = 1,
         dilation: int = 1,
         causal: bool = False,
         real: bool = False,
         bias: bool | None = None,
     ) -> None:
         super().__init__(bank, real)
-        self.in_channels = whole("in_channels", in_channels)
-        self.out_channels = whole("out_channels", out_channels)
-        self.kernel_size = whole("kernel_size", kernel_size)
-        self.dilation = whole("dilation", dilation)
+        self.in_channels = layer_size("in_channels", in_channels)
+        self.out_channels = layer_size("out_channels", out_channels)
+        self.kernel_size = layer_size("kernel_size", kernel_size)
+        self.stride = layer_size("stride", stride)
+        self.dilation = layer_size("dilation", dilation)
+        if (span := (self.kernel_size - 1) * self.dilation + 1) > MOST_SPAN:
+            raise ValueError(
+                f"kernel_size = {kernel_size} and dilation = {dilation} span {span:,} steps, above "
+                f"the limit of {MOST_SPAN:,}; lower one of them"
+            )
         self.causal = flag("causal", causal)
         bias = real if bias is None else flag("bias", bias)
         if bias and not real:
             raise ValueError("bias = True would add a tone to complex bands; use it with real=True")
         shape = self.n_bands, self.out_channels, self.in_channels, self.kernel_size
-        self.weight = nn.Parameter(torch.empty(shape if real else (*shape, 2)))
+        self.weight = empty_weight(
+            shape if real else (*shape, 2),
+            in_channels=self.in_channels,
+            out_channels=self.out_channels,
+            kernel_size=self.kernel_size,
+        )
         self.bias = nn.Parameter(torch.empty(shape[:2])) if bias else None
         self.reset_parameters()
 
     def _options(self) -> dict[str, Any]:
         names = ("in_channels", "out_channels", "kernel_size", "dilation", "causal", "real")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | self._chosen("stride")
 
     def reset_parameters(self) -> None:
         """Draw the weights as `nn.Conv1d` would, and set the bias to zero."""
@@ -93,29 +111,41 @@ class BandConv(BandLayer):
         blocks = torch.stack([torch.stack([re, -im], 3), torch.stack([im, re], 3)], 2)
         return blocks.flatten(3, 4).flatten(1, 2)
 
+    def _tape(self, sub: Subbands) -> Tape | None:
+        if not self.causal and self.kernel_size > 1:
+            sub._require_future("a centred BandConv", "causal=True")
+        tape, hop = sub._tape("BandConv"), max([samples for samples, _ in sub._layout.hops])
+        if tape is not None and sub.length % (hop * self.stride):
+            raise ValueError(
+                f"stride = {self.stride} makes the largest hop {hop * self.stride}, which does not "
+                f"divide the step's chunk of {sub.length}; use a chunk that is a multiple of it"
+            )
+        return tape
+
     def forward(self, sub: Subbands) -> Subbands:
         """Bands whose last leading dimension is `out_channels` instead of `in_channels`."""
         groups = self._values(sub)
-        leading = tuple(groups[0].shape[:-3])
-        if not leading or leading[-1] != self.in_channels:
-            raise ValueError(
-                f"sub has leading dimensions {leading}; pass (..., {self.in_channels}), with the "
-                "channels last. For one channel, analyse x.unsqueeze(-2)"
-            )
+        self._require_channels(sub, self.in_channels)
+        leading = tuple(sub.leading_shape)
         reach = (self.kernel_size - 1) * self.dilation
         before = reach if self.causal else reach // 2
+        tape = self._tape(sub) if reach or self.stride > 1 else None
         kernels, results = self._real_kernels(), []
         for values, bands in zip(groups, sub.group_slices, strict=True):
+            if tape is not None:
+                values = tape.extended("BandConv", values, reach, -2)
             count, steps = values.shape[-3:-1]
             # (..., channels, bands, steps, parts) to (batch, bands * channels * parts, steps).
             rows = values.transpose(-4, -3).mT
             rows = rows.reshape(math.prod(leading[:-1]), count * kernels.shape[2], steps)
-            period = steps if sub._layout.periodic else None
-            rows = read_segment(rows, -before, steps + reach, period)
+            if tape is None:
+                period = steps if sub._layout.periodic else None
+                rows = read_segment(rows, -before, steps + reach, period)
             kernel = kernels[bands].flatten(0, 1).to(rows.dtype)
             bias = None if self.bias is None else self.bias[bands].flatten().to(rows.dtype)
             with full_precision(rows):
-                rows = conv1d(rows, kernel, bias, dilation=self.dilation, groups=count)
+                rows = conv1d(rows, kernel, bias, self.stride, 0, self.dilation, count)
+            steps = rows.shape[-1]
             rows = rows.reshape(*leading[:-1], count, self.out_channels, self._parts, steps)
             results.append(self._group(rows.mT.transpose(-4, -3)))
-        return sub.with_groups(results)
+        return Subbands._make(results, sub.length, sub._layout.strided(self.stride))
