@@ -221,3 +221,12 @@ def test_a_bank_that_is_elsewhere_copies_its_constants_once(gpu):
         there = x.to(gpu.device)
         assert snr(x, bank.inverse(bank(there))) > 120
         gpu.assert_needs_no_host(lambda: bank.inverse(bank(there)))
+
+
+@each_gpu
+def test_tf32_changes_no_streaming_step(gpu):
+    step, x = tb.StreamingStep(tb.FilterBank([0, 1500, 4000], 8000), 1024), torch.randn(2, 1024)
+    expected = step(x, step.initial_state(2))
+    with gpu.running(tf32=True):
+        step.to(gpu.device)
+        assert snr(expected, step(x.to(gpu.device), step.initial_state(2))) > 120

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..dsp.products import matmul, rounds_products
 from ..runtime.carry import Tape
 
 # A stage's own operators take onnxruntime as long as reading this many weights.
@@ -108,7 +109,8 @@ def _product(blocks: Tensor, stage: Stage, weights: Tensor, count: int) -> Tenso
         starts = torch.arange(first, first + count, device=blocks.device)
         index = starts[:, None] + torch.arange(held, device=blocks.device)
         rows = blocks.index_select(-2, index.flatten())
-    return rows.reshape(*rows.shape[:-2], count, weights.shape[0]) @ weights
+    rows = rows.reshape(*rows.shape[:-2], count, weights.shape[0])
+    return matmul(rows, weights) if rounds_products(rows) else rows @ weights
 
 
 def analyse(
