@@ -7,6 +7,7 @@ import torchbank as tb
 from tests.contract.cases import gradients
 from tests.contract.test_devices import Watch
 from tests.support import shaken, snr, tone
+from torchbank._core.kernel.geometry import DEVICE_SAMPLES
 
 SHORT, TIMES = 102_400, 6
 OPTIONS = [{}, {"boundary": "circular"}, {"onesided": False}, {"learnable": ("response", "edges")}]
@@ -82,10 +83,15 @@ def test_tones_where_a_bands_bins_end_come_back_from_blocks(bank):
     assert min(map(snr, x, bank.inverse(bank(x)))) >= 120
 
 
-def test_the_largest_temporary_does_not_grow_with_the_length():
-    layer, largest = tb.BandSpectrogram.mel(16_000, 80, hop_length=1600).to("meta"), []
-    for length in (3_000_000, 30_000_000):
-        x = torch.empty(length, device="meta")
+@pytest.mark.parametrize(
+    ("device", "lengths"),
+    [("cpu", (3_000_000, 6_000_000)), ("meta", (3 * DEVICE_SAMPLES, 30 * DEVICE_SAMPLES))],
+)
+def test_the_largest_temporary_does_not_grow_with_the_length(device, lengths):
+    layer, largest = tb.BandSpectrogram.mel(16_000, 80, hop_length=1600).to(device), []
+    for length in lengths:
+        # Without a gradient, the CPU would take its shortcut.
+        x = torch.zeros(length, device=device, requires_grad=True)
         with Watch() as watch:
             layer(x)
         largest.append(max(t.numel() for _, ts in watch.calls for t in ts if t.dim() > 2))

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from .._arguments import flag, whole
 from .._core.dsp.lengths import as_lengths
 from .._core.dsp.signals import widened
+from .._core.runtime.devices import precise
 from .._core.runtime.modes import full_precision, symbolic
 from ..banks.base import Bank
 from ..banks.filtering import FilteringBank, geometry_of
@@ -76,7 +77,7 @@ class _FrameProjection(BandLayer):
     def times(self, sub: Subbands) -> Tensor:
         """The centre of each frame of `sub` in seconds, `(frames,)` in float64."""
         self._require_layout(sub)
-        return self._centres(sub).double() / sub.sample_rate
+        return precise(self._centres(sub)) / sub.sample_rate
 
     def _centres(self, sub: Subbands) -> Tensor:
         """The multiples of `hop_length` that are nearest to some moment of the bands' span."""
