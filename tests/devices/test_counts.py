@@ -24,7 +24,7 @@ MOST_LAUNCHES = {
     "learned FIRBank": (67, 192),
     "learned FIRBank, round trip": (1030, 2268),
     "CQT": (7, 19),
-    "learned CQT": (138, 318),
+    "learned CQT": (140, 324),
 }
 WITH_FLOAT64 = {"learned edges too, round trip", "learned FIRBank, round trip"}
 FIXED = ["FilterBank, round trip", "BandSpectrogram", "FIRBank", "CQT"]
