@@ -181,6 +181,11 @@ class DesignedModule(nn.Module):
                 destination[prefix + name] = value.detach().clone()
 
 
+def anchor_of(module: DesignedModule) -> Tensor:
+    """An empty tensor with the device and the dtype that the module was moved to."""
+    return module._anchor
+
+
 def _stored_design(stored: Tensor) -> dict[str, Any]:
     try:
         record = json.loads(bytes(stored.to("cpu", torch.uint8).tolist()))

@@ -220,6 +220,32 @@ class ConstantQ(DesignedModule):
         return ", ".join(f"{name}={value!r}" for name, value in settings.items())
 
 
+def streamed_filters(cqt: ConstantQ) -> Filters:
+    """The present filters on the CPU, for a stream that applies them itself."""
+    return cqt._filters(torch.device("cpu"))
+
+
+def lookahead(cqt: ConstantQ) -> int:
+    """The samples past a frame's centre that it needs, in whole hops."""
+    return round_up(cqt._reach, cqt.hop_length)
+
+
+def mirrors(cqt: ConstantQ) -> bool:
+    """Whether the signal is reflected at its ends."""
+    return bool(cqt._mirrored)
+
+
+def key_of(cqt: ConstantQ) -> str:
+    """A name for the transform's design."""
+    return fingerprint(cqt._describe())
+
+
+def finished(cqt: ConstantQ, groups: list[Tensor]) -> Tensor:
+    """What the transform makes of the frames of its groups of bins."""
+    parts = torch.cat([torch.view_as_real(group) for group in groups], -3)
+    return cqt._finished(torch.view_as_complex(parts))
+
+
 def _raised(values: Tensor, power: float) -> Tensor:
     """`values ** power`, with a gradient of zero at zero."""
     zero = values == 0

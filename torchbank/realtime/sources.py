@@ -4,16 +4,13 @@ import copy
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
-from .._core.dsp.fft import round_up
 from .._core.kernel.filters import Filters
 from ..banks.base import layout_of
 from ..banks.filterbank import FilterBank, design_of
 from ..banks.filtering import FilteringBank, filters_of, geometry_of, synthesis_latency
-from ..constant_q.frames import ConstantQ
+from ..constant_q.frames import ConstantQ, key_of, lookahead, mirrors, streamed_filters
 from ..design.duals import latency_budget
-from ..designed import fingerprint
 from ..layout import Layout
 
 # The filters are worked out a group at a time, at four times their reach, in complex128.
@@ -42,10 +39,10 @@ class Source(NamedTuple):
     remedy: str = "raise the bank's accuracy_db"
 
     def filters(self) -> Filters:
-        device = torch.device("cpu")
-        filters = (
-            self.bank._filters(device) if self.layout is None else filters_of(self.bank, device)
-        )
+        if self.layout is None:
+            filters = streamed_filters(self.bank)
+        else:
+            filters = filters_of(self.bank, torch.device("cpu"))
         reach, bands = max(self.ahead, *(self.dual or (0,))), max(g[1] for g in filters.spec.groups)
         if reach * bands > _MOST_TAPS or reach * filters.spec.n_bands > 8 * _MOST_TAPS:
             raise ValueError(
@@ -53,11 +50,6 @@ class Source(NamedTuple):
                 "many for a step; use fewer or wider bands, or the streams of any chunk size"
             )
         return filters
-
-    def frames(self, groups: list[Tensor]) -> Tensor:
-        """What a constant-Q transform makes of these groups."""
-        parts = torch.cat([torch.view_as_real(group) for group in groups], -3)
-        return self.bank._finished(torch.view_as_complex(parts))
 
 
 def fixed_copy(bank: Any) -> Any:
@@ -81,15 +73,12 @@ def source_of(bank: Any, synthesis: bool | None) -> Source:
             "signal; stream its analysis alone, or use a FilterBank"
         )
     if isinstance(bank, ConstantQ):
-        if bank._mirrored:
+        if mirrors(bank):
             raise ValueError(
                 "bank has pad_mode='reflect', which mirrors a start that a step has not yet "
                 "heard; use pad_mode='constant', or StreamingCQT"
             )
-        hop = bank.hop_length
-        return Source(
-            bank, fingerprint(bank._describe()), None, hop, True, round_up(bank._reach, hop)
-        )
+        return Source(bank, key_of(bank), None, bank.hop_length, True, lookahead(bank))
     geometry, layout = geometry_of(bank), layout_of(bank)
     if geometry.periodic:
         raise ValueError("bank has boundary='circular', which needs the end; use boundary='zeros'")

@@ -19,7 +19,8 @@ from .._core.runtime.carry import Tape, swap_tape
 from .._core.runtime.modes import full_precision, symbolic
 from ..banks.filterbank import FilterBank
 from ..banks.filtering import complex_groups
-from ..designed import DesignedModule, fingerprint
+from ..constant_q.frames import finished
+from ..designed import DesignedModule, anchor_of, fingerprint
 from ..subbands import Subbands
 from .sources import Source, fixed_copy, source_of
 from .taps import stream_taps
@@ -92,7 +93,7 @@ class StreamingStep(DesignedModule):
         own = self._own_state(1)
         self._single = isinstance(own, Tensor)
         self._own_shapes = [list(tensor.shape) for tensor in _flat(own, "initial_state")]
-        self._build(self.bank._anchor)
+        self._build(anchor_of(self.bank))
         self.register_load_state_dict_post_hook(_follow_bank)
         if self.accuracy_db < _WANTED_DB:
             warnings.warn(
@@ -210,7 +211,7 @@ class StreamingStep(DesignedModule):
         with full_precision(x):
             groups = direct.analyse(x, self._stages[0], self._weights(False, x), tape)
         if self._source.layout is None:
-            return self._source.frames(groups)
+            return finished(self._source.bank, groups)
         return Subbands._make(groups, x.shape[-1], self._chunk_layout)
 
     def _synthesised(self, sub: Subbands, tape: Tape) -> Tensor:
@@ -355,7 +356,7 @@ class StreamingStep(DesignedModule):
 
 def _follow_bank(step: StreamingStep, _: Any) -> None:
     """A checkpoint may have brought other filters."""
-    step._build(step.bank._anchor)
+    step._build(anchor_of(step.bank))
 
 
 def _flat(state: Any, source: str) -> State:
