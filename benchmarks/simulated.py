@@ -18,7 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchbank._core.kernel import opaque
-from torchbank._core.power import windows
+from torchbank._core.power import causal, windows
 from torchbank._core.runtime import devices
 
 DEVICE = torch.device("meta")
@@ -226,7 +226,7 @@ def simulated(**options: bool) -> Iterator[Accelerator]:
     # Tables that modules share would pass from one device to the next, or come without values.
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.multiple(devices, **answers))
-        for cache in (opaque._TABLES, windows._MATRICES):
+        for cache in (opaque._TABLES, windows._MATRICES, causal._WINDOWS):
             stack.enter_context(mock.patch.multiple(cache, _entries=OrderedDict(), _captured={}))
         yield stack.enter_context(accelerator)
 

@@ -41,6 +41,7 @@ def all_differ(rows):
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.sweep
 def test_workers(method, monkeypatch):
     if method not in multiprocessing.get_all_start_methods():
         pytest.skip(f"this platform cannot {method}")

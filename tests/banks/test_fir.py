@@ -55,6 +55,7 @@ def test_every_bin_leaves_only_rounding(name, length):
 
 
 @pytest.mark.parametrize("accuracy_db", [30, 60, 90])
+@pytest.mark.sweep
 def test_accuracy_db_holds_in_every_band(accuracy_db):
     taps = STOCK["gammatone"]().double()().detach()[::4]
     bank = tb.FIRBank(taps, RATE, accuracy_db=accuracy_db)

@@ -48,6 +48,7 @@ def test_double_gains_scale_single_bands_in_one_graph(dtype):
 @pytest.mark.parametrize("boundary", ["zeros", "circular"])
 @pytest.mark.parametrize("to_signal", [False, True])
 @pytest.mark.parametrize("length", [300, 103 * 64, 599_990], ids=["short", "awkward", "in blocks"])
+@pytest.mark.sweep
 def test_learning_with_and_without_a_gradient_for_the_signal(boundary, to_signal, length):
     model = Whole(shaken(small(learnable=("response", "edges"), boundary=boundary)))
     x = torch.randn(2, length, requires_grad=to_signal)

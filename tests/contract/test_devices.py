@@ -76,6 +76,7 @@ def test_backward_on_meta(case):
 
 
 @each_module
+@pytest.mark.sweep
 def test_fake_tensors_leave_nothing_behind(case):
     model, x = Whole(case.build()), case.signal(2, 300)
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
@@ -88,6 +89,7 @@ def test_fake_tensors_leave_nothing_behind(case):
 @each_module
 @pytest.mark.parametrize("rows", [1, 2])
 @torch.no_grad()
+@pytest.mark.sweep
 def test_a_fake_mode_takes_a_real_signal(case, rows):
     model, x = Whole(case.build()), case.signal(rows, 300)
     with FakeTensorMode(allow_non_fake_inputs=True):

@@ -74,6 +74,7 @@ def test_output_follows_the_parameters(case):
 
 
 @each_module
+@pytest.mark.sweep
 def test_threads(case):
     model = Whole(case.build())
     signals = [case.signal(2, 100 + 97 * (i % 6)) for i in range(24)]

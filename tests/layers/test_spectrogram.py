@@ -134,6 +134,7 @@ def change_under_a_delay(layer, x):
 @needs_data
 @pytest.mark.parametrize("n_mels", [40, 80, 128, 256])
 @pytest.mark.parametrize(("hop_length", "win_length"), [(None, None), (160, None), (160, 400)])
+@pytest.mark.sweep
 def test_a_delay_of_one_frame_barely_changes_speech(n_mels, hop_length, win_length):
     options = {"hop_length": hop_length, "win_length": win_length, "compression": "db"}
     layer, files = Spectrogram.mel(16_000, n_mels, **options), sorted(DATA.glob("speech/*/*.flac"))

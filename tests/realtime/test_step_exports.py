@@ -83,6 +83,7 @@ def in_onnxruntime(step, x):
 
 
 @torch.no_grad()
+@pytest.mark.sweep
 def test_onnx_with_a_model_inside():
     step, x = model_step(), torch.randn(2, 1920)
     y = np.concatenate([y for (y,) in in_onnxruntime(step, x)], -1)
