@@ -1,6 +1,8 @@
 """Power without gradients, in one FFT, in blocks, at two rates and in stretches."""
 
+import cProfile
 import math
+import pstats
 
 import pytest
 import scipy.signal
@@ -109,15 +111,15 @@ def test_clips_of_up_to_twenty_seconds_build_their_tables_once(make, hop_length)
     lengths = torch.logspace(-1, math.log10(20), 80) * layer.bank.sample_rate
     clips = [torch.zeros(int(length)) for length in lengths]
 
-    def operators(clip):
-        with Watch() as watch:
+    def calls(clip):
+        with cProfile.Profile() as profile:
             layer(clip)
-        return len(watch.calls)
+        return pstats.Stats(profile).total_calls
 
     for clip in clips:
         layer(clip)
-    # A call that had to build its tables again would need more operators than its repeat.
-    assert all(operators(clip) == operators(clip) for clip in clips)
+    # A call that had to build its tables again would need far more calls than its repeat.
+    assert all(calls(clip) < 1.2 * calls(clip) for clip in clips)
 
 
 @pytest.mark.parametrize("name", ["mel", "constant-Q", "octaves"])

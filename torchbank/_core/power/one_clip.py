@@ -1,51 +1,65 @@
 """The power of one short clip, where each operator costs more to call than to run.
 
-A data loader makes this call millions of times, so it follows a plan that is worked out once.
+A data loader makes this call millions of times, so it follows a plan that is worked out once. NumPy
+and SciPy carry it out: their calls cost less than torch's, and their FFTs keep their plans.
 """
 
 from functools import partial
 
+import numpy as np
 import torch
+from scipy import fft
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernel.bands import Frame, spectrum_of
+from ..dsp.products import matmul
+from ..kernel.bands import Frame
 from ..kernel.filters import Filters
-from ..runtime.modes import full_precision
+from ..runtime.internals import watched
 from .clip_plan import ClipPlan, Gather, plan_clip, upper_room
 from .windows import Framing
 
 # Past these sizes blocks are as quick, and the plans for all lengths would not fit in the cache.
 _MOST_SAMPLES = 3 << 17
 _MOST_SLOTS = 1 << 18
+_MOST_PRODUCT = 1 << 18
+"""OpenBLAS starts threads for a product of more terms, and a worker's limit does not bind them."""
 
 
-def _run(gather: Gather, spectrum: Tensor, shares: list[Tensor]) -> Tensor:
+def _product(matrix: Tensor, columns: np.ndarray) -> np.ndarray:
+    if matrix.shape[0] * columns.size > _MOST_PRODUCT:
+        return matmul(matrix, torch.from_numpy(columns)).numpy()
+    return matrix.numpy().dot(columns)
+
+
+def _run(gather: Gather, spectrum: np.ndarray, shares: list[np.ndarray]) -> np.ndarray:
     """Add the groups' shares to the list, and return their slots."""
-    index, weight, groups = gather
-    real, slots = weight.dtype, spectrum.gather(0, index)
-    slots.view(real).mul_(weight)
-    for part, (bands, size), numbers, matrix in groups:
-        y = torch.fft.ifft(slots.as_strided((bands, size), (size, 1), part.start), norm="forward")
-        count, width = numbers.stop - numbers.start, matrix.shape[1]
-        y = y.view(real).as_strided((bands, count), (2 * size, 1), numbers.start)
-        columns = (y * y).as_strided((width, bands * count // width), (1, width))
-        shares.append(torch.mm(matrix, columns).view(-1))
+    slots, weight = spectrum.take(gather.index.numpy()), gather.weight.numpy()
+    parts = slots.view(weight.dtype)
+    parts *= weight
+    for part, shape, numbers, matrix in gather.groups:
+        y = fft.ifft(slots[part].reshape(shape), norm="forward", overwrite_x=True)
+        squares = y.view(weight.dtype)[:, numbers].copy()  # Quicker than squaring a slice.
+        squares *= squares
+        shares.append(_product(matrix, squares.reshape(-1, matrix.shape[1]).T).ravel())
     return slots
 
 
 def _power(x: Tensor, plan: ClipPlan, frame: Frame, n_frames: int) -> Tensor:
     upper, lower, places = plan
-    shares = [upper.weight.new_zeros(1)]
-    with full_precision(x):
-        slots = _run(upper, spectrum_of(x.reshape(-1), frame), shares)
+    # A tensor that shares its memory with an array can never grow, so both ends are copies.
+    row = pad(x.reshape(-1), (frame.lead, frame.n_fft - frame.lead - frame.length))
+    samples = row.numpy(force=True)
+    shares = [np.zeros(1, samples.real.dtype)]
+    with np.errstate(all="ignore"):
+        slots = _run(upper, fft.rfft(samples) if frame.real else fft.fft(samples), shares)
         if lower:
-            lowered = torch.fft.ifft(slots[-lower.steps :], norm="forward")
-            _run(lower.gather, torch.fft.fft(pad(lowered, lower.ends)), shares)
-    shifts, bands, most = places.shape
-    ones = (1,) * (x.dim() - 1)
-    shape, strides = (shifts, *ones, bands, n_frames), (bands * most, *ones, most, 1)
-    return torch.cat(shares).index_select(0, places.view(-1)).as_strided(shape, strides).sum(0)
+            gather, steps, (before, after) = lower
+            lowered = np.zeros(before + steps + after, slots.dtype)
+            lowered[before : before + steps] = fft.ifft(slots[-steps:], norm="forward")
+            _run(gather, fft.fft(lowered, overwrite_x=True), shares)
+        power = np.concatenate(shares).take(places.numpy())[..., :n_frames].sum(0)
+    return torch.from_numpy(power.reshape(*x.shape[:-1], *power.shape)).clone()
 
 
 def _plan(x: Tensor, filters: Filters, n_fft: int, framing: Framing) -> ClipPlan | None:
@@ -58,10 +72,11 @@ def _plan(x: Tensor, filters: Filters, n_fft: int, framing: Framing) -> ClipPlan
 def clip_power(x: Tensor, filters: Filters, framing: Framing) -> Tensor | None:
     """`(..., bands, 1 + time // hop_length)` from an ordinary signal, without gradients.
 
-    The result is `None` unless the signal is one short row and the filters are fixed.
+    The result is `None` unless the signal is one short row and the filters are fixed. It is also
+    `None` under a dispatch or function mode, which would not see NumPy's work.
     """
     length = x.shape[-1]
-    if filters.spec.learning or x.numel() != length:
+    if filters.spec.learning or x.numel() != length or watched():
         return None
     key = "clip", filters.spec.text, framing
     room, _ = filters.cache.get(key, x, lambda: upper_room(filters, framing, x))
