@@ -14,7 +14,7 @@ from ..dsp.frames import Clock
 from ..runtime.cache import TableCache
 from ..runtime.carry import Tape
 from .pooling import pooled
-from .windows import Framing, window_weights
+from .windows import Framing, first_windows
 
 _WINDOWS = TableCache(8 << 20)
 _MOST_WEIGHTS = 1 << 24
@@ -53,8 +53,8 @@ def _chunk_power(y: Tensor, clock: Clock, framing: Framing, n_frames: int, tape:
     squares = tape.extended("power", squares, count)
 
     def windows() -> tuple[Tensor, Tensor]:
-        index, weight = window_weights(clock, framing, torch.arange(n_frames, device=y.device))
-        return (index.clamp(max=y.shape[-1] - 1) + count).flatten(), weight.to(squares.dtype)
+        index, weight = first_windows(squares, clock, framing, n_frames)
+        return (index.clamp(max=y.shape[-1] - 1) + count).flatten(), weight
 
     index, weight = _WINDOWS.get((clock, framing, n_frames), squares, windows)
     return (squares.index_select(-1, index).unflatten(-1, weight.shape) * weight).sum(-1)
