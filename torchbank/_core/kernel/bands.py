@@ -5,7 +5,7 @@ FFT. Synthesis is the adjoint. Each is the other's backward pass. The filters en
 responses on bins, so nothing here depends on where they came from.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -39,11 +39,6 @@ class Table(NamedTuple):
     index: Tensor  # type: ignore[assignment]
     """The bin of each band and slot, or of each set, slot and fold; flat."""
     weight: Tensor
-
-    @property
-    def size(self) -> int:
-        """The length of the group's inverse FFT."""
-        return self.weight.shape[1]
 
 
 class Frame(NamedTuple):
@@ -184,7 +179,7 @@ def _slots_in_turn(spectrum: Tensor, tables: Sequence[Table]) -> Iterator[Tensor
 
 def band_spectra(group: Tensor, table: Table) -> Tensor:
     """`(..., bands, size, 2)` from a group that is zero past its end."""
-    missing = table.size - group.shape[-1]
+    missing = table.weight.shape[1] - group.shape[-1]
     if not eager(group):
         group = view_as_complex(pad(view_as_real(group.resolve_conj()), (0, 0, 0, missing)))
     elif missing:
@@ -254,21 +249,27 @@ class _Sum:
 
 
 def _summed(
-    spectra: Iterable[Tensor], tables: Sequence[Table], frame: Frame, like: Tensor, *, keep: bool
+    spectra: Callable[[int], Tensor],
+    tables: Sequence[Table],
+    frame: Frame,
+    like: Tensor,
+    *,
+    keep: bool,
 ) -> Tensor:
+    """The signal from each group's `spectra(g)`, which is asked for only when its turn comes."""
     total = _Sum(frame)
     if _merges(tables, like):
-        total.add(*_merged(spectra, tables))
+        total.add(*_merged([spectra(g) for g in range(len(tables))], tables))
         return total.signal()
-    each = iter(spectra)  # A loop variable would hold one group's spectra while the next are made.
-    for table in tables:
-        total.add(next(each), table, keep=keep)
+    for g, table in enumerate(tables):
+        total.add(spectra(g), table, keep=keep)
     return total.signal()
 
 
 def _synthesised(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:
-    spectra = (band_spectra(*pair) for pair in zip(groups, tables, strict=True))
-    return _summed(spectra, tables, frame, groups[0], keep=False)
+    return _summed(
+        lambda g: band_spectra(groups[g], tables[g]), tables, frame, groups[0], keep=False
+    )
 
 
 def _weight_gradient(
@@ -392,7 +393,7 @@ class _WeightedSum(torch.autograd.Function):
         count = len(ctx.indices)
         ctx.save_for_backward(*tensors)
         tables = paired(ctx.indices, tensors[count:])
-        return _summed(tensors[:count], tables, ctx.frame, tensors[0], keep=True).detach()
+        return _summed(lambda g: tensors[g], tables, ctx.frame, tensors[0], keep=True).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
