@@ -65,38 +65,39 @@ class STFTFrames(DesignedModule):
     def matrices(self, bank: Bank, like: Tensor) -> Matrices:
         """What the bank's present filters make of a frame's bins; kept, unless they can change."""
         module = bank.filters if isinstance(bank, FIRBank) else None
-        if isinstance(module, STFTFilters) and not module.learnable:
+        if not isinstance(module, STFTFilters):
+            return self._of_taps(bank, like)
+        if module.learnable:
+            return self._of_responses(module, like)
+        return module._cache.get("frames", like, lambda: self._of_responses(module, like))
+
+    def _of_responses(self, module: STFTFilters, like: Tensor) -> Matrices:
+        response = self._fitting(module.spectrum()).to(like.device, like.dtype)
+        if not module.learnable:
             bins = [group["bins"] for group in self._groups]
-            return module._cache.get(
-                "frames", like, lambda: self._made(self._spectra(bank), like, bins)
-            )
-        spectra = self._spectra(bank)
-        # Free taps need a gradient at every bin, and a device or a graph cannot say where they are.
-        readable = eager(spectra) and like.is_cpu and not watched() and not faking()
-        if readable and not isinstance(module, Free):
-            return self._made(spectra, like, framewise.passed_bins(spectra, self._counts))
-        return self._made(spectra, like, [(0, self.size // 2 + 1)] * len(self._counts))
+        elif eager(response) and like.is_cpu and not watched() and not faking():
+            bins = framewise.passed_bins(response, self._counts)
+        else:  # A device or a graph cannot say where the filters are.
+            bins = [(0, self.size // 2 + 1)] * len(self._counts)
+        tables = self._cache.get("zero phase", like, lambda: self._zero_phase_tables(like))
+        return [first for first, _ in bins], framewise.zero_phase_matrices(response, tables, bins)
 
-    def _spectra(self, bank: Bank) -> Tensor:
-        shape = sum(self._counts), self.size
-        if isinstance(bank, FIRBank) and isinstance(bank.filters, STFTFilters):
-            if (spectrum := bank.filters.spectrum()).shape == shape:
-                return framewise.zero_phase_spectra(spectrum)
-        elif isinstance(bank, FIRBank):
-            taps = bank_taps(bank)
-            if taps is not None and taps.shape == shape and taps.is_complex():
-                return framewise.tap_spectra(taps)
-        raise ValueError(
-            f"bank is not the FIRBank of {shape[0]} complex filters of {self.size} taps that "
-            "from_stft made; wrap it in a new BandSpectrogram(bank, hop_length)"
-        )
-
-    def _made(self, spectra: Tensor, like: Tensor, bins: list[tuple[int, int]]) -> Matrices:
-        spectra = spectra.to(like.device, like.dtype)
+    def _of_taps(self, bank: Bank, like: Tensor) -> Matrices:
+        """Matrices on all bins, since free taps need a gradient at each."""
+        taps = bank_taps(bank) if isinstance(bank, FIRBank) else None
+        taps = self._fitting(taps if taps is not None and taps.is_complex() else None)
+        spectra = framewise.tap_spectra(taps).to(like.device, like.dtype).split(self._counts)
         tables = self._cache.get("delays", like, lambda: self._tables(like))
-        groups = zip(spectra.split(self._counts), tables, bins, strict=True)
-        matrices = [framewise.reading_matrix(part, table, *span) for part, table, span in groups]
-        return [first for first, _ in bins], matrices
+        pairs = zip(spectra, tables, strict=True)
+        return [0] * len(tables), [framewise.reading_matrix(*pair) for pair in pairs]
+
+    def _fitting(self, filters: Tensor | None) -> Tensor:
+        if filters is None or filters.shape != (sum(self._counts), self.size):
+            raise ValueError(
+                f"bank is not the FIRBank of {sum(self._counts)} complex filters of {self.size} "
+                "taps that from_stft made; wrap it in a new BandSpectrogram(bank, hop_length)"
+            )
+        return filters
 
     def _tables(self, like: Tensor) -> list[Tensor]:
         tables = []
@@ -106,6 +107,12 @@ class STFTFrames(DesignedModule):
             )
             tables.append(framewise.delay_table(delays, roots, self.size, like.dtype))
         return tables
+
+    def _zero_phase_tables(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [
+            framewise.zero_phase_table(table, sum(self._counts[:g]))
+            for g, table in enumerate(self._tables(like))
+        ]
 
     def padded(self, x: Tensor, counts: Tensor | None = None) -> Tensor:
         """`x` with half a frame mirrored at each end, or at each item's own end `counts`."""

@@ -40,19 +40,13 @@ def tap_spectra(taps: Tensor) -> Tensor:
     return torch.view_as_real(fft.rfft(parts.flip(-1).roll(1, -1).contiguous()))
 
 
-def zero_phase_spectra(response: Tensor) -> Tensor:
-    """`(bands, 2, bins, 1)`: the even and the odd part of the real FFTs `(bands, size)` of taps."""
-    bins = response.shape[1] // 2 + 1
-    ahead, behind = response[:, :bins], response.flip(1).roll(1, 1)[:, :bins]
-    return torch.stack([ahead + behind, ahead - behind], 1)[..., None] / 2
-
-
-def passed_bins(spectra: Tensor, counts: Sequence[int]) -> list[tuple[int, int]]:
-    """For each group of bands, the range of bins that its filters pass. Reads the values."""
-    level = np.einsum("kpbq->kb", np.abs(spectra.numpy(force=True)))
-    passed = ~(level < _FAINT * level.max(1, keepdims=True))
-    bins = map(np.flatnonzero, np.logical_or.reduceat(passed, np.cumsum([0, *counts[:-1]])))
-    return [(int(some[0]), int(some[-1]) + 1) for some in bins]
+def passed_bins(response: Tensor, counts: Sequence[int]) -> list[tuple[int, int]]:
+    """For each group, the range of bins that its filters pass, from their real FFTs. Reads them."""
+    level, half = np.abs(response.numpy(force=True)), response.shape[1] // 2
+    faint = level < _FAINT * level.max(1, keepdims=True)
+    passed = np.logical_or.reduceat(~faint, np.cumsum([0, *counts[:-1]]))
+    passed[:, 1:half] |= passed[:, :half:-1]
+    return [(int(some[0]), int(some[-1]) + 1) for some in map(np.flatnonzero, passed[:, : half + 1])]
 
 
 def delay_table(delays: Tensor, roots: Tensor, size: int, dtype: torch.dtype) -> Tensor:
@@ -71,19 +65,49 @@ def delay_table(delays: Tensor, roots: Tensor, size: int, dtype: torch.dtype) ->
     return torch.stack([angle.cos() * scale, angle.sin() * scale], -1)
 
 
-def reading_matrix(spectra: Tensor, table: Tensor, first: int, stop: int) -> Tensor:
-    """From these bins of a frame to numbers whose squares add up to each band's power."""
-    spectra, table = spectra[:, :, None, first:stop], table[:, None, :, first:stop]
-    if spectra.shape[-1] == 1:
-        # The readings at d and -d weigh the same, so cos + sin gives the power of cos + i sin.
-        spectra, (cos, sin) = spectra.squeeze(-1).transpose(0, 1), table.squeeze(1).unbind(-1)
-        return torch.addcmul(spectra * cos, spectra.flip(0), sin).contiguous()
+def reading_matrix(spectra: Tensor, table: Tensor) -> Tensor:
+    """From a frame's bins to numbers whose squares add up to each band's power.
+
+    Args:
+        spectra: The group's `tap_spectra`.
+        table: Its `delay_table`.
+    """
+    spectra, table = spectra[:, :, None], table[:, None]
     if eager(spectra, table):
         product = torch.view_as_real(torch.view_as_complex(spectra) * torch.view_as_complex(table))
     else:
         (a, b), (c, d) = spectra.unbind(-1), table.unbind(-1)
         product = torch.stack([a * c - b * d, a * d + b * c], -1)
-    return product.reshape(1, len(table), -1, 2 * (stop - first))
+    return product.reshape(1, len(table), -1, 2 * table.shape[-2])
+
+
+def zero_phase_table(table: Tensor, first_band: int) -> tuple[Tensor, Tensor]:
+    """A `delay_table` as factors on each bin and on its mirror image, and where those lie.
+
+    Both are `(2, bands, readings, bins)`. The places are in all bands' FFTs, laid end to end.
+    """
+    cos, sin = table.unbind(-1)
+    # The readings at d and -d weigh the same, so cos + sin gives the power of cos + i sin.
+    factors = torch.stack([cos + sin, cos - sin]) / 2
+    bins, size = torch.arange(cos.shape[2], device=cos.device), 2 * cos.shape[2] - 2
+    starts = size * torch.arange(first_band, first_band + len(cos), device=cos.device)
+    places = torch.stack([bins, (size - bins) % size])[:, None, None] + starts[:, None, None]
+    return factors, places.expand_as(factors)
+
+
+def zero_phase_matrices(
+    response: Tensor, tables: Sequence[tuple[Tensor, Tensor]], bins: Sequence[tuple[int, int]]
+) -> list[Tensor]:
+    """Each group's matrix on its range of `bins`, from the real FFTs `(bands, size)` of all taps.
+
+    The groups are small, so they share one gather and one product.
+    """
+    cut = [[t[..., a:b] for t in pair] for pair, (a, b) in zip(tables, bins, strict=True)]
+    factors, places = (torch.cat([pair[i].flatten(1) for pair in cut], 1) for i in (0, 1))
+    read = response.flatten().index_select(0, places.flatten()).view_as(factors)
+    own, mirrored = (read * factors).unbind()
+    parts = torch.stack([own + mirrored, own - mirrored]).split([t.numel() // 2 for t, _ in cut], 1)
+    return [part.view(t.shape) for part, (t, _) in zip(parts, cut, strict=True)]
 
 
 def _columns(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
@@ -98,7 +122,11 @@ def _readings(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
 
 
 def _power(groups: Iterable[Tensor]) -> Tensor:
-    return torch.cat([(y * y).sum(2).sum(0) for y in groups])
+    return torch.cat([_squares(*y.unbind()).sum(1) for y in groups])
+
+
+def _squares(first: Tensor, second: Tensor | None = None) -> Tensor:
+    return first * first if second is None else torch.addcmul(first * first, second, second)
 
 
 class _Power(torch.autograd.Function):
@@ -192,7 +220,7 @@ def framewise_power(
 ) -> Tensor:
     """`(..., bands, count)` from frames of `size` samples, `hop` apart from the start of `x`.
 
-    Each group of bands has a `reading_matrix` and its first bin.
+    Each group of bands has a matrix and its first bin.
     """
     rows = count_rows(x.shape[:-1])
     most, block = (_MOST_SAMPLES, _BLOCK_SAMPLES) if x.is_cpu else [4 * geometry.DEVICE_SAMPLES] * 2
