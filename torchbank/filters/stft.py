@@ -48,10 +48,11 @@ class STFTFilters(DesignedModule):
     def _arrays(self) -> dict[str, np.ndarray]:
         rows = [np.frombuffer(row, "<f8") for row in self._responses]
         half = max(map(len, rows)) // 2 + 4
+        table = np.stack([np.pad(row, half - len(row) // 2) for row in rows])
         return {
             "centers": np.array(self._centers),
             "narrowing": -np.log(self._least),
-            "responses": np.stack([np.pad(row, half - len(row) // 2) for row in rows]),
+            "responses": _cubics(table),
         }
 
     def _describe(self) -> dict[str, Any]:
@@ -86,25 +87,33 @@ class STFTFilters(DesignedModule):
         limit = torch.where(stretch < 0, narrowing, math.log(MOST_STRETCH))
         stretch = limit * torch.tanh(stretch / limit)
 
-        half = table.shape[1] // 2
+        half = table.shape[2] // 2
         count = min(2 * math.ceil(half * MOST_STRETCH / FINE) + 2, size)
         middle = self._moved(shift)[:, None] * size
-        bins = middle.detach().floor() + (torch.arange(count, device=device) + 1 - count // 2)
+        offsets = torch.arange(1 - count // 2, count + 1 - count // 2, device=device)
+        bins = middle.detach().long() + offsets
         places = (bins - middle).to(dtype) * (FINE * (-stretch).exp())[:, None] + half
         response = _spline(table, places) * (gain - stretch / 2).exp()[:, None]
         # Alternating signs move time zero to the middle.
-        response = response * (1 - 2 * (bins % 2)).to(dtype)
-        return response.new_zeros(len(table), size).scatter_add(1, bins.long() % size, response)
+        response = response * (1 - 2 * (bins & 1))
+        return response.new_zeros(len(bins), size).scatter_add(1, bins % size, response)
 
     def extra_repr(self) -> str:
         return f"{len(self._centers)} filters of {self.n_taps} taps, learnable={self.learnable}"
 
 
-def _spline(table: Tensor, places: Tensor) -> Tensor:
-    """Each row's cubic B-spline at its `places`. A row begins and ends with four zeros."""
-    places = places.clamp(1, table.shape[1] - 3)
-    first = places.detach().floor()
-    t, index = places - first, first.long().clamp(1, table.shape[1] - 3)
-    a, b, c, d = (table.gather(1, index + step) for step in (-1, 0, 1, 2))
+def _cubics(table: np.ndarray) -> np.ndarray:
+    """`(4, rows, points)`: each row's cubic B-spline after each point, highest power first."""
+    a, b, c, d = (np.roll(table, step, 1) for step in (1, 0, -1, -2))
     cubic, square = (d - a) / 6 + (b - c) / 2, (a + c) / 2 - b
-    return ((cubic * t + square) * t + (c - a) / 2) * t + (a + 4 * b + c) / 6
+    return np.stack([cubic, square, (c - a) / 2, (a + 4 * b + c) / 6])
+
+
+def _spline(cubics: Tensor, places: Tensor) -> Tensor:
+    """Each row's spline at its `places`. Its first and last cubics are zero."""
+    index = places.detach().long().clamp(0, cubics.shape[2] - 1)
+    t = places - index
+    value, *others = cubics.gather(2, index.expand(4, -1, -1)).unbind()
+    for other in others:
+        value = torch.addcmul(other, value, t)
+    return value

@@ -8,7 +8,7 @@ real and imaginary numbers side by side. Zero-phase filters keep the two apart, 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -43,10 +43,12 @@ def tap_spectra(taps: Tensor) -> Tensor:
 def passed_bins(response: Tensor, counts: Sequence[int]) -> list[tuple[int, int]]:
     """For each group, the range of bins that its filters pass, from their real FFTs. Reads them."""
     level, half = np.abs(response.numpy(force=True)), response.shape[1] // 2
-    faint = level < _FAINT * level.max(1, keepdims=True)
-    passed = np.logical_or.reduceat(~faint, np.cumsum([0, *counts[:-1]]))
+    passed = ~(level < _FAINT * level.max(1, keepdims=True))
     passed[:, 1:half] |= passed[:, :half:-1]
-    return [(int(some[0]), int(some[-1]) + 1) for some in map(np.flatnonzero, passed[:, : half + 1])]
+    starts, passed = np.cumsum([0, *counts[:-1]]), passed[:, : half + 1]
+    firsts = np.minimum.reduceat(passed.argmax(1), starts)
+    stops = half + 1 - np.minimum.reduceat(passed[:, ::-1].argmax(1), starts)
+    return list(zip(firsts.tolist(), stops.tolist(), strict=True))
 
 
 def delay_table(delays: Tensor, roots: Tensor, size: int, dtype: torch.dtype) -> Tensor:
@@ -121,12 +123,13 @@ def _readings(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
     return product.unflatten(1, matrix.shape[1:3])
 
 
-def _power(groups: Iterable[Tensor]) -> Tensor:
-    return torch.cat([_squares(*y.unbind()).sum(1) for y in groups])
-
-
-def _squares(first: Tensor, second: Tensor | None = None) -> Tensor:
-    return first * first if second is None else torch.addcmul(first * first, second, second)
+def _power(readings: Tensor) -> Tensor:
+    """`(bands, frames)`."""
+    first, *others = readings.unbind()
+    squares = first * first
+    for other in others:
+        squares = torch.addcmul(squares, other, other)
+    return squares.sum(1)
 
 
 class _Power(torch.autograd.Function):
@@ -137,7 +140,7 @@ class _Power(torch.autograd.Function):
         groups = [_readings(numbers, *pair) for pair in zip(firsts, matrices, strict=True)]
         ctx.firsts = firsts
         ctx.save_for_backward(numbers, *matrices, *groups)
-        return _power(groups)
+        return torch.cat([_power(y) for y in groups])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -175,7 +178,8 @@ def _spectra(x: Tensor, size: int, hop: int, count: int, parts: int) -> Tensor:
         *(t.split(max(each // count, 1), -3) for t in (frames, result)), strict=True
     ):
         for some, place in zip(rows.split(each, -2), room.split(each, -2), strict=True):
-            place.copy_(numbers(some))
+            for part, values in zip(place, numbers(some), strict=True):
+                part.copy_(values)
     return result
 
 
@@ -209,9 +213,8 @@ def _frames(
         if eager(numbers, *matrices) and recorded(numbers, *matrices):
             power = _Power.apply(firsts, numbers, *matrices)
         else:
-            power = _power(
-                [_readings(numbers, *pair) for pair in zip(firsts, matrices, strict=True)]
-            )
+            pairs = zip(firsts, matrices, strict=True)
+            power = torch.cat([_power(_readings(numbers, *pair)) for pair in pairs])
     return power.reshape(len(power), *x.shape[:-1], count).movedim(0, -2).contiguous()
 
 
