@@ -9,7 +9,14 @@ from tests.contract.cases import BANKS, LAYERS, Whole, each, gradients
 from tests.support import snr
 
 # Building takes up to a minute a module; test_compile.py traces all of them.
-CHOSEN = {"filterbank", "filterbank-edges-response", "spectrogram-learned-pcen"}
+CHOSEN = {
+    "filterbank",
+    "filterbank-edges-response",
+    "spectrogram-learned-pcen",
+    "spectrogram-stft-learned",
+    "fir-gabor",
+    "cqt",
+}
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
