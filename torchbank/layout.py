@@ -78,14 +78,8 @@ class Layout:
         """The layout of every `stride`th step, from the first on."""
         if stride == 1:
             return self
-        return Layout(
-            **{
-                **vars(self),
-                "hops": strided_hops(self.hops, stride),
-                "phase": self.phase / stride,
-                "stride": self.stride * stride,
-            }
-        )
+        hops, phase = strided_hops(self.hops, stride), self.phase / stride
+        return dataclasses.replace(self, hops=hops, phase=phase, stride=self.stride * stride)
 
     def to_dict(self) -> dict[str, Any]:
         fields = dataclasses.asdict(self)

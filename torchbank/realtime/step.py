@@ -291,7 +291,7 @@ class StreamingStep(DesignedModule):
         return y, (*following, -state[-1])
 
     def _batch_of(self, state: Any) -> tuple[int, ...]:
-        if not isinstance(state, tuple | list) or not all([isinstance(t, Tensor) for t in state]):  # noqa: C419
+        if not _all_tensors(state):
             raise TypeError(
                 f"state is a {type(state).__name__}, not a tuple of tensors; pass "
                 "step.initial_state(batch) first, and then what each call returns"
@@ -359,9 +359,14 @@ def _follow_bank(step: StreamingStep, _: Any) -> None:
     step._build(anchor_of(step.bank))
 
 
+def _all_tensors(state: Any) -> bool:
+    # In torch 2.8, Dynamo traces neither a union of types nor `all` of a generator.
+    return isinstance(state, (tuple, list)) and all([isinstance(t, Tensor) for t in state])  # noqa: C419
+
+
 def _flat(state: Any, source: str) -> State:
     tensors = (state,) if isinstance(state, Tensor) else () if state is None else state
-    if not isinstance(tensors, tuple | list) or not all([isinstance(t, Tensor) for t in tensors]):  # noqa: C419
+    if not _all_tensors(tensors):
         raise TypeError(
             f"{source} returned a state that is a {type(state).__name__} of other things than "
             "tensors; return a tensor or a flat tuple of them"

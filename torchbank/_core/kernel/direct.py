@@ -4,6 +4,7 @@ Time is cut into blocks. A block of the result is the last few blocks of the inp
 times one matrix. In onnxruntime that takes half as long as the same in polyphase convolutions.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -28,7 +29,9 @@ class Taps(NamedTuple):
     values: np.ndarray
 
 
-class Stage(NamedTuple):
+# Not a NamedTuple, whose properties Dynamo cannot read in torch 2.8.
+@dataclasses.dataclass(frozen=True, order=True)
+class Stage:
     """Neighbouring groups that share one product.
 
     Attributes:
