@@ -5,7 +5,7 @@ FFT. Synthesis is the adjoint. Each is the other's backward pass. The filters en
 responses on bins, so nothing here depends on where they came from.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -249,27 +249,21 @@ class _Sum:
 
 
 def _summed(
-    spectra: Callable[[int], Tensor],
-    tables: Sequence[Table],
-    frame: Frame,
-    like: Tensor,
-    *,
-    keep: bool,
+    spectra: Iterable[Tensor], tables: Sequence[Table], frame: Frame, like: Tensor, *, keep: bool
 ) -> Tensor:
-    """The signal from each group's `spectra(g)`, which is asked for only when its turn comes."""
     total = _Sum(frame)
     if _merges(tables, like):
-        total.add(*_merged([spectra(g) for g in range(len(tables))], tables))
+        total.add(*_merged(spectra, tables))
         return total.signal()
-    for g, table in enumerate(tables):
-        total.add(spectra(g), table, keep=keep)
+    each = iter(spectra)  # A loop variable would hold one group's spectra while the next are made.
+    for table in tables:
+        total.add(next(each), table, keep=keep)
     return total.signal()
 
 
 def _synthesised(groups: Sequence[Tensor], tables: Sequence[Table], frame: Frame) -> Tensor:
-    return _summed(
-        lambda g: band_spectra(groups[g], tables[g]), tables, frame, groups[0], keep=False
-    )
+    spectra = (band_spectra(*pair) for pair in zip(groups, tables, strict=True))
+    return _summed(spectra, tables, frame, groups[0], keep=False)
 
 
 def _weight_gradient(
@@ -393,7 +387,7 @@ class _WeightedSum(torch.autograd.Function):
         count = len(ctx.indices)
         ctx.save_for_backward(*tensors)
         tables = paired(ctx.indices, tensors[count:])
-        return _summed(lambda g: tensors[g], tables, ctx.frame, tensors[0], keep=True).detach()
+        return _summed(tensors[:count], tables, ctx.frame, tensors[0], keep=True).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
