@@ -116,7 +116,8 @@ def test_the_compiled_operators_can_be_captured():
         assert snr(list(small()(new).groups), replayed(graph, x, result, new)) > 115
 
 
-def test_another_stream_waits_once_for_a_table():
+def test_another_stream_waits_once_for_a_table(monkeypatch):
+    monkeypatch.setattr(devices, "replaying_compiled_graphs", lambda: False)
     first, second, tables = mock.Mock(), mock.Mock(), cache.TableCache()
     like, table = torch.empty(0, device=DEVICE), torch.empty(3, device=DEVICE)
     with mock.patch.object(torch.Tensor, "record_stream") as record:
