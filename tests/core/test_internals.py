@@ -51,6 +51,15 @@ def test_modes_are_seen_and_can_be_suspended():
     assert not internals.watched()
 
 
+def test_the_last_backward_pass_is_known():
+    x, answers = torch.ones(1, requires_grad=True), []
+    x.register_hook(lambda _: answers.append(internals.last_backward()))
+    y = x.square()
+    for options in {"retain_graph": True}, {"create_graph": True}, {}:
+        torch.autograd.grad(y, x, **options)
+    assert answers == [False, False, True]
+
+
 def test_a_constant_function_is_not_traced():
     @internals.constant_in_graphs
     def untraceable():

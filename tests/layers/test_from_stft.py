@@ -189,7 +189,7 @@ def test_magnitudes_have_finite_gradients_on_silence(learnable, compression):
 
 @pytest.mark.parametrize("learnable", [True, "taps"])
 @pytest.mark.parametrize("limit", ["_CACHED_SAMPLES", "_MOST_SAMPLES"])
-@pytest.mark.parametrize("shape", [(2, 3001), (7, 200)], ids=str)
+@pytest.mark.parametrize("shape", [(2, 3001), (7, 200), (9, 217), (40, 5)], ids=str)
 def test_in_pieces_it_is_the_same(learnable, limit, shape, monkeypatch):
     layer, x = like(small(), learnable=learnable), torch.randn(shape, requires_grad=True)
 
@@ -200,6 +200,21 @@ def test_in_pieces_it_is_the_same(learnable, limit, shape, monkeypatch):
     monkeypatch.setattr(framewise, limit, 2000)
     monkeypatch.setattr(framewise, "_BLOCK_SAMPLES", 2000)
     assert snr(expected, run()) > 110
+
+
+def test_a_nan_stays_in_its_clip_where_clips_share_an_fft(monkeypatch):
+    layer, x = like(small()), torch.randn(9, 200)
+    expected = layer(x)
+    monkeypatch.setattr(framewise, "_CACHED_SAMPLES", 3000)
+    x[1::2] = math.nan
+    assert snr(expected[::2], layer(x)[::2]) > 120
+
+
+def test_a_kept_graph_gives_the_same_gradients_again():
+    layer = like(small(), learnable=True)
+    loss, parameters = layer(torch.randn(2, 300)).log().sum(), list(layer.parameters())
+    first = torch.autograd.grad(loss, parameters, retain_graph=True)
+    assert all(map(torch.equal, first, torch.autograd.grad(loss, parameters)))
 
 
 @pytest.mark.parametrize("learnable", [True, "taps"])

@@ -18,8 +18,7 @@ from .._core.kernel.filters import Filters, FilterSpec
 from .._core.kernel.geometry import Geometry
 from .._core.kernel.solving import smoothing_geometry
 from .._core.kernel.taps import decimated, with_hilbert
-from .._core.runtime.internals import faking, watched
-from .._core.runtime.modes import eager, full_precision
+from .._core.runtime.modes import full_precision, readable
 from ..design.fir_design import FIRDesign, Group, band_limits
 from ..design.fir_taps import hilbert_taps
 from ..designed import difference, fingerprint
@@ -170,8 +169,7 @@ class FIRState(FilteringBank):
                 f"{'real' if real else 'complex'} ({n_bands}, {length}) when the bank was built; "
                 "keep its shape by padding to the longest, or build a new bank"
             )
-        readable = eager(taps) and taps.is_cpu and not watched() and not faking()
-        if readable and not taps.isfinite().all():
+        if readable(taps) and not taps.isfinite().all():
             band = int(taps.isfinite().all(1).int().argmin())
             raise ValueError(
                 f"filters() gives NaN or infinite taps in filter {band}; if training diverged, "

@@ -303,7 +303,9 @@ class BandSpectrogram(nn.Module):
         bank, stft, hop = self.bank, self._stft, self.hop_length
         if stft is not None:
             matrices = stft.matrices(bank, as_signal(like, name="initial"))
-            return lambda x: stft.power(stft.padded(x), matrices, hop, self._count(x.shape[-1]))
+            return lambda x: stft.power(
+                stft.padded(x, hop), matrices, hop, self._count(x.shape[-1])
+            )
         if not isinstance(bank, FilteringBank) or geometry_of(bank).periodic:
             return self._power
         filters = held(filters_of(bank, like.device, inner=True))
@@ -323,7 +325,7 @@ class BandSpectrogram(nn.Module):
         bank, stft = self.bank, self._stft
         if stft is not None:
             x = as_signal(x, overhead=3 * stft.size)
-            padded, count = stft.padded(x, counts), self._count(x.shape[-1])
+            padded, count = stft.padded(x, self.hop_length, counts), self._count(x.shape[-1])
             return stft.power(padded, stft.matrices(bank, x), self.hop_length, count)
         if not isinstance(bank, FilteringBank) or geometry_of(bank).periodic:
             power = bank(x).power(

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from .._core.dsp.padding import reflected
 from .._core.power import framewise
-from .._core.runtime.internals import faking, watched
-from .._core.runtime.modes import eager
+from .._core.runtime.cache import TableCache
+from .._core.runtime.modes import eager, readable
 from ..banks.base import Bank
 from ..banks.fir import FIRBank, bank_taps
 from ..banks.given import finite_array
@@ -49,11 +49,15 @@ class STFTFrames(DesignedModule):
         self._build()
 
     def _arrays(self) -> dict[str, np.ndarray]:
+        self._cut = TableCache(0)  # Only the last two, since training moves the bins.
         arrays = {}
         for g, group in enumerate(self._groups):
             arrays[f"delays_{g}"] = np.array(group["delays"]).astype(np.int64)
             arrays[f"roots_{g}"] = np.sqrt(group["weights"])
         return arrays
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_cut"}
 
     def _describe(self) -> dict[str, Any]:
         return {"size": self.size, "n_fft": self.n_fft, **self._signature}
@@ -75,12 +79,17 @@ class STFTFrames(DesignedModule):
         response = self._fitting(module.spectrum()).to(like.device, like.dtype)
         if not module.learnable:
             bins = [group["bins"] for group in self._groups]
-        elif eager(response) and like.is_cpu and not watched() and not faking():
+        elif readable(response):
             bins = framewise.passed_bins(response, self._counts)
         else:  # A device or a graph cannot say where the filters are.
             bins = [(0, self.size // 2 + 1)] * len(self._counts)
-        tables = self._cache.get("zero phase", like, lambda: self._zero_phase_tables(like))
-        return [first for first, _ in bins], framewise.zero_phase_matrices(response, tables, bins)
+
+        def cut() -> tuple[Tensor, Tensor, list[torch.Size]]:
+            tables = self._cache.get("zero phase", like, lambda: self._zero_phase_tables(like))
+            return framewise.cut_tables(tables, bins)
+
+        tables = self._cut.get(tuple(map(tuple, bins)), like, cut)
+        return [first for first, _ in bins], framewise.zero_phase_matrices(response, *tables)
 
     def _of_taps(self, bank: Bank, like: Tensor) -> Matrices:
         """Matrices on all bins, since free taps need a gradient at each."""
@@ -114,11 +123,13 @@ class STFTFrames(DesignedModule):
             for g, table in enumerate(self._tables(like))
         ]
 
-    def padded(self, x: Tensor, counts: Tensor | None = None) -> Tensor:
-        """`x` with half a frame mirrored at each end, or at each item's own end `counts`."""
+    def padded(self, x: Tensor, hop_length: int, counts: Tensor | None = None) -> Tensor:
+        """`x` with at least half a frame mirrored at its ends, or at each item's own, `counts`."""
         half = self.size // 2
         if counts is None:
-            return reflected(x, half)
+            # Rows of a whole number of hops are framed without a copy.
+            aligned = eager(x) and x.is_cpu and hop_length <= self.size
+            return reflected(x, half, -(x.shape[-1] + self.size) % hop_length if aligned else 0)
         period = (2 * counts - 2).clamp(min=1)
         places = torch.arange(-half, x.shape[-1] + half, device=x.device).abs() % period
         return x.gather(-1, torch.minimum(places, period - places).expand(*x.shape[:-1], -1))

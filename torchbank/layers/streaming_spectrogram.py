@@ -108,7 +108,8 @@ class StreamingSpectrogram(nn.Module):
         frames = samples.new_empty(*samples.shape[:-1], layer.n_bands, 0)
         if stop > done:
             # Only at the signal's own ends does a frame reach the reflection.
-            padded = stft.padded(samples)[..., done * layer.hop_length - seen + samples.shape[-1] :]
+            padded = stft.padded(samples, layer.hop_length)
+            padded = padded[..., done * layer.hop_length - seen + samples.shape[-1] :]
             power = stft.power(
                 padded, stft.matrices(layer.bank, samples), layer.hop_length, stop - done
             )

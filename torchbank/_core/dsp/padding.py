@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..runtime.modes import symbolic, tracing
+from ..runtime.modes import recorded, symbolic, tracing
 
 
 def padded_to(x: Tensor, size: int) -> Tensor:
@@ -29,11 +29,17 @@ def mirror_images(length: int, count: int, device: torch.device) -> tuple[Tensor
     return inward.flip(0), length - 1 - inward
 
 
-def reflected(x: Tensor, count: int) -> Tensor:
-    """`x` with `count` mirrored samples at each end. A short signal is mirrored again and again."""
-    # On CUDA, torch's own reflection refuses a backward pass that must repeat.
-    refused = not x.is_cpu and torch.are_deterministic_algorithms_enabled()
-    if not tracing() and count < x.shape[-1] and x.numel() and not refused:
-        return pad(x.reshape(-1, x.shape[-1]), (count, count), "reflect").view(*x.shape[:-1], -1)
-    before, after = mirror_images(x.shape[-1], count, x.device)
+def reflected(x: Tensor, count: int, spare: int = 0) -> Tensor:
+    """`x` with `count` mirrored samples at each end, and `spare` more after it.
+
+    A short signal is mirrored again and again.
+    """
+    # On CUDA, torch's own reflection refuses a backward pass that must repeat. On the CPU it takes
+    # twice as long as a copy, and only its backward pass is quicker.
+    quicker = recorded(x) if x.is_cpu else not torch.are_deterministic_algorithms_enabled()
+    if not tracing() and count + spare < x.shape[-1] and x.numel() and quicker:
+        rows = pad(x.reshape(-1, x.shape[-1]), (count, count + spare), "reflect")
+        return rows.view(*x.shape[:-1], -1)
+    before, after = mirror_images(x.shape[-1], count + spare, x.device)
+    before = before[spare:]
     return torch.cat([x.index_select(-1, before), x, x.index_select(-1, after)], -1)

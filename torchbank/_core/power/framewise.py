@@ -7,6 +7,7 @@ A group of bands has matrices `(parts, bands, rows, columns)`. In general there 
 real and imaginary numbers side by side. Zero-phase filters keep the two apart, at half the work.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,11 +18,13 @@ from torch import Tensor
 
 from ..dsp import fft
 from ..dsp.overlap import overlap_add
+from ..dsp.padding import padded_to
 from ..dsp.products import bmm, rounds_products
 from ..dsp.segments import Job, Stride, blockwise, cut_blocks, read_segment
 from ..dsp.signals import count_rows
 from ..kernel import geometry
 from ..runtime.devices import launching
+from ..runtime.internals import last_backward
 from ..runtime.modes import eager, full_precision, recorded
 
 _FAINT = 3e-6
@@ -97,19 +100,26 @@ def zero_phase_table(table: Tensor, first_band: int) -> tuple[Tensor, Tensor]:
     return factors, places.expand_as(factors)
 
 
+def cut_tables(
+    tables: Sequence[tuple[Tensor, Tensor]], bins: Sequence[tuple[int, int]]
+) -> tuple[Tensor, Tensor, list[torch.Size]]:
+    """The groups' `zero_phase_table`s on their ranges of `bins`, end to end, and their shapes."""
+    cut = [[t[..., a:b] for t in pair] for pair, (a, b) in zip(tables, bins, strict=True)]
+    factors, places = (torch.cat([pair[i].flatten(1) for pair in cut], 1) for i in (0, 1))
+    return factors, places.flatten(), [table.shape for table, _ in cut]
+
+
 def zero_phase_matrices(
-    response: Tensor, tables: Sequence[tuple[Tensor, Tensor]], bins: Sequence[tuple[int, int]]
+    response: Tensor, factors: Tensor, places: Tensor, shapes: Sequence[torch.Size]
 ) -> list[Tensor]:
-    """Each group's matrix on its range of `bins`, from the real FFTs `(bands, size)` of all taps.
+    """Each group's matrix, from the real FFTs `(bands, size)` of all taps and their `cut_tables`.
 
     The groups are small, so they share one gather and one product.
     """
-    cut = [[t[..., a:b] for t in pair] for pair, (a, b) in zip(tables, bins, strict=True)]
-    factors, places = (torch.cat([pair[i].flatten(1) for pair in cut], 1) for i in (0, 1))
-    read = response.flatten().index_select(0, places.flatten()).view_as(factors)
-    own, mirrored = (read * factors).unbind()
-    parts = torch.stack([own + mirrored, own - mirrored]).split([t.numel() // 2 for t, _ in cut], 1)
-    return [part.view(t.shape) for part, (t, _) in zip(parts, cut, strict=True)]
+    own, mirrored = (response.flatten().index_select(0, places).view_as(factors) * factors).unbind()
+    parts = torch.stack([own + mirrored, own - mirrored])
+    parts = parts.split([math.prod(shape[1:]) for shape in shapes], 1)
+    return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def _columns(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
@@ -123,63 +133,75 @@ def _readings(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
     return product.unflatten(1, matrix.shape[1:3])
 
 
-def _power(readings: Tensor) -> Tensor:
-    """`(bands, frames)`."""
+def _squares(readings: Tensor) -> Tensor:
+    """Their sum over the parts."""
     first, *others = readings.unbind()
     squares = first * first
     for other in others:
-        squares = torch.addcmul(squares, other, other)
-    return squares.sum(1)
+        squares = (squares.addcmul_ if eager(other) else squares.addcmul)(other, other)
+    return squares
 
 
 class _Power(torch.autograd.Function):
-    """Autograd would make three passes for each square, and a whole spectrum for each group."""
+    """`(rows, bands, count)` from `(parts, rows, count, columns)`.
+
+    Autograd would make three passes for each square, and a whole spectrum for each group.
+    """
 
     @staticmethod
     def forward(ctx: Any, firsts: Sequence[int], numbers: Tensor, *matrices: Tensor) -> Tensor:
-        groups = [_readings(numbers, *pair) for pair in zip(firsts, matrices, strict=True)]
+        (_, rows, count, _), bands = numbers.shape, [matrix.shape[1] for matrix in matrices]
+        power, flat, groups = numbers.new_empty(rows, sum(bands), count), numbers.flatten(1, 2), []
+        rooms = power.transpose(0, 1).split(bands)
+        for first, matrix, room in zip(firsts, matrices, rooms, strict=True):
+            groups.append(_readings(flat, first, matrix).view(*matrix.shape[:3], rows, count))
+            torch.sum(_squares(groups[-1]), 1, out=room)
         ctx.firsts = firsts
         ctx.save_for_backward(numbers, *matrices, *groups)
-        return torch.cat([_power(y) for y in groups])
+        return power
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         numbers, *saved = ctx.saved_tensors
         matrices, groups = saved[: len(ctx.firsts)], saved[len(ctx.firsts) :]
-        grads = (2 * grad).contiguous().split([matrix.shape[1] for matrix in matrices])
-        total = grad.new_zeros(numbers.shape) if ctx.needs_input_grad[1] else None
+        grads = (2 * grad).transpose(0, 1)[:, None].split([m.shape[1] for m in matrices])
+        flat, in_place = numbers.flatten(1, 2), eager(grad) and last_backward()
+        total = grad.new_zeros(flat.shape) if ctx.needs_input_grad[1] else None
         found: list[Tensor | None] = []
         with full_precision(grad):
             for first, matrix, y, part in zip(ctx.firsts, matrices, groups, grads, strict=True):
                 if torch.is_grad_enabled():  # A second derivative needs their history.
-                    y = _readings(numbers, first, matrix)
-                y, read = (y * part[:, None]).flatten(1, 2), _columns(numbers, first, matrix)
+                    y = _readings(flat, first, matrix).view_as(y)
+                y = (y.mul_(part) if in_place else y * part).flatten(3).flatten(1, 2)
                 learns = ctx.needs_input_grad[2 + len(found)]
-                found.append(bmm(y, read).view_as(matrix) if learns else None)
+                found.append(
+                    bmm(y, _columns(flat, first, matrix)).view_as(matrix) if learns else None
+                )
                 if total is not None and rounds_products(y):
                     _columns(total, first, matrix).add_(bmm(y.mT, matrix.flatten(1, 2)))
                 elif total is not None:
                     _columns(total, first, matrix).baddbmm_(y.mT, matrix.flatten(1, 2))
-        return None, total, *found
+        return None, None if total is None else total.view_as(numbers), *found
 
 
 def _spectra(x: Tensor, size: int, hop: int, count: int, parts: int) -> Tensor:
     """`(parts, rows, count, columns)`: the numbers in the FFTs of the frames of `(rows, time)`."""
-    frames = cut_blocks(x, size, hop, count).narrow(1, 0, count)
-
-    def numbers(frames: Tensor) -> Tensor:
-        spectra = torch.view_as_real(fft.rfft(frames))
-        return spectra.reshape(*frames.shape[:2], (size + 2) // parts, parts).permute(3, 0, 1, 2)
-
-    if not (eager(x) and x.is_cpu) or recorded(x) or frames.numel() <= _CACHED_SAMPLES:
-        return numbers(frames).contiguous()
-    result, each = x.new_empty(parts, len(x), count, (size + 2) // parts), _CACHED_SAMPLES // size
-    for rows, room in zip(
-        *(t.split(max(each // count, 1), -3) for t in (frames, result)), strict=True
-    ):
-        for some, place in zip(rows.split(each, -2), room.split(each, -2), strict=True):
-            for part, values in zip(place, numbers(some), strict=True):
-                part.copy_(values)
+    columns, apart = (size + 2) // parts, -(-x.shape[1] // hop)
+    plain = not (eager(x) and x.is_cpu) or recorded(x) or len(x) * count * size <= _CACHED_SAMPLES
+    if plain or hop > size or apart > 2 * count:
+        spectra = torch.view_as_real(fft.rfft(cut_blocks(x, size, hop, count).narrow(1, 0, count)))
+        return spectra.reshape(x.shape[0], count, columns, parts).permute(3, 0, 1, 2).contiguous()
+    # With the rows end to end, all frames are one hop apart, and the FFT reads them where they lie.
+    frames = padded_to(x, apart * hop).flatten().unfold(0, size, hop)
+    result, each = x.new_empty(parts, len(x), count, columns), _CACHED_SAMPLES // size
+    together = max(each // count, 1)
+    for row, first in itertools.product(range(0, len(x), together), range(0, count, each)):
+        room = result[:, row : row + together, first : first + each]
+        _, rows, some, _ = room.shape
+        spectra = fft.rfft(frames.narrow(0, row * apart + first, (rows - 1) * apart + some))
+        numbers = torch.view_as_real(spectra).view(-1, columns, parts).unfold(0, some, apart)
+        for place, values in zip(room, numbers.permute(2, 0, 3, 1), strict=True):
+            place.copy_(values)
     return result
 
 
@@ -208,13 +230,13 @@ def _frames(
 ) -> Tensor:
     by_hand = eager(x) and recorded(x) and hop <= size <= _MOST_OVERLAP * hop
     rows, parts = x.reshape(count_rows(x.shape[:-1]), x.shape[-1]), len(matrices[0])
-    numbers = (_Spectra.apply if by_hand else _spectra)(rows, size, hop, count, parts).flatten(1, 2)
+    numbers = (_Spectra.apply if by_hand else _spectra)(rows, size, hop, count, parts)
     with full_precision(x):
         if eager(numbers, *matrices) and recorded(numbers, *matrices):
             power = _Power.apply(firsts, numbers, *matrices)
-        else:
-            pairs = zip(firsts, matrices, strict=True)
-            power = torch.cat([_power(_readings(numbers, *pair)) for pair in pairs])
+            return power.view(*x.shape[:-1], *power.shape[1:])
+        flat, pairs = numbers.flatten(1, 2), zip(firsts, matrices, strict=True)
+        power = torch.cat([_squares(_readings(flat, *pair)).sum(1) for pair in pairs])
     return power.reshape(len(power), *x.shape[:-1], count).movedim(0, -2).contiguous()
 
 

@@ -22,6 +22,7 @@ __all__ = [
     "differentiable",
     "exporting",
     "faking",
+    "last_backward",
     "parse_to",
     "register_pytree_node",
     "replaying_compiled_graphs",
@@ -53,6 +54,13 @@ def watched() -> bool:
 def faking() -> bool:
     """Whether even ordinary tensors give fake ones, which have no values to plan with."""
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def last_backward() -> bool:
+    """Whether the running backward pass frees its graph, and so may overwrite what was saved."""
+    return (
+        not torch.is_grad_enabled() and not torch._C._autograd._get_current_graph_task_keep_graph()
+    )
 
 
 def replaying_compiled_graphs() -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .internals import exporting, transforming, watched, without_dispatch_modes
+from .internals import exporting, faking, transforming, watched, without_dispatch_modes
 
 _ORDINARY = frozenset([Tensor, torch.nn.Parameter])
 
@@ -43,6 +43,11 @@ def eager(*tensors: Tensor) -> bool:
     fake tensors, `torch.func` and forward-mode differentiation get plain operators.
     """
     return not tracing() and not transforming() and _ORDINARY.issuperset(map(type, tensors))
+
+
+def readable(*tensors: Tensor) -> bool:
+    """Whether these are ordinary tensors of the host, whose values can be read at no cost."""
+    return eager(*tensors) and tensors[0].is_cpu and not watched() and not faking()
 
 
 def unwatched() -> contextlib.AbstractContextManager[Any]:
