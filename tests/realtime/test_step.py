@@ -144,6 +144,19 @@ def test_no_output_depends_on_later_input(moment):
     assert not torch.equal(y[:, : moment + 64], changed[:, : moment + 64])
 
 
+@pytest.mark.parametrize("chunk", [128, 1024])
+@pytest.mark.parametrize("max_latency", [None, 0.064])
+def test_the_bands_of_a_wide_bank_depend_on_no_later_input(chunk, max_latency):
+    bank, x = tb.FilterBank.mel(16_000, 32, max_latency=max_latency), torch.randn(1, 6144)
+    moments = torch.tensor([5121, 5150, 5153, 5185, 5247])
+    x = torch.cat([x, x + 1e6 * (torch.arange(6144) >= moments[:, None])])
+    y, sub = (streamed(tb.StreamingStep(bank, chunk, synthesis=s), x) for s in (True, False))
+    for values, hop in [(y, 1), *[(g, 6144 // g.shape[-1]) for g in sub.groups]]:
+        for changed, moment in zip(values[1:], moments, strict=True):
+            before = -(-moment // hop)
+            assert torch.equal(changed[..., :before], values[0, ..., :before])
+
+
 @pytest.mark.parametrize("rows", [1, [-2], torch.tensor([False, True, False])])
 def test_one_row_is_reset(rows):
     step, x = model_step(), torch.randn(3, 1280)

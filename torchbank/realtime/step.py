@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from .._arguments import flag, whole
 from .._core.dsp.fft import round_up
 from .._core.dsp.signals import as_complex, as_signal
-from .._core.kernel import direct
+from .._core.kernel import direct, stages
 from .._core.runtime.carry import Tape, swap_tape
 from .._core.runtime.modes import full_precision, symbolic
 from ..banks.filterbank import FilterBank
@@ -143,19 +143,21 @@ class StreamingStep(DesignedModule):
             )
         self.synthesis = source.dual is not None
         sides = [(analysis, False), (synthesis, True)]
-        self._stages = [direct.plan(groups, self.chunk, synthesis=back) for groups, back in sides]
+        self._stages = [
+            stages.plan(groups, self.chunk, synthesis=back, real=source.real)
+            for groups, back in sides
+        ]
         if (count := sum(stage.size for side in self._stages for stage in side)) > _MOST_WEIGHTS:
             raise ValueError(
                 f"bank needs {count:,} weights in a step, above the limit of {_MOST_WEIGHTS:,}; "
                 "use fewer or wider bands, or StreamingAnalysis and StreamingSynthesis"
             )
         arrays = {}
-        for (groups, back), stages in zip(sides, self._stages, strict=True):
-            for s, matrix in enumerate(
-                direct.matrices(groups, stages, synthesis=back, real=source.real)
-            ):
-                arrays[f"{back:d}.{s}.True"] = matrix
-                arrays[f"{back:d}.{s}.False"] = matrix.astype(np.float32)
+        for (groups, back), side in zip(sides, self._stages, strict=True):
+            for s, own in enumerate(stages.weights(groups, side, synthesis=back, real=source.real)):
+                for kind, values in zip(("matrix", "basis"), own, strict=False):
+                    arrays[f"{kind}.{back:d}.{s}.True"] = np.ascontiguousarray(values)
+                    arrays[f"{kind}.{back:d}.{s}.False"] = values.astype(np.float32, order="C")
         if source.layout is not None:
             self._clip_layout = dataclasses.replace(source.layout, causal=True)
             self._chunk_layout = dataclasses.replace(self._clip_layout, head=False, tail=False)
@@ -178,10 +180,14 @@ class StreamingStep(DesignedModule):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key not in _DERIVED}
 
-    def _weights(self, back: bool, like: Tensor) -> list[Tensor]:
-        double = like.dtype in (torch.float64, torch.complex128)
-        count = len(self._stages[back])
-        return [self._constant(f"{int(back)}.{s}.{double}", like.device) for s in range(count)]
+    def _weights(self, back: bool, like: Tensor) -> list[direct.Weights]:
+        double, found = like.dtype in (torch.float64, torch.complex128), []
+        for s, stage in enumerate(self._stages[back]):
+            name, basis = f"{int(back)}.{s}.{double}", None
+            if stage.rank < stage.block:
+                basis = self._constant(f"basis.{name}", like.device)
+            found.append((self._constant(f"matrix.{name}", like.device), basis))
+        return found
 
     def _own_state(self, batch: int) -> Any:
         start = getattr(self.process, "initial_state", None)

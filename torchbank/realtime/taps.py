@@ -7,8 +7,8 @@ import torch
 from scipy import fft, linalg
 
 from .._core.dsp.fft import fast_size
-from .._core.kernel.direct import Taps
 from .._core.kernel.filters import Filters
+from .._core.kernel.stages import Taps
 from .._core.kernel.tables import power_sum, slots_around
 
 # The share of a group's energy that is cut off on each side. What analysis loses lies mostly
@@ -77,7 +77,7 @@ def _cut(rings: np.ndarray, hop: int, most: tuple[int, int], tail: float) -> Tap
         min(int((np.cumsum(side) > tail).sum()), limit)
         for side, limit in zip(sides, most, strict=True)
     )
-    return Taps(hop, -ahead, rings[:, np.arange(-ahead, behind + 1)])
+    return Taps(hop, -ahead, rings[:, np.arange(-ahead, behind + 1)], tail / 4)
 
 
 def _predicting(kept: Taps, rings: np.ndarray, responses: np.ndarray) -> Taps:

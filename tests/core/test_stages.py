@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+import torch
+from scipy import signal
+
+from tests.support import snr
+from torchbank._core.kernel import direct, stages
+from torchbank._core.runtime.carry import Tape
+
+LENGTH = 4096
+
+
+def narrow_groups(delay):
+    groups = []
+    for hop, count, lowest in (64, 1501, 0.004), (32, 901, 0.02):
+        turns = np.exp(2j * np.pi * np.outer(lowest * np.linspace(1, 2, 12), np.arange(count)))
+        taps = signal.windows.kaiser(count, 18) * turns
+        groups.append(stages.Taps(hop, delay, taps, 1e-14))
+    return groups
+
+
+def planned(groups, synthesis):
+    plan = stages.plan(groups, LENGTH, synthesis=synthesis, real=True)
+    found = stages.weights(groups, plan, synthesis=synthesis, real=True)
+    assert any(stage.rank < stage.block for stage in plan)
+    return plan, [(*[torch.from_numpy(w.copy()) for w in own], None)[:2] for own in found]
+
+
+@pytest.mark.parametrize("delay", [0, 37, 200])
+def test_analysis_in_a_basis_is_the_convolution(delay):
+    groups, x = narrow_groups(delay), torch.randn(LENGTH, dtype=torch.float64)
+    late = np.pad(x.numpy(), (delay, 0))
+    expected = [[np.convolve(late, h)[: LENGTH : g.hop] for h in g.values] for g in groups]
+    found = direct.analyse(x, *planned(groups, False), Tape(None))
+    assert snr([torch.tensor(np.array(bands)) for bands in expected], found) > 130
+
+
+@pytest.mark.parametrize("delay", [0, 37, 200])
+def test_synthesis_in_a_basis_is_the_convolution(delay):
+    groups, expected = narrow_groups(delay), np.zeros(LENGTH + delay)
+    bands = [torch.randn(len(g.values), LENGTH // g.hop, dtype=torch.complex128) for g in groups]
+    for group, values in zip(groups, bands, strict=True):
+        for taps, steps in zip(group.values, values.numpy(), strict=True):
+            expected[delay:] += signal.upfirdn(taps, steps, group.hop)[:LENGTH].real
+    found = direct.synthesise(bands, *planned(groups, True), Tape(None))
+    assert snr(torch.from_numpy(expected[:LENGTH]), found) > 130
