@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from .._core.dsp.padding import reflected
 from .._core.power import framewise
-from .._core.runtime.cache import TableCache
 from .._core.runtime.modes import eager, readable
 from ..banks.base import Bank
 from ..banks.fir import FIRBank, bank_taps
@@ -49,15 +48,11 @@ class STFTFrames(DesignedModule):
         self._build()
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        self._cut = TableCache(0)  # Only the last two, since training moves the bins.
         arrays = {}
         for g, group in enumerate(self._groups):
             arrays[f"delays_{g}"] = np.array(group["delays"]).astype(np.int64)
             arrays[f"roots_{g}"] = np.sqrt(group["weights"])
         return arrays
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_cut"}
 
     def _describe(self) -> dict[str, Any]:
         return {"size": self.size, "n_fft": self.n_fft, **self._signature}
@@ -83,13 +78,8 @@ class STFTFrames(DesignedModule):
             bins = framewise.passed_bins(response, self._counts)
         else:  # A device or a graph cannot say where the filters are.
             bins = [(0, self.size // 2 + 1)] * len(self._counts)
-
-        def cut() -> tuple[Tensor, Tensor, list[torch.Size]]:
-            tables = self._cache.get("zero phase", like, lambda: self._zero_phase_tables(like))
-            return framewise.cut_tables(tables, bins)
-
-        tables = self._cut.get(tuple(map(tuple, bins)), like, cut)
-        return [first for first, _ in bins], framewise.zero_phase_matrices(response, *tables)
+        tables = self._cache.get("zero phase", like, lambda: self._zero_phase_tables(like))
+        return [first for first, _ in bins], framewise.zero_phase_matrices(response, tables, bins)
 
     def _of_taps(self, bank: Bank, like: Tensor) -> Matrices:
         """Matrices on all bins, since free taps need a gradient at each."""

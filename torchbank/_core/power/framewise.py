@@ -100,26 +100,19 @@ def zero_phase_table(table: Tensor, first_band: int) -> tuple[Tensor, Tensor]:
     return factors, places.expand_as(factors)
 
 
-def cut_tables(
-    tables: Sequence[tuple[Tensor, Tensor]], bins: Sequence[tuple[int, int]]
-) -> tuple[Tensor, Tensor, list[torch.Size]]:
-    """The groups' `zero_phase_table`s on their ranges of `bins`, end to end, and their shapes."""
-    cut = [[t[..., a:b] for t in pair] for pair, (a, b) in zip(tables, bins, strict=True)]
-    factors, places = (torch.cat([pair[i].flatten(1) for pair in cut], 1) for i in (0, 1))
-    return factors, places.flatten(), [table.shape for table, _ in cut]
-
-
 def zero_phase_matrices(
-    response: Tensor, factors: Tensor, places: Tensor, shapes: Sequence[torch.Size]
+    response: Tensor, tables: Sequence[tuple[Tensor, Tensor]], bins: Sequence[tuple[int, int]]
 ) -> list[Tensor]:
-    """Each group's matrix, from the real FFTs `(bands, size)` of all taps and their `cut_tables`.
+    """Each group's matrix on its range of `bins`, from the real FFTs `(bands, size)` of all taps.
 
     The groups are small, so they share one gather and one product.
     """
-    own, mirrored = (response.flatten().index_select(0, places).view_as(factors) * factors).unbind()
-    parts = torch.stack([own + mirrored, own - mirrored])
-    parts = parts.split([math.prod(shape[1:]) for shape in shapes], 1)
-    return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
+    cut = [[t[..., a:b] for t in pair] for pair, (a, b) in zip(tables, bins, strict=True)]
+    factors, places = (torch.cat([pair[i].flatten(1) for pair in cut], 1) for i in (0, 1))
+    read = response.flatten().index_select(0, places.flatten()).view_as(factors)
+    own, mirrored = (read * factors).unbind()
+    parts = torch.stack([own + mirrored, own - mirrored]).split([t.numel() // 2 for t, _ in cut], 1)
+    return [part.view(t.shape) for part, (t, _) in zip(parts, cut, strict=True)]
 
 
 def _columns(numbers: Tensor, first: int, matrix: Tensor) -> Tensor:
