@@ -147,13 +147,24 @@ def chunk_sizes() -> None:
     print_table(["mel bands", "max_latency", "chunk ms", "step, times real time", "any size"], rows)
 
 
+def distances(step: tb.StreamingStep, x: Tensor) -> Tensor:
+    """Each row's distance from the offline result, in dB."""
+    state, chunks = step.initial_state(len(x)), []
+    for chunk in x[:, : x.shape[1] // step.chunk * step.chunk].split(step.chunk, -1):
+        y, state = step(chunk, state)
+        chunks.append(y)
+    y = torch.cat(chunks, -1)[:, step.latency :]
+    return 20 * (y.norm(dim=-1) / (step.offline(x)[:, : y.shape[-1]] - y).norm(dim=-1)).log10()
+
+
 def accuracy(speech: Path | None) -> None:
     x = torch.randn(1, 48_000)
-    if speech is not None:
-        samples = soundfile.read(speech, 48_000, dtype="float32", always_2d=True, fill_value=0)[0]
-        x = torch.stack([x[0], torch.from_numpy(samples[:, 0])])
+    for file in sorted(speech.rglob("*.flac"))[:60] if speech else ():
+        samples = soundfile.read(file, 48_000, dtype="float32", always_2d=True, fill_value=0)[0]
+        x = torch.cat([x, torch.from_numpy(samples[None, :, 0])])
     rows = []
-    designs = [(80, None, 80), *[(*bank, 80) for bank in BANKS], (20, 0.032, 60), (5, 0.016, 80)]
+    designs = [(80, None, 80), *[(*bank, 80) for bank in BANKS], (16, 0.064, 80)]
+    designs += [(20, 0.032, 60), (5, 0.016, 80)]
     for learned, (n_bands, max_latency, stopband_db) in [
         *[(False, design) for design in designs],
         *[(True, design) for design in [(16, None, 80), (8, 0.05, 80)]],
@@ -162,17 +173,15 @@ def accuracy(speech: Path | None) -> None:
         bank = tb.FilterBank.mel(RATE, n_bands, **options)
         for parameter in bank.parameters():
             parameter.normal_()
-        step = tb.StreamingStep(bank, 256, gate)
-        state, chunks = step.initial_state(len(x)), []
-        for chunk in x[:, :47_872].split(256, -1):
-            y, state = step(chunk, state)
-            chunks.append(y)
-        y = torch.cat(chunks, -1)[:, step.latency :]
-        error = (step.offline(x)[:, : y.shape[-1]] - y).norm(dim=-1) / y.norm(dim=-1)
-        figures = [1e3 * step.latency / RATE, step.accuracy_db, *(-20 * error.log10()).tolist()]
-        rows.append([n_bands, max_latency, stopband_db, learned, *[f"{v:.0f}" for v in figures]])
+        step = tb.StreamingStep(bank, 256)
+        plain, masked = distances(step, x), distances(tb.StreamingStep(bank, 256, gate), x)
+        figures = [f"{v:.0f}" for v in (1e3 * step.latency / RATE, step.accuracy_db, masked[0])]
+        if len(x) > 1:
+            figures += [f"{d[1:].median():.0f} / {d[1:].min():.0f}" for d in (plain, masked)]
+        rows.append([n_bands, max_latency, stopband_db, learned, *figures])
     header = ["mel bands", "max_latency", "stopband_db", "random responses", "latency ms"]
-    print_table([*header, "accuracy_db", "masked noise", "masked speech"][: len(rows[0])], rows)
+    header += ["accuracy_db", "masked noise", "speech, median / worst", "masked speech"]
+    print_table(header[: len(rows[0])], rows)
 
 
 def memory() -> None:
@@ -194,7 +203,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--accuracy", action="store_true")
-    parser.add_argument("--speech", type=Path, help="a recording at 16 kHz, for --accuracy")
+    parser.add_argument("--speech", type=Path, help="a folder of FLAC at 16 kHz, for --accuracy")
     parser.add_argument("--analysis", action="store_true")
     parser.add_argument("--chunks", action="store_true")
     parser.add_argument("--memory", action="store_true", help="needs Linux")
