@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -47,6 +48,18 @@ def shaken(module, deviation=1.0):
         for parameter in module.parameters():
             parameter.add_(deviation * torch.randn_like(parameter))
     return module
+
+
+class Largest(TorchDispatchMode):
+    """Notes the bytes of the largest tensor that an operator returns."""
+
+    nbytes = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        tensors = [leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
+        self.nbytes = max([self.nbytes, *[t.untyped_storage().nbytes() for t in tensors]])
+        return result
 
 
 def gloo_threads():

@@ -4,11 +4,9 @@ import math
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchbank as tb
-from tests.support import snr
+from tests.support import Largest, snr
 
 BANKS = {
     "zeros": lambda: tb.FilterBank.mel(8000, 6),
@@ -55,16 +53,6 @@ def test_very_many_periods_give_the_mean(periods):
     sub = tb.FilterBank.mel(8000, 6, boundary="circular")(torch.randn(1024))
     mean = torch.stack([sub[k].abs().square().mean() for k in range(len(sub))])
     assert snr(mean[:, None].expand(-1, 11), sub.power(100, win_length=int(1024 * periods))) > 110
-
-
-class Largest(TorchDispatchMode):
-    nbytes = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        tensors = [leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
-        self.nbytes = max([self.nbytes, *[t.untyped_storage().nbytes() for t in tensors]])
-        return result
 
 
 @pytest.mark.parametrize("boundary", ["zeros", "circular"])

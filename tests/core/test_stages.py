@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import signal
 
-from tests.support import snr
+from tests.support import Largest, snr
 from torchbank._core.kernel import direct, stages
 from torchbank._core.runtime.carry import Tape
 
@@ -44,3 +44,21 @@ def test_synthesis_in_a_basis_is_the_convolution(delay):
             expected[delay:] += signal.upfirdn(taps, steps, group.hop)[:LENGTH].real
     found = direct.synthesise(bands, *planned(groups, True), Tape(None))
     assert snr(torch.from_numpy(expected[:LENGTH]), found) > 130
+
+
+def test_long_filters_with_a_hop_of_one_copy_little():
+    taps = signal.windows.kaiser(20_001, 18) * np.exp(0.3j * np.arange(20_001))
+    groups, x = [stages.Taps(1, 0, taps[None], 0)], torch.randn(2999, dtype=torch.float64)
+    plan = stages.plan(groups, len(x), synthesis=False, real=True)
+    ((matrix,),) = stages.weights(groups, plan, synthesis=False, real=True)
+    with Largest() as largest:
+        (found,) = direct.analyse(x, plan, [(torch.from_numpy(matrix), None)], Tape(None))
+    assert snr(torch.from_numpy(signal.fftconvolve(x, taps)[None, : len(x)]), found) > 200
+    assert largest.nbytes < 64 << 20
+
+
+@pytest.mark.parametrize("synthesis", [False, True])
+def test_many_long_filters_still_run_in_blocks(synthesis):
+    groups = [stages.Taps(1, 0, np.ones((40, 30_000), complex), 0)]
+    (stage,) = stages.plan(groups, 64, synthesis=synthesis, real=False)
+    assert stage.block > 1

@@ -19,6 +19,9 @@ from .stages import Stage
 Weights = tuple[Tensor, Tensor | None]
 """A stage's matrix, and its basis if it has one."""
 
+_MOST_GATHERED = 1 << 22
+"""A product copies each block once for each result that reads it: at most so many numbers a row."""
+
 
 def _times(rows: Tensor, matrix: Tensor | None) -> Tensor:
     if matrix is None:
@@ -28,6 +31,12 @@ def _times(rows: Tensor, matrix: Tensor | None) -> Tensor:
 
 def _product(blocks: Tensor, held: int, count: int, matrix: Tensor) -> Tensor:
     """`count` blocks of the result, from the start of `(..., blocks, numbers)` on."""
+    each = max(_MOST_GATHERED // matrix.shape[0], 1)
+    if count > each:
+        pieces = [(first, min(each, count - first)) for first in range(0, count, each)]
+        return torch.cat(
+            [_product(blocks.narrow(-2, at, held + n - 1), held, n, matrix) for at, n in pieces], -2
+        )
     if count > 1:
         starts = torch.arange(count, device=blocks.device)
         index = starts[:, None] + torch.arange(held, device=blocks.device)

@@ -104,15 +104,23 @@ def _gram(correlations: Sequence[np.ndarray], block: int) -> np.ndarray:
     return linalg.toeplitz(np.sum(correlations, 0)[:block])
 
 
+def _needed_block(unit: int, chunk: int) -> int:
+    """A block that is worth its weights however many: shorter ones spend their time on copies."""
+    least = min(max(chunk // 4, 1), 64)
+    return next((n for n in range(unit, 4 * least, unit) if n >= least and chunk % n == 0), unit)
+
+
 def _choices(
     groups: Sequence[Taps], correlations: Sequence[np.ndarray], chunk: int, synthesis: bool
 ) -> Iterator[Stage]:
     """The ways to run these groups as one stage. Without their `correlations` it has no basis."""
     unit = math.lcm(*[taps.hop for taps in groups])
     blocks = [unit << n for n in range(8) if chunk % (unit << n) == 0]
+    needed = _needed_block(unit, chunk)
     for block in blocks:
         stage = _stage(groups, block, synthesis)
-        if block > unit and (block > _LONGEST_CHOSEN_BLOCK or stage.size > _MOST_CHOSEN_WEIGHTS):
+        large = block > _LONGEST_CHOSEN_BLOCK or stage.size > _MOST_CHOSEN_WEIGHTS
+        if large and block > needed:
             return
         yield stage
         # A basis mixes a block's samples, so none of them may be one that a result must not see.
