@@ -57,8 +57,9 @@ def test_long_filters_with_a_hop_of_one_copy_little():
     assert largest.nbytes < 64 << 20
 
 
+@pytest.mark.parametrize("chunk", [64, 99, 160])
 @pytest.mark.parametrize("synthesis", [False, True])
-def test_many_long_filters_still_run_in_blocks(synthesis):
+def test_many_long_filters_still_run_in_blocks(synthesis, chunk):
     groups = [stages.Taps(1, 0, np.ones((40, 30_000), complex), 0)]
-    (stage,) = stages.plan(groups, 64, synthesis=synthesis, real=False)
-    assert stage.block > 1
+    (stage,) = stages.plan(groups, chunk, synthesis=synthesis, real=False)
+    assert stage.block >= 16

@@ -115,9 +115,10 @@ def _choices(
 ) -> Iterator[Stage]:
     """The ways to run these groups as one stage. Without their `correlations` it has no basis."""
     unit = math.lcm(*[taps.hop for taps in groups])
-    blocks = [unit << n for n in range(8) if chunk % (unit << n) == 0]
     needed = _needed_block(unit, chunk)
-    for block in blocks:
+    blocks = {needed, *[unit << n for n in range(8) if chunk % (unit << n) == 0]}
+    # In float32, torch gives a long product of fewer columns about 10 dB less accuracy.
+    for block in sorted(n for n in blocks if n >= min(needed, _COLUMNS)):
         stage = _stage(groups, block, synthesis)
         large = block > _LONGEST_CHOSEN_BLOCK or stage.size > _MOST_CHOSEN_WEIGHTS
         if large and block > needed:
