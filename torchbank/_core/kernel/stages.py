@@ -12,7 +12,7 @@ from scipy import fft, linalg
 from ..dsp.fft import round_up
 
 # About what onnxruntime spends, in ns. It multiplies 16 columns at a time.
-_ON_A_WEIGHT, _ON_A_TERM, _ON_A_COPY, _ON_A_BASIS = 0.25, 0.04, 16, 1500
+_ON_A_WEIGHT, _ON_A_TERM, _ON_A_COPY, _ON_A_BASIS = 0.12, 0.03, 24, 1500
 _ON_AN_ANALYSIS, _ON_A_SYNTHESIS = 3000, 5500
 _COLUMNS = 16
 # These bound the time and the memory of planning.
