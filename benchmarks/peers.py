@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torchbank as tb
-from torchbank._core.kernel.geometry import fft_size
+from torchbank._ops.plan import fft_size
 from torchbank.banks.filtering import geometry_of
 
 

@@ -17,9 +17,10 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchbank._core.kernel import opaque
-from torchbank._core.power import causal, windows
-from torchbank._core.runtime import devices
+from torchbank._ops import analysis as opaque
+from torchbank._ops import causal
+from torchbank._ops import frames as windows
+from torchbank._ops import modes as devices
 
 DEVICE = torch.device("meta")
 

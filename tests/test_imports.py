@@ -8,30 +8,27 @@ from tests.support import ROOT
 
 PACKAGE = ROOT / "torchbank"
 ORDER = [
-    {"_arguments"},
-    {"design", "_core.runtime"},
-    {"_core.dsp"},
-    {"_core.kernel", "_core.bases"},
-    {"_core.power"},
-    {"functional"},
-    {"layout", "designed"},
+    {"_arguments", "_stored"},
+    {"design"},
+    {"_ops"},
+    {"functional", "layout", "_module"},
     {"subbands"},
     {"banks"},
     {"filters"},
-    {"layers"},
-    {"constant_q"},
-    {"realtime"},
+    {"features"},
+    {"nn"},
+    {"streaming"},
     {"plot"},
     {"__init__"},
     {"cli"},
     {"__main__"},
 ]
 RANK = {part: rank for rank, parts in enumerate(ORDER) for part in parts}
-SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "_core" / "__init__.py"})
+SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 
 def part_of(names):
-    return ".".join(names[: 2 if names[0] == "_core" else 1])
+    return names[0]
 
 
 def own_part(path):

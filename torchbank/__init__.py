@@ -5,6 +5,7 @@ The public interface is what `__all__` lists here and in `design`, `filters`, `f
 """
 
 from . import design, filters, functional, plot
+from ._stored import register_moved_modules
 from .banks.block import BlockTransform
 from .banks.filterbank import FilterBank
 from .banks.fir import FIRBank
@@ -12,27 +13,28 @@ from .banks.frame import FrameBank
 from .banks.orthogonal import OrthogonalBank
 from .banks.portnoff import PortnoffBank
 from .banks.varying import VaryingBank
-from .constant_q.cqt import CQT
-from .constant_q.features import Chroma, HarmonicCQT
-from .constant_q.loss import CQTLoss
-from .constant_q.streaming import StreamingCQT
-from .layers.aliasing import Alias, Unalias
-from .layers.augment import BandDropout, RandomEQ
-from .layers.band_codec import BandDecoder, BandEncoder
-from .layers.band_conv import BandConv
-from .layers.band_map import BandMap
-from .layers.band_norm import BandNorm
-from .layers.directions import Analysis, Synthesis
-from .layers.equalizer import Equalizer
-from .layers.griffin_lim import GriffinLim
-from .layers.leaf import Leaf
-from .layers.loss import SubbandLoss
-from .layers.pcen import PCEN
-from .layers.spectrogram import BandSpectrogram
-from .layers.streaming import StreamingAnalysis, StreamingSynthesis
-from .layers.streaming_spectrogram import StreamingSpectrogram
-from .realtime.step import StreamingStep
+from .features.cqt import CQT, Chroma, HarmonicCQT
+from .features.leaf import Leaf
+from .features.pcen import PCEN
+from .features.spectrogram import BandSpectrogram
+from .nn.band_codec import BandDecoder, BandEncoder
+from .nn.band_conv import BandConv
+from .nn.band_map import BandMap
+from .nn.band_norm import BandNorm
+from .nn.equalizer import BandDropout, Equalizer, RandomEQ
+from .nn.griffin_lim import GriffinLim
+from .nn.losses import CQTLoss, SubbandLoss
+from .nn.wrappers import Alias, Analysis, Synthesis, Unalias
+from .streaming.chunks import (
+    StreamingAnalysis,
+    StreamingCQT,
+    StreamingSpectrogram,
+    StreamingSynthesis,
+)
+from .streaming.step import StreamingStep
 from .subbands import Subbands
+
+register_moved_modules()
 
 __version__ = "0.1.0"
 

@@ -1,19 +1,23 @@
-"""Checks of plain arguments. Each names the argument, its value and what would do."""
+"""The range of every argument, and its check. An error names it, its value and what would do."""
 
 import difflib
+import functools
+import inspect
 import math
 import numbers
-from collections.abc import Collection, Iterable, Mapping, Sized
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sized
+from typing import Any, NamedTuple, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
-def whole(name: str, value: Any, *, least: int | None = 1, most: int | None = None) -> int:
+def whole(name: str, value: Any, *, least: float = 1, most: float = math.inf) -> int:
     """Return `value` as an int from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} = {value!r} is not an integer; pass an int")
-    if least is not None and int(value) < least:
+    if int(value) < least:
         raise ValueError(f"{name} = {value} is too small; use {least} or more")
-    if most is not None and int(value) > most:
+    if int(value) > most:
         raise ValueError(f"{name} = {value} is above the limit; use {most} or less")
     return int(value)
 
@@ -22,11 +26,12 @@ def number(
     name: str,
     value: Any,
     *,
-    above: float = -math.inf,
     least: float = -math.inf,
     most: float = math.inf,
+    above: float = -math.inf,
+    under: float = math.inf,
 ) -> float:
-    """Return `value` as a finite float greater than `above`, and from `least` to `most`."""
+    """Return `value` as a finite float from `least` to `most`, and between `above` and `under`."""
     try:
         if isinstance(value, bool | str | bytes):
             raise TypeError
@@ -35,15 +40,172 @@ def number(
         raise TypeError(f"{name} = {value!r} is not a number; pass a float") from None
     except OverflowError:
         result = math.inf if value > 0 else -math.inf
-    if not math.isfinite(result):
-        raise ValueError(f"{name} = {result} is not finite; pass a finite number")
-    if result <= above:
-        raise ValueError(f"{name} = {result:g} is too small; use more than {above:g}")
-    if result < least:
-        raise ValueError(f"{name} = {result:g} is too small; use {least:g} or more")
-    if result > most:
-        raise ValueError(f"{name} = {result:g} is too large; use {most:g} or less")
+    for holds, fault in [
+        (math.isfinite(result), "not finite; pass a finite number"),
+        (result > above, f"too small; use more than {above:g}"),
+        (result >= least, f"too small; use {least:g} or more"),
+        (result <= most, f"too large; use {most:g} or less"),
+        (result < under, f"too large; use less than {under:g}"),
+    ]:
+        if not holds:
+            raise ValueError(f"{name} = {result:.10g} is {fault}")
     return result
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value` if it is one of the names in `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} = {value!r} is unknown; use {' or '.join(map(repr, choices))}")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is a bool."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} = {value!r} is not a bool; pass True or False")
+    return value
+
+
+class Whole(NamedTuple):
+    least: float = 1
+    most: float = math.inf
+
+
+class Real(NamedTuple):
+    least: float = -math.inf
+    most: float = math.inf
+    above: float = -math.inf
+    under: float = math.inf
+
+
+# Whose arguments, which, and their range or choices. A limit that depends on another argument is
+# checked where both are known. `docs/limits.md` shows this table to users.
+_TABLE: list[tuple[str, str, Whole | Real | list[str]]] = [
+    ("All", "sample_rate", Real(1e-12, 1e15)),
+    ("All", "mel_scale", ["htk", "slaney"]),
+    ("All", "reduction", ["mean", "sum", "none"]),
+    ("All", "length", Whole()),
+    ("FilterBank OrthogonalBank PortnoffBank", "n_bands fraction", Whole(1, 8192)),
+    ("FilterBank OrthogonalBank", "stopband_db", Real(20, 200)),
+    ("FilterBank", "bins_per_octave", Whole(1, 1 << 20)),
+    ("FilterBank", "overlap", Real(1e-12, 8)),
+    ("FilterBank", "transition", Real(1e-30)),
+    ("FilterBank", "oversample", Whole(1, 1 << 30)),
+    ("FilterBank", "max_hop", Whole()),
+    ("FilterBank", "max_latency", Real(above=0, most=1e15)),
+    ("FilterBank", "max_stretch", Real(above=1, most=64)),
+    ("FilterBank", "max_condition", Real(above=1)),
+    ("FilterBank", "crossover", ["amplitude", "power"]),
+    ("FilterBank", "boundary", ["zeros", "circular"]),
+    ("FIRBank CQT", "hops hop_length", Whole(1, 1 << 18)),
+    ("FIRBank CQT", "accuracy_db", Real(20, 200)),
+    ("FIRBank", "alias_db", Real(1, 120)),
+    ("FIRBank", "steps", Whole(1, 200)),
+    ("Bandpass CQT", "n_bands bins_per_octave", Whole(1, 4096)),
+    ("Bandpass", "n_taps", Whole(1, 1 << 20)),
+    ("CQT CQTLoss Chroma", "f_min", Real(above=1e-30)),
+    ("CQT", "gamma", Real(0)),
+    ("CQT", "filter_scale", Real(above=0, most=1e30)),
+    ("CQT", "power", Real(above=0, most=8)),
+    ("CQT", "harmonics", Real(above=1e-3, most=1e3)),
+    ("Chroma CQTLoss", "n_chroma bins_per_octave", Whole(1, 256)),
+    ("Chroma", "n_octaves", Whole(1, 16)),
+    ("Chroma", "floor", Real(above=1e-18, most=1e18)),
+    ("OrthogonalBank", "block", Whole(1, 1 << 20)),
+    ("OrthogonalBank", "overlap", Real(1e-12, 0.5)),
+    ("FrameBank", "n_fft", Whole(1, 1 << 20)),
+    ("FrameBank chebyshev", "stopband_db", Real(1e-3, 300)),
+    ("FrameBank", "stopband", ["zero", "alias"]),
+    ("FrameBank PortnoffBank", "synthesis", ["sum", "dual"]),
+    ("VaryingBank", "n_fft", Whole(8, 1 << 20)),
+    ("VaryingBank", "crossfade", ["hann", "bartlett"]),
+    ("VaryingBank PortnoffBank", "hop_length", Whole()),
+    ("PortnoffBank BlockTransform", "max_condition", Real(above=1, most=1e12)),
+    ("BlockTransform", "size", Whole(1, 2048)),
+    ("BandSpectrogram", "n_mels", Whole(1, 8192)),
+    ("BandSpectrogram", "hop_length", Whole(1, 10**11)),
+    ("BandSpectrogram", "win_length", Whole(1, 10**12)),
+    ("BandSpectrogram", "n_fft", Whole(2, 2 * 10**11)),
+    ("BandSpectrogram", "n_iter", Whole(0, 10_000)),
+    # Learning can raise `delta` by e^15, and float32 must still hold it.
+    ("BandSpectrogram PCEN", "floor delta", Real(above=0, most=1e30)),
+    ("PCEN", "n_bands", Whole(1, 1 << 20)),
+    ("PCEN", "warmup", Whole(0, 1 << 20)),
+    ("PCEN", "smoothing", Real(5e-4, 1)),
+    ("PCEN", "alpha root", Real(above=0, most=1)),
+    ("Leaf", "n_bands hop_length", Whole(1, 4096)),
+    ("Leaf", "win_length", Whole(3, 4096)),
+    ("BandLayer", "n_features channels sources in_channels out_channels", Whole(1, 1 << 20)),
+    ("BandLayer", "kernel_size stride dilation", Whole(1, 1 << 20)),
+    ("BandLayer", "hop_length win_length", Whole(1, 1 << 24)),
+    ("BandLayer", "eps", Real(1e-38, 1e30)),
+    ("BandLayer", "time_constant", Real(above=1e-9, most=1000)),
+    ("BandMap", "complex_as", ["parts", "channels", "magnitude", "complex"]),
+    ("StreamingStep", "chunk", Whole(1, 1 << 20)),
+    ("RandomEQ", "max_db", Real(0, 120)),
+    ("RandomEQ BandDropout", "p", Real(0, 1)),
+    ("SubbandLoss CQTLoss", "linear_weight log_weight", Real(0, 1e15)),
+    # Derivatives divide by the floor, and must stay inside float32.
+    ("SubbandLoss CQTLoss", "floor", Real(above=1e-19, most=1e15)),
+    ("GriffinLim", "n_iter", Whole(0, 1_000_000)),
+    ("GriffinLim", "momentum", Real(0, under=1)),
+    ("Alias", "size n_fft", Whole(1, 1 << 30)),
+    ("Alias", "first_bin", Whole(-math.inf)),
+    ("chebyshev kaiser blackman_harris cosine_modulated", "length", Whole(3, 1 << 20)),
+    ("monotone_chebyshev", "length", Whole(3, 511)),
+    ("monotone_chebyshev", "stopband_db", Real(20, 120)),
+    ("kaiser", "stopband_db", Real(above=13.3, most=250)),
+    ("cosine_modulated", "stopband_db", Real(above=21, most=250)),
+    ("cosine_modulated", "n_bands", Whole(2, 1 << 20)),
+    ("blackman_harris", "terms", Whole(3, 4)),
+    ("gammatone", "order", Whole(1, 16)),
+    ("gammatone", "n_fft", Whole(2, 1 << 20)),
+    ("main_lobe", "n_fft", Whole(1, 1 << 40)),
+]
+RANGES = {(of, n): rule for ofs, names, rule in _TABLE for of in ofs.split() for n in names.split()}
+
+
+def argument(of: str, name: str, value: Any, label: str | None = None) -> Any:
+    """`value`, if it is in the table's range. A `label` such as `"hops[3]"` names it in errors."""
+    rule, label = RANGES[of, name], label or name
+    if isinstance(rule, Whole):
+        return whole(label, value, least=rule.least, most=rule.most)
+    if isinstance(rule, Real):
+        return number(label, value, **rule._asdict())
+    return one_of(label, value, rule)
+
+
+def checked(*owners: str) -> Callable[[F], F]:
+    """Hold a function's arguments to the rows of the first of `owners` that has one, or of "All".
+
+    That covers those annotated as `int`, `float` or `str`, with or without `None`. One annotated
+    as `bool` needs no row. The function gets them as Python's own types.
+    """
+
+    def check(name: str, kind: Any, value: Any) -> Any:
+        if value is None and isinstance(None, kind):
+            return None
+        if kind in (bool, bool | None):
+            return flag(name, value)
+        of = next((of for of in (*owners, "All") if (of, name) in RANGES), None)
+        return value if of is None else argument(of, name, value)
+
+    def decorate(function: F) -> F:
+        signature, plain = inspect.signature(function), [int, float, str, bool]
+        plain += [kind | None for kind in plain]  # type: ignore[misc]
+        kinds = {n: p.annotation for n, p in signature.parameters.items() if p.annotation in plain}
+
+        @functools.wraps(function)
+        def wrapper(*args: Any, **kwargs: Any) -> Any:
+            given = dict(zip(signature.parameters, args, strict=False)) | kwargs
+            good = {n: check(n, kinds[n], value) for n, value in given.items() if n in kinds}
+            first = [good.get(n, a) for n, a in zip(signature.parameters, args, strict=False)]
+            rest = {name: good.get(name, value) for name, value in kwargs.items()}
+            return function(*first, *args[len(first) :], **rest)
+
+        return cast(F, wrapper)
+
+    return decorate
 
 
 def few(name: str, values: Any, most: int) -> Any:
@@ -55,13 +217,6 @@ def few(name: str, values: Any, most: int) -> Any:
     if count > most:
         raise ValueError(f"{name} has {count:,} entries, above the limit; use {most:,} or fewer")
     return values
-
-
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
-    """Return `value` if it is one of the names in `choices`."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} = {value!r} is unknown; use {' or '.join(map(repr, choices))}")
-    return value
 
 
 def indices(name: str, value: Any, count: int, named: Mapping[str, int] = {}) -> tuple[int, ...]:
@@ -87,10 +242,3 @@ def known_keys(what: str, keys: Iterable[Any], valid: Collection[str]) -> None:
             raise ValueError(
                 f"{what} has the unknown key {key!r:.60}; the nearest valid key is {nearest!r}"
             )
-
-
-def flag(name: str, value: Any) -> bool:
-    """Return `value` if it is a bool."""
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} = {value!r} is not a bool; pass True or False")
-    return value

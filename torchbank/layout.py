@@ -5,7 +5,7 @@ import math
 from fractions import Fraction
 from typing import Any
 
-from ._core.dsp.frames import Clock
+from ._ops.frames import Clock
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ from .banks.base import Bank, layout_of, made_by, require_bank
 from .banks.filterbank import FilterBank, design_of
 from .banks.spectra import band_rows, frame_grid, gain_curves
 from .banks.varying import VaryingBank
-from .constant_q.cqt import CQT
+from .features.cqt import CQT
 from .subbands import Subbands
 
 if TYPE_CHECKING:

@@ -2,32 +2,31 @@
 
 import dataclasses
 import json
+import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import flag
-from ._core.dsp.frames import Clock, spread_mask
-from ._core.dsp.leading import leading_dim, leading_index
-from ._core.dsp.magnitude import magnitude, phase
-from ._core.dsp.segments import read_segment
-from ._core.dsp.signals import widened
-from ._core.power.causal import after_previous, causal_power
-from ._core.power.pooling import pooled
-from ._core.power.windows import Framing
-from ._core.runtime.carry import Tape, current_tape
-from ._core.runtime.devices import widest
-from ._core.runtime.internals import (
+from ._arguments import flag, whole
+from ._ops.causal import Tape, after_previous, causal_power, current_tape
+from ._ops.frames import Clock, Framing, spread_mask
+from ._ops.magnitude import magnitude, phase
+from ._ops.modes import (
     GetAttrKey,
     collate,
     default_collate_fn_map,
     exporting,
     parse_to,
     register_pytree_node,
+    widest,
 )
+from ._ops.pooling import pooled
+from ._ops.segments import read_segment
+from ._ops.signals import widened
 from .layout import Layout
 
 _FORMAT = 1
@@ -644,3 +643,35 @@ register_pytree_node(
 )
 default_collate_fn_map[Subbands] = _collate
 torch.serialization.add_safe_globals([Subbands])
+
+
+def leading_dim(dim: int, shape: tuple[int, ...], *, new: bool = False) -> int:
+    """`dim` counted from the front, as one of the dimensions of `shape` or a `new` one."""
+    dim, count = whole("dim", dim, least=-math.inf), len(shape) + new
+    if not -count <= dim < count:
+        way = f"use {-count} to {count - 1}" if count else "add one with unsqueeze(0)"
+        raise IndexError(
+            f"dim = {dim} is not among the leading dimensions, {shape}, which leave out bands and "
+            f"steps; {way}"
+        )
+    return dim % count
+
+
+def leading_index(index: Any, shape: tuple[int, ...], others: int) -> tuple[Any, ...]:
+    """An index into dimensions of `shape`, for a tensor that has some `others` after them."""
+    parts = index if isinstance(index, tuple) else (index,)
+    used = sum([_dimensions(part) for part in parts])
+    if used > len(shape):
+        raise IndexError(
+            f"the index covers {used} dimensions, but the leading ones are {shape}; bands and "
+            "steps are indexed with sub[band] and sub.groups"
+        )
+    return *parts, *[slice(None)] * others
+
+
+def _dimensions(part: Any) -> int:
+    if part is None or part is Ellipsis or isinstance(part, bool):
+        return 0
+    if isinstance(part, (list, np.ndarray)):  # Dynamo cannot trace this union.
+        part = torch.as_tensor(part)
+    return part.dim() if isinstance(part, Tensor) and part.dtype == torch.bool else 1

@@ -7,7 +7,7 @@ import torchbank as tb
 from tests.contract.cases import gradients
 from tests.contract.test_devices import Watch
 from tests.support import shaken, snr, tone
-from torchbank._core.kernel.geometry import DEVICE_SAMPLES
+from torchbank._ops.plan import DEVICE_SAMPLES
 
 SHORT, TIMES = 102_400, 6
 OPTIONS = [{}, {"boundary": "circular"}, {"onesided": False}, {"learnable": ("response", "edges")}]

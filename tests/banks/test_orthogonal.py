@@ -10,7 +10,7 @@ from scipy.signal.windows import chebwin
 
 import torchbank as tb
 from tests.support import SPEECH, decibels, needs_data, recording, shaken, snr, tone
-from torchbank._core.bases.cosine import cosine_table, dct4
+from torchbank._ops.lapped import cosine_table, dct4
 
 MAKERS = {
     "linear": lambda **options: tb.OrthogonalBank.linear(16_000, 16, **options),

@@ -3,7 +3,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 from tests.support import snr
-from torchbank._core.dsp.distances import distances
+from torchbank._ops.magnitude import distances
 
 
 @pytest.mark.parametrize("wanted", [(True, False), (False, True), (True, True)], ids=str)

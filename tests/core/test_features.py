@@ -11,9 +11,8 @@ import torch
 import torchbank as tb
 from tests.contract.test_devices import Watch
 from tests.support import decibels, shaken, snr, tone
-from torchbank._core.dsp.frames import Clock
-from torchbank._core.power.pooling import frame_power
-from torchbank._core.power.windows import Framing
+from torchbank._ops.frames import Clock, Framing
+from torchbank._ops.pooling import frame_power
 
 Bank = tb.FilterBank
 # Each with the hop of its low bands' signal, if it has one.

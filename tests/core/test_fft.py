@@ -5,7 +5,8 @@ import scipy.fft
 import torch
 
 from tests.support import snr
-from torchbank._core.dsp import exported_fft, fft
+from torchbank._ops import fft
+from torchbank._ops import fft as exported_fft
 
 
 @pytest.mark.parametrize("name", ["fft", "ifft", "rfft", "irfft"])

@@ -11,7 +11,7 @@ from torch.autograd import forward_ad
 
 from tests.contract.test_devices import Watch
 from tests.support import ROOT
-from torchbank._core.runtime import internals
+from torchbank._ops import modes as internals
 
 
 def seen_during(question, run):

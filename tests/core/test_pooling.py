@@ -6,10 +6,9 @@ import pytest
 import torch
 
 from tests.support import snr
-from torchbank._core.dsp.frames import Clock
-from torchbank._core.power.pooling import frame_power, power_of_blocks
-from torchbank._core.power.windows import Framing
-from torchbank._core.runtime.scratch import Scratch
+from torchbank._ops.frames import Clock, Framing
+from torchbank._ops.pooling import frame_power, power_of_blocks
+from torchbank._ops.scratch import Scratch
 
 
 def written_out(y, clock, framing, n_frames):

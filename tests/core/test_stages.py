@@ -4,8 +4,9 @@ import torch
 from scipy import signal
 
 from tests.support import Largest, snr
-from torchbank._core.kernel import direct, stages
-from torchbank._core.runtime.carry import Tape
+from torchbank._ops.causal import Tape
+from torchbank.streaming import direct
+from torchbank.streaming import direct as stages
 
 LENGTH = 4096
 

@@ -8,7 +8,7 @@ import torch
 import torchbank as tb
 from benchmarks.simulated import DEVICE, simulated
 from benchmarks.workloads import OURS, RATE, STFT, Analysis, RoundTrip, forward, step
-from torchbank._core.kernel.geometry import DEVICE_LONG, DEVICE_SAMPLES
+from torchbank._ops.plan import DEVICE_LONG, DEVICE_SAMPLES
 
 # Forward, and with backward.
 MOST_LAUNCHES = {

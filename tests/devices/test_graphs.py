@@ -16,8 +16,9 @@ from tests.contract.cases.filterbank import small
 from tests.contract.cases.fir import gabor
 from tests.devices import each_gpu, on_host
 from tests.support import needs_cuda, snr
-from torchbank._core.kernel import opaque
-from torchbank._core.runtime import cache, devices
+from torchbank._ops import analysis as opaque
+from torchbank._ops import cache
+from torchbank._ops import modes as devices
 from torchbank.banks.filtering import filters_of
 
 FIXED = {

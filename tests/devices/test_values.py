@@ -14,7 +14,7 @@ from tests.contract.cases.filterbank import small
 from tests.contract.cases.fir import gabor
 from tests.devices import each_gpu, on_host
 from tests.support import direct_bands, needs_cuda, shaken, snr
-from torchbank._core.kernel import geometry
+from torchbank._ops import plan as geometry
 
 # Their products are a network's own, and follow TF32 as those of torch's layers do.
 NETWORKS = (tb.BandConv, tb.BandEncoder, tb.BandDecoder, tb.Leaf)

@@ -11,7 +11,7 @@ from torch.func import functional_call
 
 import torchbank as tb
 from tests.support import DATA, convolved, needs_data, recording, shaken, snr, speech, tone
-from torchbank._core.power import framewise
+from torchbank._ops import framewise
 
 pytestmark = pytest.mark.filterwarnings("ignore:At least one mel filterbank")
 like, from_stft = tb.BandSpectrogram.like, tb.BandSpectrogram.from_stft

@@ -1,11 +1,19 @@
 """What every bank has in common."""
 
-from typing import Any, Self, TypeVar
+import base64
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from .._core.dsp.signals import widened
-from ..designed import DesignedModule
+from .._arguments import few
+from .._module import DesignedModule
+from .._ops.signals import as_complex, as_signal, widened
+from .._stored import fingerprint
 from ..layout import Layout
 from ..subbands import Subbands
 
@@ -15,7 +23,7 @@ B = TypeVar("B", bound="Bank")
 class Bank(DesignedModule):
     """`bank(x)` gives `Subbands`, and `bank.inverse(sub)` the signal.
 
-    A subclass sets `_layout` in `_build()`, so that it is derived again after unpickling.
+    A subclass sets `_layout` in `_derive()`.
     """
 
     _layout: Layout
@@ -26,16 +34,14 @@ class Bank(DesignedModule):
     def inverse(self, sub: Subbands) -> Tensor:
         raise NotImplementedError
 
-    def frozen(self) -> Self:
-        raise NotImplementedError
-
     def __len__(self) -> int:
         return self._layout.n_bands
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        del state["_layout"]
-        return state
+    @property
+    def sample_rate(self) -> float:
+        """In Hz; an `int` if it is whole. It is 1 if the bank has none: times are then samples."""
+        rate = self._layout.sample_rate
+        return int(rate) if rate.is_integer() else rate
 
     @property
     def hops(self) -> tuple[Any, ...]:
@@ -100,3 +106,157 @@ def layout_of(bank: Bank) -> Layout:
 def made_by(bank: Bank, key: str) -> bool:
     """Whether bands or a stream with this layout key may come from the bank."""
     return bank._made(key)
+
+
+def finite_array(name: str, values: Any, most: int = 1 << 26) -> np.ndarray:
+    """A sequence, array or tensor of at most `most` finite numbers as float64 or complex128."""
+    few(name, values, most)
+    if isinstance(values, Tensor):
+        if values.is_meta:
+            raise ValueError(f"{name} is on the meta device; make it with device='cpu' or NumPy")
+        values = values.detach().cpu().tolist()
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "iufc":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} = {values!r:.60} is not numbers; pass a tensor") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity; pass finite numbers")
+    return array.astype(complex if np.iscomplexobj(array) else float)
+
+
+class GivenBank(Bank):
+    """A uniform bank of one group, whose design is an array and a few options.
+
+    The array is held as bytes, which no cast touches and every pickle can hold.
+    """
+
+    _options: dict[str, Any]
+    _origin: str | None = None
+    """Of a frozen bank, the key of the bank that learned its array, whose bands it shares."""
+
+    def _hold(self, array: np.ndarray, **options: Any) -> None:
+        self._stored = "<c16" if np.iscomplexobj(array) else "<f8"
+        self._data = array.astype(self._stored).tobytes()
+        self._options = {"kind": self._stored, "shape": list(array.shape), **options}
+
+    def _given(self) -> np.ndarray:
+        return np.frombuffer(self._data, self._stored).reshape(self._options["shape"])
+
+    def _key(self, **identity: Any) -> str:
+        """Names the bands in stored subbands."""
+        if self._origin is not None:
+            return self._origin
+        digest = hashlib.sha256(self._data).hexdigest()
+        return fingerprint({"values": digest, "complex": self.complex_input, **identity})
+
+    def _frozen_to(self, present: Callable[[], Tensor], **options: Any) -> dict[str, Any]:
+        """`_baked` for a fixed bank of the array that `present` gives, with these options."""
+        if not self._learns:
+            return {}
+        # On the meta device there are no values yet: a checkpoint will bring them.
+        array = self._given() if self._like().is_meta else present().numpy(force=True)
+        data, options = array.astype(self._stored).tobytes(), self._options | options
+        return {"_data": data, "_options": options, "_origin": self._layout.key}
+
+    def _describe(self) -> dict[str, Any]:
+        return {**self._options, "values": base64.b64encode(self._data).decode()}
+
+    def _adopt(self, design: dict[str, Any]) -> None:
+        super()._adopt({**design, "values": self._describe()["values"]})
+        data = base64.b64decode(design["values"])
+        if data == self._data:
+            return
+        # The same formula rounds differently on another machine; the checkpoint's digits win.
+        # A frozen bank's values load as parameters do.
+        ours = self._given().ravel()
+        gap = np.abs(np.frombuffer(data, self._stored) - ours).max()
+        if self._origin is None and not gap <= 1e-6 * np.abs(ours).max():
+            raise ValueError(
+                f"the numbers it was built from differ by up to {gap:.3g}; build the module with "
+                "the checkpoint's arguments"
+            )
+        self._data = data
+        self._build(self._anchor)
+
+    @property
+    def complex_input(self) -> bool:
+        """Whether the bank takes complex signals, and so `inverse` gives them."""
+        return self._options["complex_input"]
+
+    def _signal(self, x: Tensor) -> Tensor:
+        x = as_signal(x, allow_complex=True)
+        if x.is_complex() and not self.complex_input:
+            raise TypeError(
+                f"x has dtype {x.dtype}, but this bank is for real signals; pass x.real, or build "
+                "it with complex_input=True"
+            )
+        return as_complex(x) if self.complex_input else x
+
+    def _only_group(
+        self, sub: Subbands, steps_for: Callable[[int], int], *, is_complex: bool
+    ) -> Tensor:
+        """The values of `sub`, if they are whole and of the kind that analysis gives."""
+        (group,) = self._own_groups(sub)
+        if not (group.is_complex() if is_complex else group.is_floating_point()):
+            kind = "complex" if is_complex else "real floats"
+            raise TypeError(
+                f"sub has dtype {group.dtype}, but this bank's bands are {kind}; keep them so"
+            )
+        if group.shape[-1] != steps_for(sub.length):
+            raise ValueError(
+                f"sub has {group.shape[-1]} steps where a signal of {sub.length} samples has "
+                f"{steps_for(sub.length)}; invert each clip's bands apart, and join the audio"
+            )
+        return group
+
+
+class FramedBank(Bank):
+    """A bank whose band `k` is `(..., frames, sizes[k])`.
+
+    Its design is a dataclass of plain types, which is pickled as a dict. It has a second, marked
+    layout, with which `forward` tells `inverse` one fact about how it was called.
+    """
+
+    _design: Any
+
+    def _set_layout(self, counts: Any, hops: Any, **fields: Any) -> None:
+        key = fingerprint(self._describe())
+        self._layout = Layout(key, counts, hops, framed=True, **fields)
+        self._marked = dataclasses.replace(self._layout, key=key + "+")
+
+    @property
+    def n_fft(self) -> int:
+        """The size of each frame's FFT."""
+        return self._design.n_fft
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The size of each band's inverse FFT: its steps in a frame."""
+        return self._design.sizes
+
+    def _count(self, length: int) -> int:
+        """The number of frames of a signal."""
+        raise NotImplementedError
+
+    def _frames_of(self, sub: Subbands) -> tuple[list[Tensor], bool]:
+        """The groups of `sub` in one complex dtype, and whether its layout is the marked one."""
+        marked = isinstance(sub, Subbands) and sub._layout.key == self._marked.key
+        groups = self._own_groups(
+            Subbands(sub.groups, sub._extent, self._layout) if marked else sub
+        )
+        if any([not group.is_complex() for group in groups]):  # noqa: C419
+            raise TypeError(
+                "sub is real, but synthesis needs the bands' phases; multiply the complex bands by "
+                "your gains"
+            )
+        count = self._count(sub.length)
+        if groups[0].dim() < 3 or groups[0].shape[-3] != count:
+            raise ValueError(
+                f"sub's first group has shape {tuple(groups[0].shape)}, but {sub.length} samples "
+                f"make {count} frames; keep the frames on the third axis from the end"
+            )
+        if any([group.dtype == torch.complex128 for group in groups]):  # noqa: C419
+            groups = [group.to(torch.complex128) for group in groups]
+        return groups, marked

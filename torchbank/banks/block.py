@@ -9,15 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import flag, number, one_of, whole
-from .._core.bases.matrices import inverted, rotation, stretch
-from .._core.dsp.padding import cut_to, padded_to
-from .._core.dsp.products import matmul
-from .._core.dsp.signals import as_complex
-from .._core.runtime.devices import precise
-from ..design.partitions import nyquist
+from .._ops.modes import matmul, precise
+from .._ops.segments import cut_to, padded_to
+from .._ops.signals import as_complex
+from ..design.scales import nyquist
 from ..layout import Layout
 from ..subbands import Subbands
-from .given import GivenBank, finite_array
+from .base import GivenBank, finite_array
 
 _MOST_SIZE = 2048
 # A singular matrix that was rounded to float32 has singular values about 1e7 apart.
@@ -52,6 +50,8 @@ class BlockTransform(GivenBank):
         >>> bank.inverse(sub)
         tensor([3., 1., 5., 5.])
     """
+
+    _trained = ("mixing",)
 
     def __init__(
         self,
@@ -134,22 +134,19 @@ class BlockTransform(GivenBank):
             raise ValueError(f"size = {size} is not a power of two; use {1 << size.bit_length()}")
         return cls(hadamard(size) / math.sqrt(size), **options)
 
-    def _build(self, anchor: Tensor | None = None) -> None:
+    def _derive(self) -> dict[str, np.ndarray]:
         size = len(self._given())
         rate, middle = self._options["sample_rate"], (size - 1) / (2 * size)
         self._layout = Layout(
             self._key(), (size,), ((size, 1),), rate, phase=middle, separable=True
         )
-        super()._build(anchor)
-
-    def _arrays(self) -> dict[str, np.ndarray]:
         return {"matrix": self._given(), "inverse": np.linalg.inv(self._given())}
 
     def _matrix(self, like: Tensor, *, inverse: bool = False) -> Tensor:
         """The present matrix or its inverse, in the precision of `like`."""
         matrix = self._constant("inverse" if inverse else "matrix", like.device)
         if mode := self._options["learnable"]:
-            mixing = precise(self.mixing)
+            mixing = self._value("mixing", like.device)
             factor = rotation(mixing)
             if mode == "matrix":
                 factor = stretch(mixing, self._radius) @ factor
@@ -162,15 +159,9 @@ class BlockTransform(GivenBank):
             precision = torch.promote_types(precision, torch.complex64)
         return matrix.to(precision)
 
-    def frozen(self) -> Self:
-        """A fixed bank with the present matrix, and no parameters.
-
-        Examples:
-            >>> BlockTransform.dct(8, learnable=True).frozen()
-            BlockTransform(real matrix of size 8)
-        """
+    def _baked(self, values: dict[str, Tensor]) -> dict[str, Any]:
         like = precise(self._like())
-        return self._frozen(lambda: self._matrix(like), learnable=None, max_condition=None)
+        return self._frozen_to(lambda: self._matrix(like), learnable=None, max_condition=None)
 
     @property
     def matrix(self) -> Tensor:
@@ -208,7 +199,7 @@ class BlockTransform(GivenBank):
         Returns:
             One group of bands, `(..., N, blocks)`.
         """
-        x = self._signal(x, 4 * len(self))
+        x = self._signal(x)
         size, length = len(self), x.shape[-1]
         count = self._steps(length)
         blocks = padded_to(x, count * size).unflatten(-1, (count, size))
@@ -265,3 +256,29 @@ def _room_to_stretch(matrix: np.ndarray, mode: str | None, max_condition: float)
             f"to learn under max_condition = {max_condition:g}; raise max_condition"
         )
     return (spare - 1) / (spare + 1)
+
+
+def inverted(matrix: Tensor) -> Tensor:
+    """The inverse of a matrix that is known to have one; a check would synchronise a GPU."""
+    return torch.linalg.inv_ex(matrix).inverse
+
+
+def _scaled(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The values, such that random ones of order 1 have a norm of order 1, and the identity."""
+    size = values.shape[-1]
+    return values / (4 * size**0.5), torch.eye(size, dtype=values.dtype, device=values.device)
+
+
+def rotation(values: Tensor) -> Tensor:
+    """An orthogonal matrix from the antisymmetric part of `values`; the identity at zero."""
+    values, identity = _scaled(values)
+    # One Cayley transform cannot make a half turn; its square reaches every rotation.
+    half = 2 * inverted(identity - (values - values.T)) - identity
+    return half @ half
+
+
+def stretch(values: Tensor, radius: float) -> Tensor:
+    """A symmetric matrix with eigenvalues within `radius` of 1, from the symmetric part."""
+    values, identity = _scaled(values)
+    even = values + values.T
+    return identity + 2 * radius * even @ inverted(identity + even @ even)

@@ -1,6 +1,9 @@
 """The nonuniform FFT filter bank."""
 
 import dataclasses
+import functools
+import hashlib
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -10,23 +13,293 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import one_of
-from .._core.dsp.fft import fast_size
-from .._core.kernel import tables
-from .._core.kernel.geometry import longest_whole
-from .._core.kernel.opaque import analyse, synthesise
-from .._core.kernel.shares import split_signal
-from .._core.runtime.devices import placed, widest
-from .._core.runtime.internals import exporting
-from .._core.runtime.modes import compiling, tracing
-from ..design import filters, partitions, summary
-from ..design.rules import make_design, resolve
-from ..design.scales import midpoints
-from ..design.specification import Design
-from ..design.tightening import tighten
+from .._module import DesignedModule
+from .._ops.analysis import analyse, synthesise
+from .._ops.fft import fast_size, round_up
+from .._ops.modes import compiling, exporting, full_precision, launching, placed, tracing, widest
+from .._ops.plan import Filters, FilterSpec, Geometry, longest_whole, power_sum
+from .._ops.shares import split_signal
+from .._ops.signals import widened
+from .._stored import difference, fingerprint
+from ..design import filters, summary
+from ..design.duals import lookahead, ringing_length, stream_reach
+from ..design.rules import make_design, resolve, tighten
+from ..design.scales import BARK_HZ, constant_q_edges, midpoints, nyquist, octave_edges, scale_edges
+from ..design.specification import Design, group_taps
+from ..design.tapers import Taper
 from ..functional import alias
+from ..layout import Layout
 from ..subbands import Subbands
-from .filter_state import FilterState
-from .filtering import checked_n_fft, empty_like, signal_for
+from .filtering import FilteringBank, checked_n_fft, empty_like, inner_rows, signal_for
+
+_FILTERS = ("sample_rate", "edges", "inner", "onesided", "boundary", "stopband_db", "taper")
+_RESOLVED = ("halves", "transitions", "widening")
+_LEARNING = (
+    "learnable",
+    "hops",
+    "spacings",
+    "order",
+    "radius",
+    "groups",
+    "pinned_edges",
+    "frozen_bands",
+)
+_UNSET: dict[str, Any] = {"groups": [], "pinned_edges": [], "frozen_bands": []}
+
+
+def _arguments(design: dict[str, Any]) -> dict[str, Any]:
+    named = {name: design[name] for name in ("sample_rate", "edges", "stopband_db")}
+    learnable = " and ".join(design["learnable"]) or None
+    return named | {"window": design["taper"]["name"], "learnable": learnable} | design["request"]
+
+
+def require_same_filters(theirs: Any, ours: dict[str, Any]) -> None:
+    """Refuse a stored design under which the parameters would mean other filters.
+
+    Two requests that resolve to the same numbers are one design. A fixed bank's checkpoint fits a
+    learnable bank that starts from its filters.
+    """
+    if not isinstance(theirs, dict) or not set(ours) <= {*theirs, *_UNSET}:
+        raise ValueError("it is not a FilterBank's; load it into the class that saved it")
+    theirs, ours = _UNSET | theirs, _UNSET | ours
+    fine_tuning = ours["learnable"] and not theirs["learnable"] and ours["learned"] is None
+    names = _FILTERS + _RESOLVED + (() if fine_tuning else _LEARNING)
+    pair = [{name: design[name] for name in names} for design in (theirs, ours)]
+    if "edges" in theirs["learnable"]:
+        for fields, design in zip(pair, (theirs, ours), strict=True):
+            fields["max_stretch"] = design["request"]["max_stretch"]
+    if found := difference(pair[0], pair[1]):
+        cause = difference(_arguments(theirs), _arguments(ours)) or found
+        raise ValueError(f"{cause}; build the module with the checkpoint's arguments")
+    if theirs["learned"] is not None and ours["learned"] is None:
+        raise ValueError("it is a frozen bank's; load it into bank.frozen()")
+    if theirs["learned"] is None and ours["learned"] is not None:
+        raise ValueError("it is a learnable bank's; load it into one, and then call frozen()")
+
+
+_PARAMETERS = {"response": "shape", "edges": "stretch"}
+# These fields, and no others, name the bands in stored subbands.
+_IDENTITY = (
+    "sample_rate",
+    "edges",
+    "onesided",
+    "boundary",
+    "halves",
+    "widening",
+    "hops",
+    "order",
+    "groups",
+)
+_HELD = ("pinned_edges", "frozen_bands")
+
+
+class FilterState(FilteringBank):
+    """The part of `FilterBank` that owns numbers.
+
+    A fixed or frozen bank holds its taps, and keeps its recent tables. A learnable bank makes both
+    on every call, since no cheap test sees every change of a parameter.
+    """
+
+    _design: Design
+    _design_type = Design
+    _trained = ("shape", "stretch")
+    shape: Tensor
+
+    def _start(self, design: Design, anchor: Tensor | None = None) -> None:
+        self._design = design
+        like = torch.empty(0) if anchor is None else anchor
+        if design.learned is None:
+            for name, shape in design.parameter_shapes.items():
+                self.register_parameter(_PARAMETERS[name], nn.Parameter(like.new_zeros(shape)))
+        self._build(like)
+
+    def _derive(self) -> dict[str, np.ndarray]:
+        design = self._design
+        described = design.to_dict()
+        key = fingerprint({name: described[name] for name in _IDENTITY if name in described})
+        if design.learned is not None:
+            held = {name: described[name] for name in _HELD if name in described}
+            key += "/" + fingerprint(described["learned"] | held)
+        counts = tuple(count for count, _ in group_taps(design))
+        ratios = tuple((design.hops[first], 1) for first in design.group_starts)
+        max_hop, scale = max(design.hops), ringing_length(design)
+        # Learning can bring the power sum's zeros nearer, which makes the dual filters longer.
+        slack = 2 if design.learnable else 1
+        margin = round_up(int(design.band_half_lengths.max()), max_hop)
+        kind = design.boundary == "circular", design.onesided
+        # Without its stopband a filter has a faint tail past its taps. With no room for that, a
+        # tone at the end of a band's bins would come back 10 to 25 dB worse in blocks.
+        overlap = round_up(max(2 * margin, 2048), max_hop)
+        self._geometry = Geometry(max_hop, margin, 0, overlap, *kind)
+        # The overlap covers half the longest dual filter, down to the rounding of float32.
+        overlap = round_up(max(slack * 2 * scale, 2048), max_hop)
+        pad = round_up(scale // 2, max_hop)
+        self._dual_geometry = Geometry(max_hop, margin, pad, overlap, *kind)
+        self._layout = Layout(
+            key,
+            counts,
+            ratios,
+            design.sample_rate,
+            start=-self._geometry.lead,
+            periodic=self._geometry.periodic,
+        )
+        self._names = design.learnable if design.learned is None else ()
+        self._limits = design.request.max_stretch, design.radius
+        self._lookahead = lookahead(design)
+        self._reach: int | None = None
+        arrays = self._constant_arrays()
+        made = arrays["taps"].tobytes() + arrays["center_freqs"].tobytes()
+        digest = hashlib.sha256(made).hexdigest()[:32]
+        every = [(g, 0, count) for g, count in enumerate(counts)]
+        self._specs = self._spec(digest, every), self._spec(digest, inner_rows(self))
+        return arrays
+
+    def _constant_arrays(self) -> dict[str, np.ndarray]:
+        design = self._design
+        arrays = filters.constants(design)
+        stored = {f"stored_{name}": value for name, value in filters.stored_values(design).items()}
+        stored["edges_hz"] = np.array(design.edges)
+        if "edges" in design.learnable:
+            stored["bark_hz"] = BARK_HZ
+        # A decimated tap stands for a hop's worth of taps, and for its mirror image in time.
+        share = np.array(design.hops)[arrays["band"]] * (1 + (arrays["time"] > 0))
+        stored["tap_scale"] = design.gain * share[:, None]
+        taps, stored["center_freqs"] = filters.stored_filters(design, arrays)
+        stored["taps"] = taps * stored["tap_scale"]
+        return arrays | stored
+
+    def _describe(self) -> dict[str, Any]:
+        return self._design.to_dict()
+
+    def _adopt(self, design: dict[str, Any]) -> None:
+        ours = self._describe()
+        require_same_filters(design, ours)
+        if design["learned"] != ours["learned"]:  # A frozen bank's values load as parameters do.
+            self._design = Design.from_dict({**ours, "learned": design["learned"]})
+            self._build(self._anchor)
+
+    def _constants(self, device: torch.device) -> dict[str, Tensor]:
+        return {name: self._constant(name, device) for name in self._placed}
+
+    def _parameter_values(self, device: torch.device) -> dict[str, Tensor]:
+        """The parameters, or a frozen bank's stored values, in the device's best precision."""
+        if self._names:
+            return {name: self._value(_PARAMETERS[name], device) for name in self._names}
+        return {name: self._constant(f"stored_{name}", device) for name in self._design.learnable}
+
+    def _snapshot(self) -> Design:
+        """The design with the parameters' present values frozen into it."""
+        if not self._names:
+            return self._design
+        # On the meta device there are no values yet: a checkpoint will bring them.
+        learned = {
+            name: (np.zeros(value.shape) if value.is_meta else value).tolist()
+            for name, value in self._parameter_values(self._device).items()
+        }
+        return dataclasses.replace(self._design, learned=learned)
+
+    def _baked(self, values: dict[str, Tensor]) -> dict[str, Any]:
+        return {"_design": self._snapshot().to_dict()}
+
+    def _stream_reach(self) -> int:
+        if self._names or self._reach is None:
+            self._reach = stream_reach(self._snapshot())
+        return self._reach
+
+    def _filters(self, device: torch.device, inner: bool = False) -> Filters:
+        if self._names == ("response",) and launching(response := self._values()["shape"]):
+            values, center_freqs = self._rippled(response), self._constant("center_freqs", device)
+        elif self._names:
+            arrays = self._constants(device)
+            with full_precision(arrays["taps"]):
+                values, center_freqs = filters.filters(
+                    torch, arrays, self._parameter_values(device), *self._limits
+                )
+            values = values * arrays["tap_scale"]
+        else:
+            values, center_freqs = (
+                self._constant("taps", device),
+                self._constant("center_freqs", device),
+            )
+        return Filters(values, center_freqs, self._specs[inner], self._geometry, self._cache)
+
+    def _rippled(self, response: Tensor) -> Tensor:
+        """`filters.filters` for responses alone, in half the operators and without float64."""
+        response = widened(response)
+        device, dtype = response.device, response.dtype
+
+        def build() -> tuple[Tensor, ...]:
+            arrays = self._constants(device)
+            members = arrays["to_harmonic"].T
+            # The floor under each harmonic's root stands in a place that is not the harmonic's.
+            floor = ((1 - members).cumsum(1) == 1) * (1 - members) * filters.FLOOR**0.5
+            basis = arrays["basis"] * arrays["tap_scale"][..., None]
+            parts = members, floor, arrays["unit_gain"], basis
+            return tuple(part.to(dtype) for part in parts)
+
+        members, floor, unit_gain, basis = self._cache.get("ripples", response, build)
+        if "unfrozen" in self._placed:
+            response = torch.where(self._constant("unfrozen", device), response, 0)
+        harmonics = torch.addcmul(floor, response[:, None], members)
+        total = torch.linalg.vector_norm(harmonics, dim=-1).sum(-1, keepdim=True)
+        room = torch.hypot(total, unit_gain[:1])
+        weights = torch.addcdiv(unit_gain, response, room, value=self._limits[1])
+        return (basis * weights.index_select(0, self._constant("band", device))[:, None]).sum(-1)
+
+    def _spec(self, key: str, rows: list[tuple[int, int, int]]) -> FilterSpec:
+        shapes, (group, row, _) = group_taps(self._design), rows[0]
+        return FilterSpec(
+            key=key,
+            groups=tuple((self._layout.hops[g][0], count, shapes[g][1]) for g, _, count in rows),
+            first_band=sum(bands for bands, _ in shapes[:group]) + row,
+            first_tap=sum(bands * taps for bands, taps in shapes[:group]) + row * shapes[group][1],
+            stopband_db=self._design.stopband_db,
+            learning=self._names,
+        )
+
+    def _full_rate(self) -> tuple[list[Tensor], Tensor | None]:
+        """Each band's taps before its learned factor, and the factors' taps; all complex128."""
+        design, device = self._design, self._device
+        arrays, values = self._constants(device), self._parameter_values(device)
+        edges = filters.current_edges(torch, arrays, values, self._limits[0])
+        lower, upper = (edges - arrays["widening"]).unbind(), (edges + arrays["widening"]).unbind()
+        bands = []
+        for k, half_lengths in enumerate(
+            zip(design.half_lengths, design.half_lengths[1:], strict=False)
+        ):
+            size = max(half_lengths) + 1
+            windows = [
+                np.pad(_half_window(design.taper, h), (0, size - h - 1)) for h in half_lengths
+            ]
+            time = torch.arange(size, dtype=widest(device), device=device)
+            on_device = [placed(torch.from_numpy(window), device) for window in windows]
+            half = torch.complex(
+                *filters.band_taps(torch, time, lower[k], upper[k + 1], *on_device)
+            )
+            bands.append(design.gain * torch.cat([half[1:].flip(0).conj(), half]))
+        if "response" not in values:
+            return bands, None
+        factor = filters.factor_taps(torch, arrays, values["response"], edges, design.radius)
+        return bands, torch.complex(*factor)
+
+    def _factor_response(self, factor: Tensor, n_fft: int, n_bins: int) -> Tensor:
+        """`(bands, n_bins)`: the learned factors `1 + p` at the first bins of an FFT."""
+        spacing = self._constant("delays", factor.device)[:, -1:] / self._design.order
+        angle = spacing * (
+            torch.arange(n_bins, device=factor.device).to(spacing.dtype) * (2 * math.pi / n_fft)
+        )
+        taps = factor[:, self._design.order :, None].unbind(1)
+        total = taps[0].real
+        for lag, tap in enumerate(taps[1:], 1):
+            total = total + 2 * (
+                tap.real * torch.cos(lag * angle) + tap.imag * torch.sin(lag * angle)
+            )
+        return total
+
+
+@functools.lru_cache(maxsize=128)
+def _half_window(taper: Taper, half: int) -> np.ndarray:
+    return taper.values(np.arange(half + 1), np.array(half))
 
 
 class FilterBank(FilterState):
@@ -137,7 +410,7 @@ class FilterBank(FilterState):
     @classmethod
     def _from_design(cls, design: Design, anchor: Tensor | None = None) -> Self:
         bank = cls.__new__(cls)
-        nn.Module.__init__(bank)
+        DesignedModule.__init__(bank)
         bank._start(design, anchor)
         return bank
 
@@ -166,7 +439,7 @@ class FilterBank(FilterState):
             >>> bank.centers[bank.inner].round().tolist()
             [126.0, 251.0, 501.0, 1000.0]
         """
-        edges = partitions.octave_edges(sample_rate, fraction, f_min, f_max)
+        edges = octave_edges(sample_rate, fraction, f_min, f_max)
         return cls._on_scale("octave", edges, sample_rate, **options)
 
     @classmethod
@@ -196,7 +469,7 @@ class FilterBank(FilterState):
             [0.0, 921.0, 3056.0, 8000.0]
         """
         scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
-        edges = partitions.scale_edges(scale, sample_rate, n_bands, f_min, f_max)
+        edges = scale_edges(scale, sample_rate, n_bands, f_min, f_max)
         return cls._on_scale(scale, edges, sample_rate, **options)
 
     @classmethod
@@ -224,7 +497,7 @@ class FilterBank(FilterState):
             >>> len(bank), bank.inner
             (33, slice(1, 33, None))
         """
-        edges = partitions.scale_edges("erb", sample_rate, n_bands, f_min, f_max)
+        edges = scale_edges("erb", sample_rate, n_bands, f_min, f_max)
         return cls._on_scale("erb", edges, sample_rate, **options)
 
     @classmethod
@@ -251,7 +524,7 @@ class FilterBank(FilterState):
             >>> FilterBank.bark(32_000, 24, f_max=15_500).edges[4:8].round().tolist()
             [400.0, 510.0, 630.0, 770.0]
         """
-        edges = partitions.scale_edges("bark", sample_rate, n_bands, f_min, f_max)
+        edges = scale_edges("bark", sample_rate, n_bands, f_min, f_max)
         return cls._on_scale("bark", edges, sample_rate, **options)
 
     @classmethod
@@ -278,9 +551,9 @@ class FilterBank(FilterState):
             >>> FilterBank.linear(8000, 4).centers.tolist()
             [500.0, 1500.0, 2500.0, 3500.0]
         """
-        lowest = 0.0 if options.get("onesided", True) else -partitions.nyquist(sample_rate)
+        lowest = 0.0 if options.get("onesided", True) else -nyquist(sample_rate)
         f_min = lowest if f_min is None else f_min
-        edges = partitions.scale_edges("linear", sample_rate, n_bands, f_min, f_max, lowest=lowest)
+        edges = scale_edges("linear", sample_rate, n_bands, f_min, f_max, lowest=lowest)
         return cls(edges, sample_rate, **options)
 
     @classmethod
@@ -308,7 +581,7 @@ class FilterBank(FilterState):
             >>> [bands.stop - bands.start for bands in bank.group_slices]
             [1, 12, 12, 12, 1]
         """
-        edges = partitions.constant_q_edges(sample_rate, f_min, n_bands, bins_per_octave)
+        edges = constant_q_edges(sample_rate, f_min, n_bands, bins_per_octave)
         return cls._on_scale("log", edges, sample_rate, **options)
 
     def to_dict(self) -> dict[str, Any]:
@@ -335,15 +608,6 @@ class FilterBank(FilterState):
             40
         """
         return cls._from_design(Design.from_dict(data))
-
-    def frozen(self) -> Self:
-        """A fixed bank with the present filters: no parameters, and as fast as any fixed bank.
-
-        Examples:
-            >>> list(FilterBank.mel(16_000, 8, learnable=True).frozen().parameters())
-            []
-        """
-        return self._from_design(self._snapshot(), empty_like(self))
 
     def tightened(self) -> Self:
         """A new bank whose inner edges have moved so that the bands fill their rates.
@@ -374,7 +638,7 @@ class FilterBank(FilterState):
 
         They are differentiable.
         """
-        arrays, values = self._constants(self._device), self._values(self._device)
+        arrays, values = self._constants(self._device), self._parameter_values(self._device)
         moved = filters.current_edges(torch, arrays, values, self._limits[0])
         return arrays["edges_hz"] + (moved - arrays["edges"]) * self._design.sample_rate
 
@@ -461,7 +725,7 @@ class FilterBank(FilterState):
         n_fft = fast_size(8 * 2 * geometry.pad, max(geometry.max_hop, 2))
         like = torch.empty(0, dtype=widest(self._device), device=self._device)
         responses = self._filters(like.device).responses(n_fft, like)
-        power = tables.power_sum(*responses, n_fft, real=geometry.real)
+        power = power_sum(*responses, n_fft, real=geometry.real)
         if geometry.real:
             power = torch.cat([power, power[1:-1].flip(0)]) / 2
         bounds = []

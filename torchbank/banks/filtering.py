@@ -5,21 +5,21 @@ The questions are functions and not methods, so that they do not become part of 
 
 import warnings
 import weakref
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
 from .._arguments import whole
-from .._core.dsp.folding import fold
-from .._core.dsp.magnitude import squared
-from .._core.dsp.signals import as_complex, as_signal
-from .._core.kernel.filters import Filters
-from .._core.kernel.geometry import Geometry
-from .._core.kernel.opaque import analyse
-from .._core.runtime.modes import symbolic, tracing
+from .._ops.analysis import analyse
+from .._ops.magnitude import squared
+from .._ops.measures import centers_and_bandwidths
+from .._ops.modes import symbolic, tracing
+from .._ops.plan import Filters, Geometry
+from .._ops.segments import fold
+from .._ops.signals import Lengths, as_complex, as_lengths, as_signal
 from ..subbands import Subbands
 from .base import Bank
-from .measures import centers_and_bandwidths
 
 _MOST_RESPONSES = 1 << 30
 _WARNED: "weakref.WeakSet[FilteringBank]" = weakref.WeakSet()
@@ -49,17 +49,11 @@ class FilteringBank(Bank):
 
     @property
     def _device(self) -> torch.device:
-        raise NotImplementedError
+        return self._like().device
 
     @property
     def _dtype(self) -> torch.dtype:
-        raise NotImplementedError
-
-    @property
-    def sample_rate(self) -> float:
-        """In Hz; an `int` if it is whole."""
-        rate = self._layout.sample_rate
-        return int(rate) if rate.is_integer() else rate
+        return self._like().dtype
 
     def frequency_response(self, n_fft: int) -> Tensor:
         raise NotImplementedError
@@ -232,7 +226,6 @@ def signal_for(bank: FilteringBank, x: Tensor, *, allow_no_samples: bool = False
         x,
         allow_complex=not geometry.real,
         allow_no_samples=allow_no_samples,
-        overhead=3 * geometry.span(1),
     )
     return x if geometry.real else as_complex(x)
 
@@ -248,3 +241,14 @@ def complex_groups(bank: Bank, sub: Subbands) -> list[Tensor]:
     if any([group.dtype == torch.complex128 for group in groups]):  # noqa: C419
         return [group.to(torch.complex128) for group in groups]
     return groups
+
+
+def lengths_for(banks: Iterable[Bank], lengths: Lengths, x: Tensor) -> Tensor:
+    """`as_lengths(lengths, x)`, if zeros after a signal change nothing for these banks."""
+    for bank in banks:
+        if not isinstance(bank, FilteringBank) or geometry_of(bank).periodic:
+            raise ValueError(
+                "lengths needs a FIRBank, or a FilterBank with boundary='zeros', whose bands do "
+                "not depend on the padding; use one, or pass the items one by one"
+            )
+    return as_lengths(lengths, x)

@@ -1,30 +1,221 @@
 """A bank of any FIR filters."""
 
 import dataclasses
+import hashlib
 import inspect
+import json
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy import fft
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from .._arguments import number, whole
-from .._core.dsp.fft import fast_size
-from .._core.dsp.signals import widened
-from .._core.kernel import bounds, solving
-from .._core.kernel.filters import Filters
-from .._core.kernel.inverse import least_squares
-from .._core.kernel.taps import full_rate
-from .._core.runtime.modes import tracing
-from ..design import fir_taps, partitions
-from ..design.fir_design import FIRDesign, checked_hops, make_design
-from ..design.fir_spectra import largest_divisor, largest_hop
-from ..designed import DesignedModule
+from .._module import DesignedModule
+from .._ops import solving
+from .._ops.fft import fast_size, power_of_two, round_up
+from .._ops.measures import frame_bounds
+from .._ops.modes import full_precision, readable, tracing
+from .._ops.plan import Filters, FilterSpec, Geometry
+from .._ops.signals import widened
+from .._ops.solving import least_squares, smoothing_geometry
+from .._ops.taps import decimated, full_rate, with_hilbert
+from .._stored import difference, fingerprint
+from ..design.fir_design import FIRDesign, Group, band_limits, checked_hops, make_design
+from ..design.fir_spectra import (
+    analytic,
+    checked_taps,
+    hilbert_taps,
+    largest_divisor,
+    largest_hop,
+    require_size,
+)
+from ..design.scales import nyquist
 from ..functional import alias
+from ..layout import Layout
 from ..subbands import Subbands
-from .filtering import empty_like
-from .fir_state import FIRState
+from .filtering import FilteringBank, empty_like
+
+
+class FIRState(FilteringBank):
+    """The part of `FIRBank` that owns numbers.
+
+    Fixed filters are decimated once, and keep their tables. A module is called on every use, so
+    nothing can be stale.
+    """
+
+    _design: FIRDesign
+    _design_type = FIRDesign
+    filters: nn.Module | None
+
+    def _start(self, design: FIRDesign, module: nn.Module | None, anchor: Tensor) -> None:
+        self._design, self.filters = design, module
+        self._build(anchor)
+
+    def _count(self, group: Group) -> int:
+        """The taps of a group's filters at the rate of its bins."""
+        return 2 * math.ceil(self._design.reach(group) * group.folds / group.hop) + 1
+
+    def _derive(self) -> dict[str, np.ndarray]:
+        design = self._design
+        groups, own, learns = design.groups, design.inner_groups, design.taps is None
+        max_hop = max(group.hop for group in groups)
+        margin = round_up(max(1, *map(design.reach, groups)), max_hop)
+        # Tables grow with the FFT times the bands of a group. Those that learn are made each call.
+        least = max((8 if learns else 16) * margin, 2048)
+        block = max_hop * power_of_two(round_up(least, max_hop) // max_hop)
+        self._geometry = Geometry(max_hop, margin, 0, margin, block=block)
+        self._dual_geometry = smoothing_geometry(self._geometry)
+        self._lookahead = max(design.reach(group) + max_hop - group.hop for group in groups)
+        self._inner = design.n_below, design.n_below + design.n_inner
+        counts, hops = tuple(g.bands for g in groups), tuple((g.hop, 1) for g in groups)
+        rate, lengths = design.arguments["sample_rate"], design.arguments["lengths"]
+        key = fingerprint({"fir": [rate, lengths, counts, hops, margin]})
+        if design.taps is not None:
+            key += "/" + _signature(design.taps)
+        self._layout = Layout(key, counts, hops, rate, start=-margin)
+        real = design.arguments["real"][0]
+        self._shape = design.n_inner, lengths[0], real
+        # For each of a module's groups: its number, and if it is decimated, the FFT size and taps.
+        self._recipe = tuple(
+            (g, 0, 0)
+            if groups[g].folds == groups[g].hop
+            else (g, band_limits(groups[g], design.spread)[0], self._count(groups[g]))
+            for g in own
+        )
+        arrays = self._constant_arrays()
+        made = b"".join(value.tobytes() for value in arrays.values())
+        whole = FilterSpec(
+            key=hashlib.sha256(made).hexdigest()[:32],
+            groups=tuple((group.hop, group.bands, self._count(group)) for group in groups),
+            folds=tuple(group.folds for group in groups),
+            learning=("response",) * learns,
+        )
+        inner = whole.part(own.start, own.stop)
+        self._specs = whole, dataclasses.replace(inner, first_tap=0) if learns else inner
+        return arrays
+
+    def _constant_arrays(self) -> dict[str, np.ndarray]:
+        design = self._design
+        groups, own = design.groups, design.inner_groups
+        arrays = {"center_freqs": np.repeat([g.center for g in groups], [g.bands for g in groups])}
+        fixed = {}
+        for g, taps in design.fixed_taps().items():
+            if groups[g].folds != groups[g].hop:
+                size, *limits = band_limits(groups[g], design.spread)
+                bins, mask = map(torch.from_numpy, limits)
+                count = self._count(groups[g])
+                taps = decimated(torch.from_numpy(taps), size, bins, mask, count).numpy()
+            fixed[g] = taps.reshape(-1, 2)
+        if design.taps is not None:
+            return arrays | {"taps": np.concatenate(list(fixed.values()))}
+        for name, side in [("below", range(own.start)), ("after", range(own.stop, len(groups)))]:
+            arrays[name] = np.concatenate([np.zeros((0, 2)), *[fixed[g] for g in side]])
+        for g, size, _ in self._recipe:
+            if size:
+                _, arrays[f"bins_{g}"], arrays[f"mask_{g}"] = band_limits(groups[g], design.spread)
+        _, length, real = self._shape
+        if real:
+            hilbert, size = hilbert_taps(length // 2), power_of_two(2 * groups[own[0]].half + 1)
+            ring = np.roll(np.pad(hilbert, (0, size - len(hilbert))), -(len(hilbert) // 2))
+            sign = -fft.rfft(ring).imag
+            arrays["turn"] = np.stack([sign, -sign], -1)
+        return arrays
+
+    def _describe(self) -> dict[str, Any]:
+        return self._design.to_dict()
+
+    def _adopt(self, design: dict[str, Any]) -> None:
+        """A checkpoint brings its hops, fillers and fixed taps, which followed from its filters."""
+        ours = json.loads(json.dumps(self._describe()))
+        if not isinstance(design, dict) or set(design) != set(ours):
+            raise ValueError("it is not an FIRBank's; load it into the class that saved it")
+        if found := difference(design["arguments"], ours["arguments"]):
+            raise ValueError(f"{found}; build the module with the checkpoint's arguments")
+        if design["taps"] is None and ours["taps"] is not None:
+            raise ValueError("its filters are a module's; load it into that, then call frozen()")
+        if design["taps"] is not None and ours["taps"] is None:
+            raise ValueError("its filters are fixed; load it into bank.frozen()")
+        if design != ours:
+            self._design = FIRDesign.from_dict(design)
+            self._build(self._anchor)
+
+    def reset_parameters(self) -> None:
+        """Reset each module among the filters that knows how."""
+        for module in [] if self.filters is None else self.filters.modules():
+            if callable(reset := getattr(module, "reset_parameters", None)):
+                reset()
+
+    def _like(self) -> Tensor:
+        like = next(self.parameters(), self._anchor)
+        double = like.dtype in (torch.float64, torch.complex128)
+        return like.new_empty(0, dtype=torch.float64 if double else torch.float32)
+
+    def _stream_reach(self) -> int:
+        raise ValueError(
+            "bank is an FIRBank, whose inverse iterates over the whole signal and so cannot "
+            "stream; stream its analysis alone, or use a FilterBank"
+        )
+
+    def _module_taps(self) -> Tensor:
+        """What the module gives now, if that still fits the bank."""
+        assert self.filters is not None
+        with full_precision(self._anchor):
+            taps = self.filters()
+        n_bands, length, real = self._shape
+        if taps.shape != (n_bands, length) or taps.is_complex() == real:
+            raise ValueError(
+                f"filters() now gives {taps.dtype} of shape {tuple(taps.shape)}, but gave "
+                f"{'real' if real else 'complex'} ({n_bands}, {length}) when the bank was built; "
+                "keep its shape by padding to the longest, or build a new bank"
+            )
+        if readable(taps) and not taps.isfinite().all():
+            band = int(taps.isfinite().all(1).int().argmin())
+            raise ValueError(
+                f"filters() gives NaN or infinite taps in filter {band}; if training diverged, "
+                "lower the learning rate or bound the filters' parameters"
+            )
+        return widened(taps)
+
+    def _filters(self, device: torch.device, inner: bool = False) -> Filters:
+        centers, spec = self._constant("center_freqs", device), self._specs[inner]
+        if self.filters is None:
+            taps = self._constant("taps", device)
+            return Filters(taps, centers, spec, self._geometry, self._cache)
+        taps = self._module_taps().to(device)
+        _, length, real = self._shape
+        if real:
+            taps = pad(taps, (0, 1)) if length % 2 == 0 else taps
+            turn = self._constant("turn", device, taps.dtype)
+            taps = with_hilbert(taps, turn, max(length // 2, 64))
+        else:
+            taps = torch.view_as_real(taps.resolve_conj())
+            taps = pad(taps, (0, 0, 0, 1)) if length % 2 == 0 else taps
+        parts = []
+        groups = taps.split([bands for _, bands, _ in self._specs[True].groups])
+        for (g, size, count), part in zip(self._recipe, groups, strict=True):
+            if size:
+                mask = self._constant(f"mask_{g}", device, taps.dtype)
+                part = decimated(part, size, self._constant(f"bins_{g}", device), mask, count)
+            parts.append(part.flatten(0, 1))
+        if not inner:
+            below, after = (self._constant(n, device, taps.dtype) for n in ("below", "after"))
+            parts = [below, *parts, after]
+        return Filters(torch.cat(parts), centers, spec, self._geometry, self._cache)
+
+
+def _signature(filters: tuple[np.ndarray, ...]) -> str:
+    """A name for fixed taps that another machine's rounding of them does not change."""
+    taps = np.concatenate(filters)
+    norm = np.linalg.norm(taps)
+    projection = taps @ np.exp(1j * (np.arange(len(taps)) ** 2 % 10_007)) / norm
+    parts = np.round([projection.real, projection.imag, np.log(norm)], 3) + 0.0
+    return fingerprint({"taps": parts.tolist()})
+
 
 Taps = Tensor | np.ndarray | Sequence[Tensor | np.ndarray | Sequence[complex]]
 
@@ -83,7 +274,7 @@ class FIRBank(FIRState):
     @classmethod
     def _from_design(cls, design: FIRDesign, module: nn.Module | None, anchor: Tensor) -> Self:
         bank = cls.__new__(cls)
-        nn.Module.__init__(bank)
+        DesignedModule.__init__(bank)
         bank.steps = None
         bank._start(design, module, anchor)
         return bank
@@ -143,7 +334,7 @@ class FIRBank(FIRState):
             )
         own, accuracy_db = self.hops[self.inner], self._design.arguments["accuracy_db"]
         for alias_db in (40, 80) if all(row.any() for row in taps) else ():
-            limits = [largest_hop(fir_taps.analytic(row), alias_db) for row in taps]
+            limits = [largest_hop(analytic(row), alias_db) for row in taps]
             hops = [largest_divisor(max(own), min(pair)) for pair in zip(own, limits, strict=True)]
             hops = [largest_divisor(max(hops), hop) for hop in hops]
             design = make_design(taps, rate, hops=hops, alias_db=40, accuracy_db=accuracy_db)
@@ -159,12 +350,9 @@ class FIRBank(FIRState):
         taps = torch.ones_like(taps, device="cpu") if taps.is_meta else taps
         return list(_array(taps).astype(complex if taps.is_complex() else float))
 
-    def frozen(self) -> Self:
-        """A fixed bank with the present filters, the same hops and fillers, and no parameters."""
+    def _baked(self, values: dict[str, Tensor]) -> dict[str, Any]:
         design = dataclasses.replace(self._design, taps=tuple(self._present_taps()))
-        bank = self._from_design(design, None, empty_like(self))
-        bank.steps = self.steps
-        return bank
+        return {"_design": design.to_dict(), "filters": None, "_anchor": self._like()}
 
     def _present(self) -> Filters:
         filters = self._filters(self._device)
@@ -176,7 +364,7 @@ class FIRBank(FIRState):
         Both are differentiable, so `B / A`, the condition number, can be a penalty. They are the
         tightest if the hops are at most 128. Aliasing at longer hops is counted at its worst.
         """
-        return bounds.frame_bounds(self._present())
+        return frame_bounds(self._present())
 
     def impulse_responses(self) -> list[Tensor]:
         """Each band's complex filter: odd in length, time zero in the middle; differentiable.
@@ -264,17 +452,17 @@ def taps_of(filters: Any) -> tuple[list[np.ndarray], torch.device]:
                 "one filter, weight[:, 0] for a Conv1d's"
             )
         n_bands, n_taps = filters.shape
-        fir_taps.require_size(n_bands, n_taps, n_bands * n_taps)
+        require_size(n_bands, n_taps, n_bands * n_taps)
         like, rows = filters, list(_array(filters))
     device = like.device if isinstance(like, Tensor) else torch.get_default_device()
-    return fir_taps.checked(rows), device
+    return checked_taps(rows), device
 
 
 def _resolved(
     filters: Any, sample_rate: Any, hops: Any, alias_db: Any, accuracy_db: Any
 ) -> tuple[FIRDesign, nn.Module | None, Tensor]:
     """The design, the module if there is one, and an empty tensor on the filters' device."""
-    rate = 2 * partitions.nyquist(sample_rate)
+    rate = 2 * nyquist(sample_rate)
     alias_db = number("alias_db", alias_db, above=0.999, most=120)
     if accuracy_db is not None:
         accuracy_db = number("accuracy_db", accuracy_db, above=19.999, most=200)

@@ -10,17 +10,23 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._core.dsp import fft
-from .._core.dsp.overlap import overlap_add
-from .._core.dsp.signals import as_complex, as_signal
-from .._core.kernel.bands import Frame, Table, analyse, synthesise
-from .._core.kernel.tables import Slots, slots_from, table
-from .._core.runtime.devices import precise
-from ..design import frame_rules, ripples
-from ..design.frame_design import FrameDesign
+from .._ops import fft
+from .._ops.analysis import analyse_frame, synthesise_frame
+from .._ops.modes import precise
+from .._ops.plan import Frame, Slots, Table, slots_from, table
+from .._ops.segments import overlap_add
+from .._ops.signals import as_complex, as_signal
+from ..design.frames import (
+    RIPPLES,
+    FrameDesign,
+    bounded_ripples,
+    from_passbands,
+    from_responses,
+    tighten,
+)
 from ..layout import runs
 from ..subbands import Subbands
-from .framed import FramedBank
+from .base import FramedBank
 
 
 class FrameBank(FramedBank):
@@ -75,7 +81,7 @@ class FrameBank(FramedBank):
 
     _design: FrameDesign
     _design_type = FrameDesign
-    _derived = ("_marked", "_shapes", "_leakage")
+    _trained = ("shape",)
 
     def __init__(
         self,
@@ -92,7 +98,7 @@ class FrameBank(FramedBank):
         half_bin: bool = False,
     ) -> None:
         super().__init__()
-        design = frame_rules.from_passbands(
+        design = from_passbands(
             n_fft,
             passbands,
             window,
@@ -143,15 +149,13 @@ class FrameBank(FramedBank):
             True
         """
         options = {"stopband": stopband, "synthesis": synthesis, "learnable": learnable}
-        design = frame_rules.from_responses(
-            responses, stopband_db, frame_length, sizes, onesided, **options
-        )
+        design = from_responses(responses, stopband_db, frame_length, sizes, onesided, **options)
         return cls._from_design(design, torch.empty(0))
 
     @classmethod
     def _from_design(cls, design: FrameDesign, anchor: Tensor) -> Self:
         bank = cls.__new__(cls)
-        nn.Module.__init__(bank)
+        FramedBank.__init__(bank)
         bank._start(design, anchor)
         return bank
 
@@ -168,18 +172,18 @@ class FrameBank(FramedBank):
             >>> FrameBank(256, octaves, window=chebyshev(127, 80)).tightened().sizes
             (32, 32, 64, 64, 128, 32)
         """
-        return self._from_design(frame_rules.tighten(self._design), self._anchor.clone())
+        return self._from_design(tighten(self._design), self._anchor.clone())
 
     def _start(self, design: FrameDesign, anchor: Tensor) -> None:
         self._design = design
         if design.learnable:
-            self.shape = nn.Parameter(anchor.new_zeros(len(design.spans), ripples.TERMS))
+            self.shape = nn.Parameter(anchor.new_zeros(len(design.spans), RIPPLES))
         self._build(anchor)
 
     def _describe(self) -> dict[str, Any]:
-        return self._design.describe() | self._learned_entry()
+        return self._design.describe()
 
-    def _build(self, anchor: Tensor | None = None) -> None:
+    def _derive(self) -> dict[str, np.ndarray]:
         design = self._design
         self._leakage = design.leakage()
         self._set_layout(
@@ -192,17 +196,12 @@ class FrameBank(FramedBank):
             for bands in self.group_slices
             for size in [design.sizes[bands.start]]
         )
-        super()._build(anchor)
-
-    def _arrays(self) -> dict[str, np.ndarray]:
-        design = self._design
         arrays = {
             "responses": design.responses(),
             "in_span": design.inside(design.spans),
             "mirror": design.mirror,
             "kept": np.array(design.kept),
             "spans": np.array(design.spans),
-            **self._learned_arrays(),
         }
         return arrays | ({"changes": design.changes()} if design.learnable else {})
 
@@ -242,13 +241,13 @@ class FrameBank(FramedBank):
 
         They are float64, or complex128 if complex ones were given.
         """
-        return self._responses(self._device).clone()
+        return self._responses(self._like().device).clone()
 
     def _responses(self, device: torch.device) -> Tensor:
         responses = self._constant("responses", device)
         if not self._design.learnable:
             return responses
-        weights = ripples.bounded(self._value("shape", device)).T[..., None]
+        weights = bounded_ripples(self._value("shape", device)).T[..., None]
         return responses + (weights * self._constant("changes", device)).sum(0)
 
     def _synthesis_gains(self, responses: Tensor) -> Tensor:
@@ -306,7 +305,7 @@ class FrameBank(FramedBank):
         """`(..., frames, n_fft)`: the frames of `x`, each followed by zeros."""
         if self._design.onesided and isinstance(x, Tensor) and x.is_complex():
             raise TypeError(f"x has dtype {x.dtype}; pass x.real, or use onesided=False")
-        x = as_signal(x, allow_complex=True, overhead=2 * sum(self.sizes))
+        x = as_signal(x, allow_complex=True)
         length, step = x.shape[-1], self.frame_length
         count = self._count(length)
         frames = pad(x, (0, count * step - length)).unflatten(-1, (count, step))
@@ -322,7 +321,7 @@ class FrameBank(FramedBank):
         frame = Frame(self.n_fft, 0, self.n_fft, not buffers.is_complex())
         steps = [wide for _, _, wide in self._shapes]
         groups, *imaginary = [
-            analyse(buffers, tables, frame, steps)
+            analyse_frame(buffers, tables, frame, steps)
             for tables in self._tables(buffers, frame.real, synthesis=False)
         ]
         result = []
@@ -337,9 +336,11 @@ class FrameBank(FramedBank):
         groups = [self._turned(group, -1) for group in groups]
         frame = Frame(self.n_fft, 0, self.n_fft, real and not self._design.half_bin)
         tables, *imaginary = self._tables(groups[0], frame.real, synthesis=True)
-        buffers = synthesise(groups, tables, frame)
+        buffers = synthesise_frame(groups, tables, frame)
         if imaginary:
-            buffers = buffers + synthesise([1j * group for group in groups], imaginary[0], frame)
+            buffers = buffers + synthesise_frame(
+                [1j * group for group in groups], imaginary[0], frame
+            )
         buffers = self._turned(buffers, 1)
         return buffers.real if real else buffers
 

@@ -10,18 +10,16 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import flag, number, one_of
-from .._core.bases.cosine import CosineTable, cosine_table, dct4
-from .._core.bases.lapped import Mirror, mirror, rotate, turns
-from .._core.dsp.padding import cut_to, padded_to
-from .._core.dsp.signals import as_signal
-from .._core.runtime.devices import placed
-from .._core.runtime.modes import eager
-from ..design import lapped, partitions
-from ..design.scales import midpoints
-from ..designed import fingerprint
+from .._ops.lapped import CosineTable, Mirror, cosine_table, dct4, mirror, rotate, turns
+from .._ops.modes import eager, placed
+from .._ops.segments import cut_to, padded_to
+from .._ops.signals import as_signal
+from .._stored import fingerprint
+from ..design import lapped
+from ..design.scales import complete_edges, midpoints, octave_edges, scale_edges
 from ..layout import Layout, runs
 from ..subbands import Subbands
-from .freezing import FreezingBank
+from .base import Bank
 
 # Tables take several times the signal's own memory, so those of long signals are not kept.
 _MOST_KEPT_SAMPLES = 1 << 21
@@ -34,7 +32,7 @@ class _Tables(NamedTuple):
     turns: tuple[Tensor, Tensor] | None
 
 
-class OrthogonalBank(FreezingBank):
+class OrthogonalBank(Bank):
     """Real bands of any widths, with one number for each sample, and an exact inverse.
 
     Analysis takes a DCT-IV of the whole signal, rotates the pairs of bins that mirror each other
@@ -69,6 +67,8 @@ class OrthogonalBank(FreezingBank):
         True
     """
 
+    _trained = ("angles",)
+
     def __init__(
         self,
         edges: Sequence[float] | np.ndarray | Tensor,
@@ -80,7 +80,7 @@ class OrthogonalBank(FreezingBank):
         learnable: bool | None = None,
     ) -> None:
         super().__init__()
-        cells, inner = lapped.snap(*partitions.complete_edges(edges, sample_rate), block)
+        cells, inner = lapped.snap(*complete_edges(edges, sample_rate), block)
         stopband_db = number("stopband_db", stopband_db, most=200)
         if stopband_db < 20:
             raise ValueError(f"stopband_db = {stopband_db:g} is too small; use 20 or more")
@@ -127,7 +127,7 @@ class OrthogonalBank(FreezingBank):
             >>> OrthogonalBank.octave(16_000, f_min=500).inner
             slice(1, 5, None)
         """
-        bands = partitions.octave_edges(sample_rate, fraction, f_min, f_max)
+        bands = octave_edges(sample_rate, fraction, f_min, f_max)
         return cls._on_scale("log", bands, sample_rate, **options)
 
     @classmethod
@@ -157,7 +157,7 @@ class OrthogonalBank(FreezingBank):
             torch.Size([2048])
         """
         scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
-        bands = partitions.scale_edges(scale, sample_rate, n_bands, f_min, f_max)
+        bands = scale_edges(scale, sample_rate, n_bands, f_min, f_max)
         return cls._on_scale(scale, bands, sample_rate, **options)
 
     @classmethod
@@ -184,42 +184,31 @@ class OrthogonalBank(FreezingBank):
             >>> OrthogonalBank.linear(16_000, 16)(torch.zeros(3, 1600)).groups[0].shape
             torch.Size([3, 16, 100])
         """
-        bands = partitions.scale_edges("linear", sample_rate, n_bands, f_min, f_max)
+        bands = scale_edges("linear", sample_rate, n_bands, f_min, f_max)
         if options.get("block") is None and bands[0] == 0 and bands[-1] == sample_rate / 2:
             options["block"] = n_bands
         return cls(bands, sample_rate, **options)
 
-    def _build(self, anchor: Tensor | None = None) -> None:
+    def _derive(self) -> dict[str, np.ndarray]:
         design = self._design
         widths = np.diff(design["cells"]).tolist()
         counts, hops = runs(Fraction(self.block, width) for width in widths)
         key = fingerprint({name: design[name] for name in design.keys() - {"inner", "learnable"}})
         self._layout = Layout(key, counts, hops, design["sample_rate"], phase=0.5)
-        super()._build(anchor)
-
-    def _arrays(self) -> dict[str, np.ndarray]:
-        design = self._design
         return {
             "cells": np.array(design["cells"], dtype=np.int64),
             "reaches": lapped.reaches(design["cells"], design["overlap"]),
             "knots": lapped.initial_angles(design["side_lobes_db"]),
             "ripples": lapped.ripples(),
-            **self._learned_arrays(),
         }
 
     def _describe(self) -> dict[str, Any]:
-        return {"block": self.block, **self._design, **self._learned_entry()}
+        return {"block": self.block, **self._design}
 
     @property
     def block(self) -> int:
         """Signals are padded to a multiple of this many samples."""
         return self._design["cells"][-1]
-
-    @property
-    def sample_rate(self) -> float:
-        """In Hz; an `int` if it is whole."""
-        rate = self._layout.sample_rate
-        return int(rate) if rate.is_integer() else rate
 
     @property
     def inner(self) -> slice:
@@ -311,7 +300,7 @@ class OrthogonalBank(FreezingBank):
         Returns:
             The bands, each `(..., steps)`: as many numbers as `x` has when padded to whole blocks.
         """
-        x = as_signal(x, overhead=4 * self.block)
+        x = as_signal(x)
         length = x.shape[-1]
         count = (length + self.block - 1) // self.block
         x = padded_to(x, count * self.block)

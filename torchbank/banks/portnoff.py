@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,15 +10,14 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import flag, number, one_of, whole
-from .._core.bases import polyphase
-from .._core.dsp.fft import fast_size
-from .._core.runtime.devices import precise
-from .._core.runtime.modes import symbolic
-from ..design.partitions import MOST_BANDS, nyquist
+from .._ops import polyphase
+from .._ops.fft import fast_size
+from .._ops.modes import symbolic
 from ..design.polyphase import dual_decay, gain_range, require_nyquist, room_to_learn
+from ..design.scales import MOST_BANDS, nyquist
 from ..layout import Layout
 from ..subbands import Subbands
-from .given import GivenBank, finite_array
+from .base import GivenBank, finite_array
 
 _FIXED_CONDITION = 1e6
 _MOST_BLOCKS = 4096
@@ -65,6 +64,8 @@ class PortnoffBank(GivenBank):
         True
     """
 
+    _trained = ("change",)
+
     def __init__(
         self,
         n_bands: int,
@@ -102,7 +103,7 @@ class PortnoffBank(GivenBank):
             self._require_dual()
             self.change = nn.Parameter(torch.zeros(len(taps)))
 
-    def _build(self, anchor: Tensor | None = None) -> None:
+    def _derive(self) -> dict[str, np.ndarray]:
         options, taps = self._options, self._given()
         n_bands, hop = options["n_bands"], options["hop_length"]
         middle = len(taps) // 2
@@ -125,9 +126,6 @@ class PortnoffBank(GivenBank):
         if options["learnable"]:
             # Learning can bring the gain's zeros nearer, which makes the dual longer.
             self._decay_blocks = 2 * self._decay_blocks + 8 * (len(taps) // n_bands)
-        super()._build(anchor)
-
-    def _arrays(self) -> dict[str, np.ndarray]:
         taps = self._given()
         free = np.ones(len(taps))
         if self._options["synthesis"] == "sum":
@@ -146,16 +144,10 @@ class PortnoffBank(GivenBank):
             f"{self._options['max_condition']:g}; raise that, {way_out}"
         )
 
-    def frozen(self) -> Self:
-        """A fixed bank with the present prototype: no parameters, and it keeps its tables.
-
-        Examples:
-            >>> list(PortnoffBank(8, torch.hann_window(8), learnable=True).frozen().parameters())
-            []
-        """
+    def _baked(self, values: dict[str, Tensor]) -> dict[str, Any]:
         limit = max(self._options["max_condition"], _FIXED_CONDITION)
         device = self._like().device
-        return self._frozen(lambda: self._taps(device), learnable=False, max_condition=limit)
+        return self._frozen_to(lambda: self._taps(device), learnable=False, max_condition=limit)
 
     @property
     def hop_length(self) -> int:
@@ -177,7 +169,7 @@ class PortnoffBank(GivenBank):
         taps = self._constant("prototype", device)
         if not self._options["learnable"]:
             return taps
-        change = precise(self.change) * self._constant("free", device)
+        change = self._value("change", device) * self._constant("free", device)
         return taps + polyphase.bounded_change(change, len(self), self.hop_length, self._room)
 
     def _table(self, key: object, like: Tensor, make: Callable[[Tensor], Tensor]) -> Tensor:
@@ -206,7 +198,7 @@ class PortnoffBank(GivenBank):
             One complex group, `(..., n_bands, steps)`.
         """
         n_bands = len(self)
-        x = self._signal(x, 4 * n_bands * self._steps(1))
+        x = self._signal(x)
         length, windows = x.shape[-1], self._windows(x)
         count = self._steps(length) // windows.shape[1] + len(windows) - 1
         padded = pad(x, (self._lead, count * n_bands - self._lead - length))

@@ -10,17 +10,23 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import whole
-from .._core.dsp import fft
-from .._core.dsp.overlap import overlap_add
-from .._core.dsp.signals import as_signal
-from .._core.kernel import tables
-from .._core.runtime.devices import precise, widest
-from .._core.runtime.modes import eager
-from ..design import filters, ripples
-from ..design.varying_design import MAX_STRETCH, VaryingDesign, make_design
+from .._ops import fft
+from .._ops.modes import eager, precise, widest
+from .._ops.plan import zero_phase_responses
+from .._ops.segments import overlap_add
+from .._ops.signals import as_signal
+from ..design import filters
+from ..design.frames import (
+    MAX_STRETCH,
+    RIPPLES,
+    VaryingDesign,
+    bounded_ripples,
+    make_varying_design,
+    ripple_cosines,
+)
 from ..layout import runs
 from ..subbands import Subbands
-from .framed import FramedBank
+from .base import FramedBank
 
 # For a group: the bin of each slot, and its response; both broadcast to (..., frames, bands, size).
 _Response = tuple[Tensor, Tensor]
@@ -67,7 +73,7 @@ class VaryingBank(FramedBank):
 
     _design: VaryingDesign
     _design_type = VaryingDesign
-    _derived = ("_marked", "_joined")
+    _trained = ("shape", "stretch")
 
     def __init__(
         self,
@@ -82,7 +88,7 @@ class VaryingBank(FramedBank):
         learnable: bool | str | Sequence[str] | None = None,
     ) -> None:
         super().__init__()
-        self._design = design = make_design(
+        self._design = design = make_varying_design(
             edges,
             sample_rate,
             n_fft=n_fft,
@@ -93,39 +99,28 @@ class VaryingBank(FramedBank):
             learnable=learnable,
         )
         if "response" in design.learnable:
-            self.shape = nn.Parameter(torch.zeros(len(design.sizes), ripples.TERMS))
+            self.shape = nn.Parameter(torch.zeros(len(design.sizes), RIPPLES))
         if "edges" in design.learnable:
             self.stretch = nn.Parameter(torch.zeros(len(design.sizes)))
         self._build()
 
     def _describe(self) -> dict[str, Any]:
         window = np.round(self._design.window, 12).tolist()
-        return {**vars(self._design), "window": window, **self._learned_entry()}
+        return {**vars(self._design), "window": window}
 
-    def _build(self, anchor: Tensor | None = None) -> None:
+    def _derive(self) -> dict[str, np.ndarray]:
         design = self._design
         counts, hops = runs(design.n_fft // size for size in design.sizes)
         self._set_layout(counts, hops, sample_rate=design.sample_rate, start=-design.n_fft // 2)
         self._joined = dataclasses.replace(self._layout, key=self._layout.key + "=", framed=False)
-        super()._build(anchor)
-
-    def _arrays(self) -> dict[str, np.ndarray]:
-        design = self._design
         return {
             "edges": np.array(design.edges),
             "reach": np.cumsum((0, *design.max_widths)),
             # From time zero on, and doubled after it, as `zero_phase_responses` takes its taps.
             "window": np.r_[1, 2 * np.array(design.window[len(design.window) // 2 + 1 :])],
             "fade": design.fade(),
-            "cosines": ripples.cosines((np.arange(ripples.TERMS) + 0.5) / ripples.TERMS),
-            **self._learned_arrays(),
+            "cosines": ripple_cosines((np.arange(RIPPLES) + 0.5) / RIPPLES),
         }
-
-    @property
-    def sample_rate(self) -> float:
-        """In Hz; an `int` if it is whole."""
-        rate = self._design.sample_rate
-        return int(rate) if rate.is_integer() else rate
 
     @property
     def hop_length(self) -> int:
@@ -140,7 +135,7 @@ class VaryingBank(FramedBank):
     @property
     def edges(self) -> Tensor:
         """The present default partition in Hz, from 0 to Nyquist: `(bands + 1,)`, float64."""
-        return self._partition(None, self._device)
+        return self._partition(None, self._like().device)
 
     def _count(self, length: int) -> int:
         return (length + self.hop_length - 1) // self.hop_length + 1
@@ -159,7 +154,9 @@ class VaryingBank(FramedBank):
             [0.0, 0.025, 0.05]
         """
         length = length if isinstance(length, torch.SymInt) else whole("length", length)
-        frames = torch.arange(self._count(length), dtype=widest(self._device), device=self._device)
+        frames = torch.arange(
+            self._count(length), dtype=widest(self._like().device), device=self._like().device
+        )
         return frames * (self.hop_length / self._design.sample_rate)
 
     def partition(self, edges: Tensor) -> Tensor:
@@ -233,9 +230,9 @@ class VaryingBank(FramedBank):
         shaped = "response" in self._design.learnable
         if shaped:
             # The factor is constant on each of a few equal slices of the band.
-            weights = ripples.bounded(self._value("shape", device))
+            weights = bounded_ripples(self._value("shape", device))
             factors = 1 + weights @ self._constant("cosines", device)
-            places = torch.linspace(0, 1, ripples.TERMS + 1, dtype=widest(device), device=device)
+            places = torch.linspace(0, 1, RIPPLES + 1, dtype=widest(device), device=device)
         responses = []
         for bands, (hop, _) in zip(self.group_slices, self._layout.hops, strict=True):
             low, high = cuts[..., :-1][..., bands, None], cuts[..., 1:][..., bands, None]
@@ -247,7 +244,7 @@ class VaryingBank(FramedBank):
                 ends = (slices[..., :-1, :], slices[..., 1:, :])
             taps = torch.stack(filters.band_taps(torch, time, *ends, window, window), -1)
             taps = (taps * factors[bands, :, None, None]).sum(-3) if shaped else taps
-            gain = tables.zero_phase_responses((2 * hop * taps).to(like.real.dtype), size)
+            gain = zero_phase_responses((2 * hop * taps).to(like.real.dtype), size)
             responses.append((self._bins((low + high) / 2, size), gain))
         return responses
 
@@ -266,7 +263,7 @@ class VaryingBank(FramedBank):
 
     def _spectra(self, x: Tensor) -> Tensor:
         """`(..., frames, n_fft)`: the FFT of each faded frame, centred among zeros."""
-        x = as_signal(x, overhead=4 * sum(self.sizes))
+        x = as_signal(x)
         hop, length = self.hop_length, x.shape[-1]
         count = self._count(length)
         blocks = pad(x, (hop, count * hop - length)).unflatten(-1, (count + 1, hop))

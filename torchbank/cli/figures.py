@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import plot
 from ..banks.filterbank import FilterBank
-from ..constant_q.cqt import CQT
+from ..features.cqt import CQT
 from ..subbands import Subbands
 from .audio.levels import Levels
 from .terminal import printable

@@ -1,10 +1,10 @@
 """Filter design, in float64 and without audio."""
 
-from .auditory import gammatone
 from .prototypes import (
     blackman_harris,
     chebyshev,
     cosine_modulated,
+    gammatone,
     kaiser,
     main_lobe,
     monotone_chebyshev,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._arguments import number, one_of, whole
-from . import fir_taps, partitions
-from .fir_spectra import MOST_HOP
+from .fir_spectra import MOST_FILTERS, MOST_HOP, MOST_IN_ALL, MOST_TAPS
+from .scales import nyquist
 
 Window = str | tuple[Any, ...]
 C1 = 440 * 2 ** (-45 / 12)
@@ -128,7 +128,7 @@ def checked_arguments(
     if sample_rate is None:
         raise TypeError("sample_rate is missing; pass the signals' rate in Hz, such as 22_050")
     convention = one_of("convention", convention, ("librosa", "nnaudio"))
-    bins_per_octave = whole("bins_per_octave", bins_per_octave, most=fir_taps.MOST_FILTERS)
+    bins_per_octave = whole("bins_per_octave", bins_per_octave, most=MOST_FILTERS)
     if gamma is None:
         gamma = 24.7 * relative_bandwidth(bins_per_octave, convention) / 0.108
     if number("gamma", gamma) < 0:
@@ -136,10 +136,10 @@ def checked_arguments(
     if pad_mode is None:
         pad_mode = "constant" if convention == "librosa" else "reflect"
     return {
-        "sample_rate": 2 * partitions.nyquist(sample_rate),
+        "sample_rate": 2 * nyquist(sample_rate),
         "hop_length": whole("hop_length", hop_length, most=MOST_HOP),
         "f_min": number("f_min", f_min, above=1e-30),
-        "n_bands": whole("n_bands", n_bands, most=fir_taps.MOST_FILTERS),
+        "n_bands": whole("n_bands", n_bands, most=MOST_FILTERS),
         "bins_per_octave": bins_per_octave,
         "gamma": float(gamma),
         "filter_scale": number("filter_scale", filter_scale, above=0, most=1e30),
@@ -167,16 +167,16 @@ def _checked_window(window: Any) -> Window:
 def harmonic_frequencies(arguments: Mapping[str, Any]) -> np.ndarray:
     """`(harmonics, bands)`: the centres in Hz, if all lie under Nyquist."""
     f_min, n_bands, per_octave = (arguments[k] for k in ("f_min", "n_bands", "bins_per_octave"))
-    harmonics, nyquist = arguments.get("harmonics", [1.0]), arguments["sample_rate"] / 2
-    room = math.ceil(per_octave * math.log2(nyquist / (f_min * max(harmonics))) - 1e-9)
+    harmonics, top = arguments.get("harmonics", [1.0]), arguments["sample_rate"] / 2
+    room = math.ceil(per_octave * math.log2(top / (f_min * max(harmonics))) - 1e-9)
     if room < 1:
         raise ValueError(
-            f"f_min = {f_min:g} Hz puts a bin above Nyquist, {nyquist:g} Hz; use less than "
-            f"{nyquist / max(harmonics):g}"
+            f"f_min = {f_min:g} Hz puts a bin above Nyquist, {top:g} Hz; use less than "
+            f"{top / max(harmonics):g}"
         )
     if n_bands > room:
         raise ValueError(
-            f"n_bands = {n_bands} puts bins above Nyquist, {nyquist:g} Hz; use n_bands={room} or "
+            f"n_bands = {n_bands} puts bins above Nyquist, {top:g} Hz; use n_bands={room} or "
             "fewer, a lower f_min or a higher sample_rate"
         )
     return np.outer(harmonics, f_min * 2.0 ** (np.arange(n_bands) / per_octave))
@@ -190,11 +190,11 @@ def make_bins(arguments: Mapping[str, Any]) -> tuple[Bins, np.ndarray]:
     shared = [field.name for field in dataclasses.fields(Bins) if field.name != "frequencies"]
     bins = Bins(frequencies=wanted.ravel()[first], **{name: arguments[name] for name in shared})
     lengths = bins.lengths
-    if lengths.max() > fir_taps.MOST_TAPS or lengths.sum() > fir_taps.MOST_IN_ALL:
+    if lengths.max() > MOST_TAPS or lengths.sum() > MOST_IN_ALL:
         raise ValueError(
             f"f_min = {arguments['f_min']:g} Hz needs filters of up to {lengths.max():.7g} taps, "
-            f"{lengths.sum():.8g} in all, and the limits are {fir_taps.MOST_TAPS} and "
-            f"{fir_taps.MOST_IN_ALL}; raise f_min or gamma, or lower bins_per_octave or "
+            f"{lengths.sum():.8g} in all, and the limits are {MOST_TAPS} and "
+            f"{MOST_IN_ALL}; raise f_min or gamma, or lower bins_per_octave or "
             "filter_scale"
         )
     if lengths.min() < 2:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments import one_of, whole
 from . import fir_spectra as spectra
-from .fir_taps import analytic, decoded, encoded, needed_half
+from .fir_spectra import analytic, decoded, encoded, needed_half
 
 Hops = int | str | list[int] | None
 # How much further a filler reaches into filters that can move, as a ratio of frequencies.

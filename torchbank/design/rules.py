@@ -1,4 +1,4 @@
-"""The rules that turn edges and options into a design."""
+"""The rules that turn edges and options into a FilterBank's design."""
 
 import dataclasses
 import math
@@ -9,10 +9,86 @@ import numpy as np
 
 from .._arguments import flag, indices, number, one_of, whole
 from .duals import condition_bound, latency_budget, least_reach, lookahead
-from .hops import asked_hops, largest_hops, require_asked_hops, with_hops
-from .partitions import LEAST_HZ, complete_edges, frequencies, is_sequence
+from .scales import LEAST_HZ, checked_frequencies, complete_edges, is_sequence
 from .specification import MOST_TAPS, Design, Request, supports
 from .tapers import choose_taper
+
+
+def largest_hops(support: np.ndarray, sample_rate: float) -> np.ndarray:
+    """The largest powers of two whose rates cover `support` Hz."""
+    return 2 ** np.maximum(np.floor(np.log2(sample_rate / support) + 1e-9), 0).astype(int)
+
+
+def asked_hops(hops: Any, n_bands: int, inner: tuple[int, int]) -> tuple[int, ...] | str | None:
+    """Check a `hops=` argument. In a list, 0 stands for a band whose hop was left open."""
+    if hops is None or isinstance(hops, str):
+        return None if hops is None else one_of("hops", hops, ("octave",))
+    if not is_sequence(hops):
+        raise TypeError(
+            f"hops = {hops!r:.60} is not a list; pass one hop a band, 'octave', or use max_hop"
+        )
+    first, stop = inner
+    if len(hops) not in (stop - first, n_bands):
+        others = f", or {n_bands} with those outside the edges" if stop - first < n_bands else ""
+        raise ValueError(f"hops has {len(hops)} entries; give one a band: {stop - first}{others}")
+    listed = hops.tolist() if hasattr(hops, "tolist") else hops
+    chosen = [whole(f"hops[{k}]", hop, most=MOST_TAPS) for k, hop in enumerate(listed)]
+    for k, hop in enumerate(chosen):
+        if hop & (hop - 1):
+            raise ValueError(
+                f"hops[{k}] = {hop} is no power of two; use {1 << (hop.bit_length() - 1)}"
+            )
+    return tuple(
+        chosen if len(chosen) == n_bands else [0] * first + chosen + [0] * (n_bands - stop)
+    )
+
+
+def with_hops(design: Design) -> Design:
+    """Give each band the hop that was asked for, or the largest that its width allows."""
+    request = design.request
+    hops = np.maximum(largest_hops(supports(design), design.sample_rate) // request.oversample, 1)
+    if request.max_hop is not None:
+        hops = np.minimum(hops, 1 << (min(request.max_hop, MOST_TAPS).bit_length() - 1))
+    groups: list[int] = []
+    if request.hops == "octave":
+        starts = _octave_starts(np.array(design.edges), design.inner)
+        groups = np.diff(starts, append=len(hops)).tolist()
+        hops = np.repeat(np.minimum.reduceat(hops, starts), groups)
+    elif request.hops is not None:
+        asked = np.array(request.hops)
+        hops = np.where(asked > 0, np.minimum(asked, hops), hops)
+    return dataclasses.replace(design, hops=tuple(hops.tolist()), groups=tuple(groups))
+
+
+def require_asked_hops(design: Design) -> None:
+    """Refuse a finished design that could not have the hops that were listed."""
+    if not isinstance(design.request.hops, tuple):
+        return
+    for k, (asked, hop) in enumerate(zip(design.request.hops, design.hops, strict=True)):
+        if asked > hop:
+            limited = design.request.oversample > 1 or design.request.max_hop is not None
+            cause = "oversample and max_hop allow" if limited else "it can have without aliasing"
+            raise ValueError(
+                f"hops gives {asked} to band {k} ({design.edges[k]:g} to {design.edges[k + 1]:g} "
+                f"Hz), more than {cause}; use {hop} or less"
+            )
+
+
+def _octave_starts(edges: np.ndarray, inner: tuple[int, int]) -> np.ndarray:
+    """The first band of each octave, and each band that only completes the spectrum.
+
+    Octaves count up from the lowest edge that was asked for, or, if that is not above 0 Hz, down
+    from the highest. A band belongs to the octave that holds its middle.
+    """
+    first, stop = inner
+    asked = edges[first : stop + 1]
+    origin = asked[0] if asked[0] > 0 else np.abs(asked).max()
+    center_freqs = (asked[:-1] + asked[1:]) / 2
+    octaves = np.floor(np.log2(np.abs(center_freqs) / origin + 1e-30) + 1e-9)
+    changes = np.flatnonzero((np.diff(octaves) != 0) | (np.diff(np.sign(center_freqs)) != 0))
+    starts = np.unique([0, first, *(first + 1 + changes), stop])
+    return starts[starts < len(edges) - 1]
+
 
 _FACTOR_ORDER = 4
 # A larger factor could lift the stopband, against the band's own peak, by more than its headroom.
@@ -103,7 +179,7 @@ def _per_edge(transition: Any, n_edges: int, inner: tuple[int, int]) -> tuple[fl
         return None
     if not is_sequence(transition):
         return (number("transition", transition, above=0, least=LEAST_HZ),) * n_edges
-    values = frequencies("transition", transition)
+    values = checked_frequencies("transition", transition)
     asked = inner[1] - inner[0] + 1
     if len(values) not in (asked, n_edges):
         raise ValueError(
@@ -230,3 +306,60 @@ def _with_radius(design: Design) -> Design:
             f"reach {bound:.3g}; raise max_condition above that{other}"
         )
     return dataclasses.replace(design, radius=radius if design.order else 0.0)
+
+
+def tighten(design: Design) -> Design:
+    """A design with the same bands and outer edges that needs fewer numbers, or else `design`.
+
+    Every band first drops to half its rate. The fullest then get their rate back, one by one,
+    until the bands, each as wide as its rate allows, again span the range between the outer edges.
+    """
+    first, stop = design.inner
+    if inside := [edge for edge in design.pinned_edges if first < edge < stop]:
+        raise ValueError(
+            f"edge {inside[0]} is pinned, and tightening would move it; tighten a bank without "
+            "pinned_edges and frozen_bands, and build one with them on its edges"
+        )
+    rate, edges = design.sample_rate, np.array(design.edges)
+    span = edges[stop] - edges[first]
+    needed = supports(design)[first:stop]
+    rates = rate / largest_hops(needed, rate)
+    fullest = np.lexsort((-np.arange(len(rates)), -np.round(needed / rates, 9)))
+    # Transitions that a latency limit has widened cannot shrink with their bands.
+    least = min(design.transitions) if design.request.max_latency is not None else 0.0
+
+    def placed(widths: np.ndarray) -> np.ndarray:
+        return np.r_[edges[: first + 1], edges[first] + np.cumsum(widths), edges[stop + 1 :]]
+
+    def capacities(restored: int) -> np.ndarray:
+        room = rates / 2
+        room[fullest[:restored]] *= 2
+        widths = np.diff(edges)[first:stop]
+        for attempt in range(80):
+            moved = placed(widths)
+            transitions = np.maximum(asked_transitions(design, moved), least)
+            trial = dataclasses.replace(design, edges=tuple(moved), transitions=tuple(transitions))
+            fit = room / supports(trial)[first:stop]
+            # The last rounds only shrink, so that every band ends inside its rate.
+            widths = widths * (fit if attempt < 60 else np.minimum(fit, 1))
+        return widths
+
+    def usable(widths: np.ndarray) -> bool:
+        narrowest = np.maximum(np.diff(edges)[first:stop] / 4, 0.55 * least)
+        return bool(widths.sum() >= span and (widths * span / widths.sum() > narrowest).all())
+
+    low, high = 0, len(rates)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if usable(capacities(middle)) else (middle + 1, high)
+    widths = capacities(high)
+    if not usable(widths):
+        return design
+    moved = placed(widths * span / widths.sum())
+    moved[stop] = edges[stop]
+    try:
+        tight = resolve(dataclasses.replace(design, edges=tuple(moved.tolist())))
+    except ValueError:  # The narrower bands pass a limit of length, latency or condition.
+        return design
+    saves = sum(1 / hop for hop in tight.hops) < sum(1 / hop for hop in design.hops)
+    return tight if saves else design

@@ -1,9 +1,12 @@
-"""Frequency scales: from Hz to a scale on which bands are equally wide, and back."""
+"""Frequency scales, and band edges: the stock partitions and the checks on a user's own."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from .._arguments import number, whole
 
 # Zwicker's critical bands: the edge at each whole Bark. Past the table the last ratio repeats.
 _ZWICKER = [0, 100, 200, 300, 400, 510, 630, 770, 920, 1080, 1270, 1480, 1720, 2000, 2320, 2700]
@@ -74,3 +77,161 @@ def midpoints(scale: str, edges: Any, xp: Any = np, bark_hz: Any = BARK_HZ) -> A
     defined = low > 0 if SCALES[scale] is _LOG else low >= 0
     lower, upper = [from_hz(xp, xp.where(defined, hz, 1.0)) for hz in (low, high)]
     return xp.where(defined, to_hz(xp, (lower + upper) / 2), (low + high) / 2)
+
+
+MOST_BANDS = 8192
+LEAST_HZ = 1e-30
+"""Positive frequencies start here, so that their ratios to any sample rate stay finite."""
+
+# IEC 61260-1: an octave is the ratio 10^0.3, and bands are named after the R10 numbers.
+_OCTAVE = 10**0.3
+_R10 = np.array([1, 1.25, 1.6, 2, 2.5, 3.15, 4, 5, 6.3, 8])
+
+
+def nyquist(sample_rate: Any) -> float:
+    """Half of a checked sample rate."""
+    return number("sample_rate", sample_rate, above=0, least=1e-12, most=1e15) / 2
+
+
+def is_sequence(value: Any) -> bool:
+    """Whether a value has entries, unlike a number or an array of no dimensions."""
+    return hasattr(value, "__len__") and getattr(value, "ndim", None) != 0
+
+
+def checked_frequencies(name: str, values: Any) -> np.ndarray:
+    """A sequence, array or tensor of finite numbers as a 1-D float64 array."""
+    if is_sequence(values) and len(values) > MOST_BANDS + 1:
+        raise ValueError(
+            f"{name} has {len(values):,} entries; a bank has at most {MOST_BANDS:,} bands"
+        )
+    try:
+        plain = values.tolist() if hasattr(values, "tolist") else values
+        array = np.array(plain, dtype=float)
+    except (OverflowError, TypeError, ValueError):
+        raise TypeError(f"{name} = {values!r:.80} is not numbers; pass a list in Hz") from None
+    if array.ndim != 1:
+        raise ValueError(f"{name} = {values!r:.80} is not a flat list; pass a list in Hz")
+    for i in np.flatnonzero(~np.isfinite(array))[:1]:
+        raise ValueError(f"{name}[{i}] = {array[i]} is not finite; give a frequency in Hz")
+    return array
+
+
+def complete_edges(
+    edges: Any, sample_rate: float, *, onesided: bool = True
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """Check edges and extend them over the whole spectrum; also return the bands asked for."""
+    top = nyquist(sample_rate)
+    bottom = 0.0 if onesided else -top
+    given = checked_frequencies("edges", edges)
+    if len(given) < 2:
+        raise ValueError(f"edges = {given.tolist()} makes no band; give at least two edges")
+    # An end that misses only by float32 rounding is meant to be the end.
+    given[np.abs(given - top) <= 2e-7 * top] = top
+    given[np.abs(given - bottom) <= 2e-7 * abs(bottom) + 1e-12 * top] = bottom
+    for i in np.flatnonzero(given > top)[:1]:
+        raise ValueError(
+            f"edges[{i}] = {given[i]:g} Hz is above the Nyquist frequency ({top:g} Hz); "
+            "lower it or raise sample_rate"
+        )
+    for i in np.flatnonzero(given < bottom)[:1]:
+        way_out = "raise it, or use onesided=False for complex input" if onesided else "raise it"
+        raise ValueError(f"edges[{i}] = {given[i]:g} Hz is below {bottom:g} Hz; {way_out}")
+    for i in np.flatnonzero(np.diff(given) <= 0)[:1] + 1:
+        fault = "repeats" if given[i] == given[i - 1] else "is below"
+        raise ValueError(
+            f"edges[{i}] = {given[i]:g} Hz {fault} edges[{i - 1}] = {given[i - 1]:g} Hz; "
+            "sort the edges and remove repeats"
+        )
+    below, above = int(given[0] > bottom), int(given[-1] < top)
+    return np.concatenate([[bottom] * below, given, [top] * above]), (below, below + len(given) - 1)
+
+
+def frequency_range(
+    sample_rate: float, f_min: float, f_max: float | None, *, lowest: float = 0.0
+) -> tuple[float, float]:
+    """Check `f_min` and `f_max`, which by default is Nyquist."""
+    top = nyquist(sample_rate)
+    low, high = number("f_min", f_min), top if f_max is None else number("f_max", f_max)
+    if low < lowest:
+        raise ValueError(f"f_min = {low:g} Hz is below {lowest:g} Hz; raise it")
+    if high > top:
+        raise ValueError(
+            f"f_max = {high:g} Hz is above the Nyquist frequency ({top:g} Hz); "
+            "lower it or raise sample_rate"
+        )
+    if low >= high:
+        raise ValueError(f"f_min = {low:g} Hz is not below f_max = {high:g} Hz; lower f_min")
+    return low, high
+
+
+def scale_edges(
+    scale: str,
+    sample_rate: float,
+    n_bands: int,
+    f_min: float,
+    f_max: float | None,
+    *,
+    lowest: float = 0.0,
+) -> np.ndarray:
+    """The edges of `n_bands` bands that are equally wide on a scale."""
+    n_bands = whole("n_bands", n_bands, most=MOST_BANDS)
+    return spaced(scale, *frequency_range(sample_rate, f_min, f_max, lowest=lowest), n_bands + 1)
+
+
+def octave_edges(
+    sample_rate: float, fraction: int, f_min: float, f_max: float | None
+) -> np.ndarray:
+    """The edges of the IEC 61260 bands whose nominal centres lie from `f_min` to `f_max`.
+
+    Without `f_max` they end with the last whole band. With it, the last is cut at Nyquist.
+    """
+    top = nyquist(sample_rate)
+    if isinstance(fraction, float) and 1 / MOST_BANDS <= fraction < 1:
+        raise TypeError(
+            f"fraction = {fraction:g} should count bands per octave; pass {round(1 / fraction)}"
+        )
+    fraction = whole("fraction", fraction, most=MOST_BANDS)
+    low = number("f_min", f_min, above=0, least=LEAST_HZ)
+    high = top if f_max is None else number("f_max", f_max)
+    if high != low:
+        frequency_range(sample_rate, low, high)
+    first, last = (fraction * math.log(f / 1e3, _OCTAVE) for f in (low, high))
+    if last - first > MOST_BANDS:
+        raise ValueError(
+            f"fraction = {fraction} from f_min = {low:g} Hz makes {last - first:,.0f} bands, above "
+            f"the limit of {MOST_BANDS:,}; lower fraction or narrow the range"
+        )
+    steps = np.arange(math.floor(first) - 1, math.ceil(last) + 2)
+    places = steps + (0.5 if fraction % 2 == 0 else 0)
+    exact = 1e3 * _OCTAVE ** (places / fraction)
+    if fraction in (1, 3):
+        tenths = steps * (3 // fraction)
+        nominal = np.round(_R10[tenths % 10] * 10.0 ** (3 + tenths // 10), 9)
+    else:
+        nominal = np.array([float(f"{f:.3g}") for f in exact])
+    lower, upper = (1e3 * _OCTAVE ** ((places + side) / fraction) for side in (-0.5, 0.5))
+    chosen = (np.maximum(exact, nominal) >= low) & (np.minimum(exact, nominal) <= high)
+    chosen &= upper <= top if f_max is None else lower < top
+    if not chosen.any():
+        raise ValueError(
+            f"no 1/{fraction}-octave band fits between f_min = {low:g} Hz and f_max = {high:g} Hz; "
+            "widen the range"
+        )
+    return np.minimum(np.append(lower[chosen], upper[chosen][-1]), top)
+
+
+def constant_q_edges(
+    sample_rate: float, f_min: float, n_bands: int, bins_per_octave: int
+) -> np.ndarray:
+    """Edges midway, in log frequency, between the centres `f_min * 2^(k / bins_per_octave)`."""
+    top = nyquist(sample_rate)
+    f_min = number("f_min", f_min, above=0, least=LEAST_HZ)
+    n_bands = whole("n_bands", n_bands, most=MOST_BANDS)
+    bins_per_octave = whole("bins_per_octave", bins_per_octave, most=1 << 20)
+    room = math.floor(bins_per_octave * math.log2(top / f_min) + 0.5 + 1e-9)
+    if n_bands > room:
+        raise ValueError(
+            f"n_bands = {n_bands} from f_min = {f_min:g} Hz passes the Nyquist frequency "
+            f"({top:g} Hz); use at most {max(room, 0)}, or lower f_min"
+        )
+    return f_min * 2 ** ((np.arange(n_bands + 1) - 0.5) / bins_per_octave)

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import known_keys
-from .partitions import MOST_BANDS, complete_edges
-from .scales import SCALES
+from .scales import MOST_BANDS, SCALES, complete_edges
 from .tapers import NAMES, Taper
 
 FORMAT = 1

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from .fir_taps import MOST_FILTERS
+from .fir_spectra import MOST_FILTERS
 
 LEAST_WINDOW = 16
 MOST_FFT = 1 << 14

@@ -1,8 +1,7 @@
 """Parameterised filters for `FIRBank`. Each is a module whose `forward()` gives `(bands, taps)`."""
 
-from .bandpass import Bandpass
+from .bandpass import Bandpass, Gabor, Gammatone, Morlet, Sinc
 from .free import Free
 from .pinned import Pinned
-from .shapes import Gabor, Gammatone, Morlet, Sinc
 
 __all__ = ["Bandpass", "Free", "Gabor", "Gammatone", "Morlet", "Pinned", "Sinc"]

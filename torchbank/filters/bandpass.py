@@ -1,4 +1,4 @@
-"""What filters with a centre and a bandwidth have in common."""
+"""Band-pass filters with a centre and a bandwidth, in their usual families."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import whole
-from .._core.dsp.signals import widened
-from ..design import fir_taps, partitions
-from ..design.scales import spaced
-from ..designed import DesignedModule
+from .._module import DesignedModule
+from .._ops.signals import widened
+from ..design.fir_spectra import MOST_FILTERS, MOST_TAPS, require_size
+from ..design.scales import frequency_range, nyquist, spaced
 
 Frequencies = Sequence[float] | np.ndarray | Tensor
 
@@ -62,7 +62,7 @@ class Bandpass(DesignedModule):
         n_taps: int | None = None,
     ) -> None:
         super().__init__()
-        self.sample_rate = 2 * partitions.nyquist(sample_rate)
+        self.sample_rate = 2 * nyquist(sample_rate)
         middles = _frequencies("centers", centers, self.sample_rate / 2)
         if bandwidths is None:
             widths = self._default_bandwidths(middles)
@@ -75,8 +75,8 @@ class Bandpass(DesignedModule):
         if n_taps is None:
             samples = self.periods * self.sample_rate / float(widths.min())
             n_taps = 2 * math.ceil(min(samples, 1e9) / 2) + 1
-        self.n_taps = whole("n_taps", n_taps, most=fir_taps.MOST_TAPS)
-        fir_taps.require_size(len(middles), self.n_taps, len(middles) * self.n_taps)
+        self.n_taps = whole("n_taps", n_taps, most=MOST_TAPS)
+        require_size(len(middles), self.n_taps, len(middles) * self.n_taps)
         self._initial = middles.tolist(), np.broadcast_to(widths, middles.shape).tolist()
         self.shift, self.stretch = (parameter(np.zeros(len(middles))) for _ in range(2))
         self._build(self.shift.detach().new_empty(0))
@@ -85,8 +85,8 @@ class Bandpass(DesignedModule):
     def _on_scale(
         cls, scale: str, rate: float, n_bands: int, f_min: float, f_max: float | None, options: Any
     ) -> Self:
-        n_bands = whole("n_bands", n_bands, most=fir_taps.MOST_FILTERS)
-        points = spaced(scale, *partitions.frequency_range(rate, f_min, f_max), n_bands + 2)
+        n_bands = whole("n_bands", n_bands, most=MOST_FILTERS)
+        points = spaced(scale, *frequency_range(rate, f_min, f_max), n_bands + 2)
         if n_bands == 1:
             options = {"bandwidths": (points[2] - points[0]) / 2, **options}
         return cls(points[1:-1], rate, **options)
@@ -123,7 +123,7 @@ class Bandpass(DesignedModule):
             raise ValueError("centers has one frequency, which sets no width; pass bandwidths")
         return 1.5 * np.gradient(distinct)[places]
 
-    def _arrays(self) -> dict[str, np.ndarray]:
+    def _derive(self) -> dict[str, np.ndarray]:
         return {"initial": np.array(self._initial)}
 
     def _describe(self) -> dict[str, Any]:
@@ -179,3 +179,95 @@ def _frequencies(name: str, given: Any, most: float) -> np.ndarray:
             f"at most {most:g}"
         )
     return values.astype(np.float64)
+
+
+# The equivalent rectangular bandwidth of a fourth-order gammatone, over its rate of decay.
+_GAMMATONE_ERB = 5 * math.pi / 16
+
+
+def _wave(envelope: Tensor, center: Tensor, time: Tensor) -> Tensor:
+    angle = 2 * math.pi * center * time
+    return torch.view_as_complex(torch.stack([envelope * angle.cos(), envelope * angle.sin()], -1))
+
+
+def _gaussian(time: Tensor, bandwidth: Tensor) -> Tensor:
+    """A Gaussian of area 2, whose spectrum is `bandwidth` wide at half its height."""
+    rate = bandwidth * (math.pi / math.sqrt(2 * math.log(2)))
+    # Further out, the values would be denormal numbers, which slow every later step down.
+    return rate * math.sqrt(2 / math.pi) * torch.exp(-((rate * time) ** 2).clamp(max=120) / 2)
+
+
+class Gabor(Bandpass):
+    """Complex waves under Gaussians, as in LEAF. A bandwidth is the width at -6 dB.
+
+    The arguments are those of `Bandpass`.
+
+    Examples:
+        >>> Gabor.mel(16_000, 40, n_taps=401)().shape
+        torch.Size([40, 401])
+    """
+
+    def shape(self, time: Tensor, center: Tensor, bandwidth: Tensor) -> Tensor:
+        return _wave(_gaussian(time, bandwidth), center, time)
+
+
+class Morlet(Bandpass):
+    """Morlet wavelets: Gabor filters that pass no DC, and keep their Q when a centre moves.
+
+    The arguments are those of `Bandpass`; `stretch` changes `1 / Q`.
+
+    Examples:
+        >>> wavelets = Morlet(110 * 2 ** (torch.arange(24) / 4), 16_000)
+        >>> bool(wavelets().sum(-1).abs().max() < 1e-5)
+        True
+    """
+
+    @property
+    def bandwidths(self) -> Tensor:
+        """The present widths at -6 dB in Hz, `(bands,)`; differentiable."""
+        return self._moved(1, self.stretch + self.shift)
+
+    def shape(self, time: Tensor, center: Tensor, bandwidth: Tensor) -> Tensor:
+        envelope = _gaussian(time, bandwidth)[..., None]
+        wave = torch.view_as_real(_wave(envelope[..., 0], center, time))
+        mean = wave.sum(1, keepdim=True) / envelope.sum(1, keepdim=True)
+        return torch.view_as_complex(wave - mean * envelope)
+
+
+class Sinc(Bandpass):
+    """Real ideal bands under a Hamming window, as in SincNet. Their edges are at -6 dB.
+
+    The arguments are those of `Bandpass`. A band narrower than the window's own main lobe, about
+    `4 * sample_rate / n_taps`, has less gain.
+
+    Examples:
+        >>> Sinc.mel(16_000, 80, n_taps=251)().dtype
+        torch.float32
+    """
+
+    def shape(self, time: Tensor, center: Tensor, bandwidth: Tensor) -> Tensor:
+        low, high = (center - bandwidth / 2).clamp(min=0), (center + bandwidth / 2).clamp(max=0.5)
+        ideal = 2 * high * torch.sinc(2 * high * time) - 2 * low * torch.sinc(2 * low * time)
+        return ideal * (0.54 + 0.46 * torch.cos(math.pi * time / max(self.n_taps // 2, 1)))
+
+
+class Gammatone(Bandpass):
+    """Complex fourth-order gammatones, each with the peak of its envelope at time zero.
+
+    The arguments are those of `Bandpass`. A bandwidth is an equivalent rectangular one, by default
+    the ear's after Glasberg and Moore (1990): `24.7 + 0.108 * center`.
+
+    Examples:
+        >>> Gammatone([1000], 16_000).bandwidths.round().tolist()
+        [133.0]
+    """
+
+    periods = 5.0
+
+    def _default_bandwidths(self, centers: np.ndarray) -> np.ndarray:
+        return 24.7 * (1 + 0.00437 * centers)
+
+    def shape(self, time: Tensor, center: Tensor, bandwidth: Tensor) -> Tensor:
+        decay = bandwidth * (2 * math.pi / _GAMMATONE_ERB)
+        age = (decay * time + 3).clamp(0, 70)
+        return _wave(decay / 3 * age**3 * torch.exp(-age), center, time)

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core.dsp.signals import widened
+from .._module import DesignedModule
+from .._ops.signals import widened
 from ..banks.fir import Taps, taps_of
-from ..design.fir_taps import centered
-from ..designed import DesignedModule
+from ..design.fir_spectra import centered
 from .bandpass import parameter
 
 

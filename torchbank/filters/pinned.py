@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import indices
-from .._core.dsp.signals import widened
+from .._module import DesignedModule
+from .._ops.signals import widened
 from ..banks.fir import taps_of
-from ..design.fir_taps import decoded, encoded
-from ..designed import DesignedModule
+from ..design.fir_spectra import decoded, encoded
 from .bandpass import Bandpass
 
 Chosen = Iterable[int] | int | slice | None
@@ -84,7 +84,7 @@ class Pinned(DesignedModule):
             )
         return self.filters
 
-    def _arrays(self) -> dict[str, np.ndarray]:
+    def _derive(self) -> dict[str, np.ndarray]:
         n_bands, n_taps = self._shape
         frozen, lower, upper = (np.isin(np.arange(n_bands), k) for k in self._chosen.values())
         taps = decoded(self._held["taps"]).reshape(-1, n_taps)

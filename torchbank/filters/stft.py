@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.dsp import fft
-from .._core.dsp.signals import widened
-from .._core.runtime.devices import precise
+from .._module import DesignedModule
+from .._ops import fft
+from .._ops.modes import precise
+from .._ops.signals import widened
 from ..design.stft_bands import FINE, MOST_STRETCH, Band, signature
-from ..designed import DesignedModule
 from .bandpass import parameter
 
 _PARAMETERS = ("shift", "stretch", "gain")
@@ -45,7 +45,7 @@ class STFTFilters(DesignedModule):
             self.register_parameter(name, parameter(np.zeros(len(bands))))
         self._build(parameter(np.zeros(0)).detach())
 
-    def _arrays(self) -> dict[str, np.ndarray]:
+    def _derive(self) -> dict[str, np.ndarray]:
         rows = [np.frombuffer(row, "<f8") for row in self._responses]
         half = max(map(len, rows)) // 2 + 4
         table = np.stack([np.pad(row, half - len(row) // 2) for row in rows])
@@ -59,7 +59,7 @@ class STFTFilters(DesignedModule):
         listed = signature(self._centers, [np.frombuffer(row, "<f8") for row in self._responses])
         return {"sample_rate": self.sample_rate, "n_taps": self.n_taps, **listed}
 
-    def _learned(self, name: str) -> Tensor:
+    def _moved_spectrum(self, name: str) -> Tensor:
         if self.learnable:
             return widened(getattr(self, name))
         return widened(self._anchor).new_zeros(len(self._centers))
@@ -67,7 +67,7 @@ class STFTFilters(DesignedModule):
     @property
     def centers(self) -> Tensor:
         """The present centres in Hz, `(bands,)`; differentiable. They stop at Nyquist."""
-        shift = self._learned("shift")
+        shift = self._moved_spectrum("shift")
         return (self._moved(shift) * self.sample_rate).to(shift.dtype)
 
     def _moved(self, shift: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class STFTFilters(DesignedModule):
 
     def spectrum(self) -> Tensor:
         """The FFT of the taps, `(bands, n_taps)`, which is real."""
-        shift, stretch, gain = map(self._learned, _PARAMETERS)
+        shift, stretch, gain = map(self._moved_spectrum, _PARAMETERS)
         device, dtype, size = shift.device, shift.dtype, self.n_taps
         table = self._constant("responses", device, dtype)
         narrowing = self._constant("narrowing", device, dtype)

@@ -5,7 +5,7 @@ import torch
 import torchbank as tb
 from tests.contract.cases import Case
 from tests.contract.cases.filterbank import small
-from torchbank._core.dsp.signals import widened
+from torchbank._ops.signals import widened
 
 GAINS_DB = [1.3, -7.1, 4.9, -math.inf, 0.2]
 

@@ -11,8 +11,8 @@ import torch
 from scipy.fft import irfft, rfft
 from torch import Tensor
 
-from ..._core.dsp.fft import fast_size
-from ..._core.kernel.shares import gain_curve, power_shares
+from ..._ops.fft import fast_size
+from ..._ops.shares import gain_curve, power_shares
 from ...banks.filterbank import FilterBank
 from ...banks.filtering import filters_of, geometry_of
 from .reading import Recording

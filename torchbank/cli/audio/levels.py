@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.dsp.fft import power_of_two
+from ..._ops.fft import power_of_two
 from ...banks.filterbank import FilterBank
 from .power import Meter, Strip
 from .reading import Recording

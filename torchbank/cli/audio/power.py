@@ -10,7 +10,7 @@ from scipy.signal import fftconvolve
 
 from ...banks.filterbank import FilterBank
 from ...functional import frequency_weighting
-from ...layers.streaming import StreamingAnalysis
+from ...streaming.chunks import StreamingAnalysis
 from ...subbands import Subbands
 
 _RING_SECONDS = 0.2

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...banks.filterbank import FilterBank
-from ...functional.weighting import CURVES
+from ...functional import CURVES
 from .. import figures
 from ..audio import reading
 from ..audio.levels import Levels, measure

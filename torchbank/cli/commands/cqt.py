@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...constant_q.cqt import CQT
-from ...constant_q.streaming import StreamingCQT
 from ...design.cqt_bins import C1
+from ...features.cqt import CQT
+from ...streaming.chunks import StreamingCQT
 from .. import figures
 from ..audio import reading
 from ..outputs import Outputs, add_several, kind_of

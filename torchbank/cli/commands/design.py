@@ -5,7 +5,7 @@ import json
 
 from ...banks.filterbank import FilterBank, design_of
 from ...design import summary
-from ...layers.streaming import StreamingAnalysis, StreamingSynthesis
+from ...streaming.chunks import StreamingAnalysis, StreamingSynthesis
 from .. import figures
 from ..outputs import Outputs, add_several, kind_of
 from ..settings import bank_options

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...banks.filterbank import FilterBank, design_of
-from ...design.partitions import MOST_BANDS
+from ...design.scales import MOST_BANDS
 from ...design.tapers import NAMES
 from . import tables
 from .quantities import Quantity, frequency

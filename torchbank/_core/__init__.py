@@ -1,1 +1,0 @@
-"""Private machinery. Each folder imports only from those before it in `docs/architecture.md`."""

@@ -1,1 +1,0 @@
-"""Cosine, lapped, polyphase and block transforms, for the banks that use no kernel."""

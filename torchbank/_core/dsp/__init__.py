@@ -1,1 +1,0 @@
-"""Small signal-processing steps that know nothing of banks."""

@@ -1,1 +1,0 @@
-"""Responses on bins in, subbands out, and the adjoint."""

@@ -1,1 +1,0 @@
-"""From subbands, or straight from a signal, to frames of power."""

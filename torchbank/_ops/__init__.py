@@ -1,0 +1,1 @@
+"""The operators: functions of tensors that know nothing of modules."""

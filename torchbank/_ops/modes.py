@@ -1,0 +1,307 @@
+"""What PyTorch is doing around a call, and what its device can do.
+
+`tests/core/test_internals.py` checks each one, so a change in torch fails there by name.
+"""
+
+import contextlib
+import sys
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
+from torch.utils._python_dispatch import _disable_current_modes as without_dispatch_modes
+from torch.utils._pytree import GetAttrKey, register_pytree_node, tree_leaves
+from torch.utils.data._utils.collate import collate, default_collate_fn_map
+
+__all__ = [
+    "GetAttrKey",
+    "collate",
+    "constant_in_graphs",
+    "default_collate_fn_map",
+    "differentiable",
+    "exporting",
+    "faking",
+    "last_backward",
+    "parse_to",
+    "register_pytree_node",
+    "replaying_compiled_graphs",
+    "transforming",
+    "tree_leaves",
+    "watched",
+    "without_dispatch_modes",
+]
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def exporting() -> bool:
+    """Whether the call is being recorded by `torch.export`, for ONNX or otherwise."""
+    # Some versions of Dynamo answer True to is_exporting() under torch.compile too.
+    return torch.compiler._is_exporting_flag
+
+
+def transforming() -> bool:
+    """Whether the call is under a `torch.func` transform or forward-mode differentiation."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def watched() -> bool:
+    """Whether a dispatch or function mode, such as that of `make_fx`, must see every operator."""
+    return torch._C._len_torch_dispatch_stack() > 0 or torch._C._is_torch_function_mode_enabled()
+
+
+def faking() -> bool:
+    """Whether even ordinary tensors give fake ones, which have no values to plan with."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def last_backward() -> bool:
+    """Whether the running backward pass frees its graph, and so may overwrite what was saved."""
+    return (
+        not torch.is_grad_enabled() and not torch._C._autograd._get_current_graph_task_keep_graph()
+    )
+
+
+def replaying_compiled_graphs() -> bool:
+    """Whether this process may be using `torch.compile(mode="reduce-overhead")`."""
+    return "torch._inductor.cudagraph_trees" in sys.modules
+
+
+def constant_in_graphs(function: F) -> F:
+    """`torch.compiler.assume_constant_result`, which would import the whole compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def present_parameter(module: torch.nn.Module, name: str) -> Any:
+    """A module's parameter as `prune` and the hooks that normalise weights would now set it.
+
+    They do so only before `forward`, but a bank is also used through `inverse` and other layers.
+    """
+    for hook in module._forward_pre_hooks.values():
+        if isinstance(hook, BasePruningMethod) and hook._tensor_name == name:
+            return hook.apply_mask(module)
+        if isinstance(hook, WeightNorm) and hook.name == name:
+            return hook.compute_weight(module)
+        if isinstance(hook, SpectralNorm) and hook.name == name:
+            return hook.compute_weight(module, do_power_iteration=False)
+    return getattr(module, name, None)
+
+
+def parse_to(*args: Any, **kwargs: Any) -> tuple[Any, torch.dtype | None, bool]:
+    """The device, the dtype and `non_blocking` that the arguments of `Tensor.to` stand for."""
+    return torch._C._nn._parse_to(*args, **kwargs)[:3]
+
+
+@contextlib.contextmanager
+def differentiable() -> Iterator[None]:
+    """Turn autograd back on inside an operator, which runs beneath it."""
+    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    with (
+        guard(keys.AutogradFunctionality, False),
+        guard(keys.ADInplaceOrView, False),
+        torch.enable_grad(),
+    ):
+        yield
+
+
+_ORDINARY = frozenset([Tensor, torch.nn.Parameter])
+
+
+def compiling() -> bool:
+    """Whether torch.compile is recording the call, under ordinary autograd.
+
+    Only then may a differentiable operator be opaque: it would have no forward derivative.
+    """
+    return torch.compiler.is_dynamo_compiling() and not exporting() and not transforming()
+
+
+def tracing() -> bool:
+    """Whether the call is being recorded as a graph, so that sizes may be symbols."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def symbolic(size: int) -> bool:
+    """Whether a size is a symbol of a graph that must serve other sizes too."""
+    if not torch.compiler.is_compiling():
+        return isinstance(size, torch.SymInt)
+    from torch.fx.experimental.symbolic_shapes import has_static_value
+
+    return not has_static_value(size)
+
+
+def eager(*tensors: Tensor) -> bool:
+    """Whether these are ordinary tensors under ordinary autograd.
+
+    Only then may a kernel keep tables, work in place or use a hand-written backward. Compilers,
+    fake tensors, `torch.func` and forward-mode differentiation get plain operators.
+    """
+    return not tracing() and not transforming() and _ORDINARY.issuperset(map(type, tensors))
+
+
+def readable(*tensors: Tensor) -> bool:
+    """Whether these are ordinary tensors of the host, whose values can be read at no cost."""
+    return eager(*tensors) and tensors[0].is_cpu and not watched() and not faking()
+
+
+def unwatched() -> contextlib.AbstractContextManager[Any]:
+    """A context for reading the values of constants, which `make_fx` refuses to record."""
+    return without_dispatch_modes() if watched() else contextlib.nullcontext()
+
+
+def recorded(*tensors: Tensor) -> bool:
+    """Whether autograd records operations on any of the tensors."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def _revision(function: Callable[..., Any]) -> int:
+    """A checksum of the file that defines a function, where that can be read."""
+    try:
+        return zlib.crc32(Path(function.__code__.co_filename).read_bytes())
+    except OSError:
+        return 0
+
+
+def operator(name: str, *, capturable: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Make a function an operator that torch.compile calls as it is, without autograd.
+
+    CUDA graphs leave it out unless it is `capturable`: free of waits and of autograd's threads,
+    and keeping memory only in a `TableCache`.
+    """
+
+    def register(function: Callable[..., Any]) -> Any:
+        tags = () if capturable else (torch.Tag.cudagraph_unsafe,)
+        body = torch.no_grad()(function)
+        # Inductor's cache on disk knows an operator by its name, and would go on calling the
+        # backward pass that it had in an earlier release.
+        full_name = f"torchbank::{name}_{_revision(function):08x}"
+        return torch.library.custom_op(full_name, body, mutates_args=(), tags=tags)
+
+    return register
+
+
+def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """A context in which autocast leaves products and convolutions on `like`'s device alone."""
+    kind = like.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return contextlib.nullcontext()
+
+
+T = TypeVar("T")
+
+_WITHOUT_FLOAT64 = ("mps",)
+
+
+def launching(*tensors: Tensor) -> bool:
+    """Whether these are ordinary tensors off the CPU, where operators cost more than their work."""
+    return not tensors[0].is_cpu and eager(*tensors)
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """The most precise real type that a device has."""
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
+
+
+def precise(x: Tensor) -> Tensor:
+    """A real tensor in the `widest` type of its device."""
+    return x.to(widest(x.device))
+
+
+def designing(device: torch.device) -> torch.device:
+    """Where to work out a table for `device` that needs float64."""
+    return device if widest(device) == torch.float64 else torch.device("cpu")
+
+
+def placed(value: Tensor, device: torch.device) -> Tensor:
+    """A tensor of the host on `device`, rounded first if that has no float64."""
+    if widest(device) == torch.float32 and value.dtype in (torch.float64, torch.complex128):
+        value = value.to(torch.complex64 if value.is_complex() else torch.float32)
+    return value.to(device)
+
+
+@constant_in_graphs
+def allows_tf32(kind: str) -> bool:
+    """Whether products of float32 matrices may round to ten bits on this kind of device."""
+    if kind != "cuda":
+        return False
+    settings = torch.backends.cuda.matmul
+    # From torch 2.9 on, allow_tf32 raises once the newer setting has been used.
+    precision = getattr(settings, "fp32_precision", None)
+    return settings.allow_tf32 if precision is None else precision == "tf32"
+
+
+def capturing(device: torch.device) -> bool:
+    """Whether operators are being recorded in a CUDA graph, and not run."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def current_stream(device: torch.device) -> torch.cuda.Stream | None:
+    return torch.cuda.current_stream(device) if device.type == "cuda" else None
+
+
+def lasting(build: Callable[[], T], device: torch.device) -> T:
+    """`build()`, in memory that may be kept.
+
+    While `mode="reduce-overhead"` warms a graph up, all that the calling thread allocates comes
+    from the graph's pool, and is overwritten by its replays. Another thread's memory is not.
+    """
+    stream = current_stream(device) if replaying_compiled_graphs() else None
+    if stream is None:
+        return build()
+
+    def on_the_stream() -> T:
+        with torch.cuda.device(device), torch.cuda.stream(stream):
+            return build()
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(on_the_stream).result()
+
+
+class Handover:
+    """Makes tensors that the current stream has just been told to fill safe on other streams."""
+
+    def __init__(self, tensors: Sequence[Tensor], stream: torch.cuda.Stream) -> None:
+        self._tensors = [tensor for tensor in tensors if not tensor.is_cpu]
+        self._filled, self._streams = stream.record_event(), {stream}
+
+    def to(self, stream: torch.cuda.Stream) -> None:
+        """Have a stream wait for the values, and the allocator wait for that stream."""
+        if stream not in self._streams:
+            stream.wait_event(self._filled)
+            for tensor in self._tensors:
+                tensor.record_stream(stream)
+            self._streams.add(stream)
+
+
+def rounds_products(like: Tensor) -> bool:
+    """Whether torch may round such a tensor to TF32 before it multiplies matrices."""
+    if like.is_cpu or like.dtype not in (torch.float32, torch.complex64):
+        return False
+    return allows_tf32(like.device.type)
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b`, whatever autocast and TF32 are set to.
+
+    TF32 is one switch for all threads, and the backward pass reads it again. So it stays as it is,
+    and while it is on the product is taken in float64.
+    """
+    if rounds_products(a):
+        wide = torch.promote_types(a.dtype, torch.float64)
+        return torch.matmul(a.to(wide), b.to(wide)).to(a.dtype)
+    with full_precision(a):
+        return torch.matmul(a, b)
+
+
+def bmm(a: Tensor, b: Tensor) -> Tensor:
+    """`matmul` of two stacks, at less cost a call. The caller turns autocast off."""
+    return matmul(a, b) if rounds_products(a) else torch.bmm(a, b)

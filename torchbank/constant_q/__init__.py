@@ -1,1 +1,0 @@
-"""The constant-Q transform of librosa and nnAudio, and what is built on it."""

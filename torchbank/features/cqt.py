@@ -1,0 +1,336 @@
+"""The constant-Q transform, its stacked harmonics and its pitch classes."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arguments import flag, number, whole
+from .._ops.magnitude import magnitude
+from .._ops.modes import matmul
+from .._ops.signals import widened
+from ..banks.fir import FIRBank, bank_of_design
+from ..design.cqt_bins import C1, Window, checked_arguments, refuse_others
+from ..design.fir_design import make_design
+from .constant_q import ConstantQ
+from .cqt_inverse import inverted, require_invertible
+
+
+class CQT(ConstantQ):
+    """The constant-Q or variable-Q transform, with librosa's or nnAudio's numbers.
+
+    Bin `k` is centred on `f = f_min * 2 ** (k / bins_per_octave)`, and frame `m` on sample
+    `m * hop_length`. Its window is `Q * sample_rate / (f + gamma / alpha)` samples long, where
+    `alpha` is the relative distance between bins and `Q = filter_scale / alpha`.
+
+    Args:
+        sample_rate: In Hz.
+        hop_length: The samples between frames: any number up to 262,144.
+        f_min: The lowest centre in Hz, by default the note C1.
+        n_bands: The number of bins, up to 4096. All must lie under Nyquist.
+        bins_per_octave: Up to 4096.
+        gamma: Hz added to each bandwidth, which shortens the low filters. `None` gives the default
+            of `librosa.vqt`.
+        convention: `"librosa"`, or `"nnaudio"` for its `CQT1992v2`.
+        accuracy_db: FFT bins are left out while the frames of white noise stay this close to the
+            direct sum, from 20 to 200. `None` keeps them all.
+        filter_scale: A factor on the windows' lengths.
+        window: What `scipy.signal.get_window` takes.
+        pad_mode: `"constant"` for zeros or `"reflect"`; by default the convention's.
+        power: `None` for complex values, 1 for magnitudes, 2 for power.
+        learnable: Whether each bin's centre and Q train, as parameters of `cqt.filters`. A centre
+            can move by a quarter octave, and a Q can halve or double.
+
+    Examples:
+        >>> cqt = CQT(22_050)
+        >>> a4 = torch.sin(2 * torch.pi * 440 * torch.arange(22_050) / 22_050)
+        >>> frames = cqt(a4)
+        >>> frames.shape, frames.dtype
+        (torch.Size([84, 44]), torch.complex64)
+        >>> round(float(cqt.centers[frames[:, 22].abs().argmax()]))
+        440
+    """
+
+    def __init__(
+        self,
+        sample_rate: float | None = None,
+        hop_length: int = 512,
+        *,
+        f_min: float = C1,
+        n_bands: int = 84,
+        bins_per_octave: int = 12,
+        gamma: float | None = 0.0,
+        convention: str = "librosa",
+        accuracy_db: float | None = 60.0,
+        filter_scale: float = 1.0,
+        window: Window = "hann",
+        pad_mode: str | None = None,
+        power: float | None = None,
+        learnable: bool = False,
+        **others: Any,
+    ) -> None:
+        refuse_others("CQT", others)
+        arguments = checked_arguments(
+            sample_rate,
+            hop_length,
+            f_min=f_min,
+            n_bands=n_bands,
+            bins_per_octave=bins_per_octave,
+            gamma=gamma,
+            filter_scale=filter_scale,
+            window=window,
+            convention=convention,
+            pad_mode=pad_mode,
+        )
+        super().__init__(arguments, accuracy_db, power, learnable)
+
+    @property
+    def centers(self) -> Tensor:
+        """The bins' present centres in Hz, `(n_bands,)`; differentiable."""
+        return self._centers()
+
+    @property
+    def q(self) -> Tensor:
+        """The periods that each bin's window holds, `(n_bands,)`; differentiable."""
+        if self.filters is not None:
+            return self.filters.q
+        centers = self.centers
+        return centers * self._constant("lengths", centers.device).to(centers) / self.sample_rate
+
+    @property
+    def bank(self) -> FIRBank:
+        """The same filters with one tensor an octave, each at its own rate, and an exact inverse.
+
+        Filler bands cover the rest of the spectrum. The ends are padded with zeros. The bank is
+        made at the first use, and shares the parameters of a learnable transform.
+        """
+        if "bank" not in self._made:
+            self._made["bank"] = self._new_bank()
+        return self._made["bank"]
+
+    def _new_bank(self) -> FIRBank:
+        per_octave, taps, ranges = self.bins_per_octave, self._bins.taps(), None
+        if self.filters is not None:
+            taps, ranges = self.filters.padded(taps), self._ranges * self.sample_rate
+        design = make_design(
+            taps,
+            self._arguments["sample_rate"],
+            hops="octave",
+            alias_db=30.0,
+            accuracy_db=self._accuracy_db,
+            learning=self.filters is not None,
+            ranges=ranges,
+            counts=np.bincount(np.arange(self.n_bands) // per_octave).tolist(),
+        )
+        return bank_of_design(design, self.filters, self._anchor)
+
+    @torch.compiler.disable
+    def inverse(self, frames: Tensor, length: int, *, strict: bool = True) -> Tensor:
+        """The signal whose frames are nearest to `frames`, within the range that the bins cover.
+
+        Outside that range the result fades to nothing. The default hop is far too long for the
+        high bins, whose windows then skip most samples; `bank` inverts whatever the hop.
+
+        Args:
+            frames: Complex, `(..., n_bands, 1 + length // hop_length)`.
+            length: The samples of the signal.
+            strict: Whether to refuse a transform that gives white noise back to less than 60 dB.
+                Otherwise the result is the least-squares signal of least energy.
+
+        Returns:
+            `(..., length)`; differentiable.
+
+        Raises:
+            ValueError: If `strict` and the hop is too long. It names the largest hop that works.
+        """
+        length = whole("length", length)
+        if not isinstance(frames, Tensor) or not frames.is_complex():
+            kind = frames.dtype if isinstance(frames, Tensor) else type(frames).__name__
+            raise TypeError(
+                f"frames is of type {kind}, but their phases are needed; pass the complex tensor "
+                "that a CQT with power=None gives"
+            )
+        shape = self.n_bands, 1 + length // self.hop_length
+        if frames.shape[-2:] != shape:
+            raise ValueError(
+                f"frames has shape {tuple(frames.shape)}, but length = {length} has (..., "
+                f"{shape[0]}, {shape[1]}); pass the length of the signal that gave the frames"
+            )
+        if flag("strict", strict):
+            require_invertible(self)
+        return inverted(self, widened(frames), length)
+
+
+_MOST_HARMONICS = 64
+
+
+class HarmonicCQT(ConstantQ):
+    """One CQT for each harmonic of `f_min`, stacked, as in Bittner et al. (2017).
+
+    All come from one FFT, and a bin that several harmonics share is computed once.
+
+    Args:
+        sample_rate: In Hz.
+        hop_length: The samples between frames.
+        harmonics: Up to 64 factors on `f_min`; 0.5 is the sub-harmonic. The rest of the arguments
+            are `CQT`'s.
+
+    Examples:
+        >>> HarmonicCQT(22_050)(torch.randn(2, 22_050)).shape
+        torch.Size([2, 6, 72, 44])
+    """
+
+    def __init__(
+        self,
+        sample_rate: float | None = None,
+        hop_length: int = 512,
+        *,
+        harmonics: Sequence[float] = (0.5, 1, 2, 3, 4, 5),
+        f_min: float = C1,
+        n_bands: int = 72,
+        bins_per_octave: int = 12,
+        gamma: float | None = 0.0,
+        convention: str = "librosa",
+        accuracy_db: float | None = 60.0,
+        filter_scale: float = 1.0,
+        window: Window = "hann",
+        pad_mode: str | None = None,
+        power: float | None = None,
+        learnable: bool = False,
+        **others: Any,
+    ) -> None:
+        refuse_others("HarmonicCQT", others)
+        arguments = checked_arguments(
+            sample_rate,
+            hop_length,
+            f_min=f_min,
+            n_bands=n_bands,
+            bins_per_octave=bins_per_octave,
+            gamma=gamma,
+            filter_scale=filter_scale,
+            window=window,
+            convention=convention,
+            pad_mode=pad_mode,
+        )
+        if not hasattr(harmonics, "__len__") or not 1 <= len(harmonics) <= _MOST_HARMONICS:
+            raise ValueError(
+                f"harmonics = {harmonics!r:.60} is not a list of 1 to {_MOST_HARMONICS} factors; "
+                "pass one such as (0.5, 1, 2, 3)"
+            )
+        arguments["harmonics"] = [
+            number(f"harmonics[{k}]", factor, above=1e-3, most=1e3)
+            for k, factor in enumerate(harmonics)
+        ]
+        super().__init__(arguments, accuracy_db, power, learnable)
+
+    @property
+    def harmonics(self) -> tuple[float, ...]:
+        return tuple(self._arguments["harmonics"])
+
+    @property
+    def centers(self) -> Tensor:
+        """The present centres in Hz, `(harmonics, n_bands)`; differentiable."""
+        return self._stacked(self._centers(), -1)
+
+    def _stacked(self, values: Tensor, axis: int) -> Tensor:
+        places = self._constant("places", values.device)
+        return values.index_select(axis, places).unflatten(axis, (-1, self.n_bands))
+
+    def _finished(self, frames: Tensor) -> Tensor:
+        values = super()._finished(frames)
+        if not values.is_complex():
+            return self._stacked(values, -2)
+        return torch.view_as_complex(self._stacked(torch.view_as_real(values), -3))
+
+
+class Chroma(ConstantQ):
+    """Constant-Q magnitudes summed by pitch class, as `librosa.feature.chroma_cqt` gives them.
+
+    The result is `(..., n_chroma, 1 + time // hop_length)`, and class 0 is the note C.
+
+    Args:
+        sample_rate: In Hz.
+        hop_length: The samples between frames.
+        n_chroma: The classes in an octave. It must divide `bins_per_octave`.
+        n_octaves: How many octaves are summed.
+        f_min: The lowest centre in Hz.
+        bins_per_octave: Of the CQT.
+        tuning: How far the music is from A = 440 Hz, in bins of the CQT, up to an octave. Unlike
+            librosa, this never estimates it from the signal.
+        norm: The order of the norm that is 1 in each frame, from 1 to 16 or `math.inf`; or `None`.
+        floor: A frame whose strongest class is under this fades to zero in place of having a norm
+            of 1. Otherwise rounding errors in silence would read as chords.
+        accuracy_db: As for `CQT`.
+
+    Examples:
+        >>> a4 = torch.sin(2 * torch.pi * 440 * torch.arange(22_050) / 22_050)
+        >>> int(Chroma(22_050)(a4)[:, 22].argmax())
+        9
+    """
+
+    def __init__(
+        self,
+        sample_rate: float | None = None,
+        hop_length: int = 512,
+        *,
+        n_chroma: int = 12,
+        n_octaves: int = 7,
+        f_min: float = C1,
+        bins_per_octave: int = 36,
+        tuning: float = 0.0,
+        norm: float | None = math.inf,
+        floor: float = 1e-3,
+        accuracy_db: float | None = 60.0,
+        **others: Any,
+    ) -> None:
+        refuse_others("Chroma", others, n_bins="n_octaves", fmax="n_octaves", trainable=None)
+        per_octave = whole("bins_per_octave", bins_per_octave, most=256)
+        n_chroma = whole("n_chroma", n_chroma, most=256)
+        if per_octave % n_chroma:
+            raise ValueError(
+                f"bins_per_octave = {per_octave} is no multiple of n_chroma = {n_chroma}; use "
+                f"{math.ceil(per_octave / n_chroma) * n_chroma}"
+            )
+        f_min = number("f_min", f_min, above=1e-30)
+        tuning = number("tuning", tuning, above=-per_octave, most=per_octave)
+        arguments = checked_arguments(
+            sample_rate,
+            hop_length,
+            f_min=f_min * 2 ** (tuning / per_octave),
+            n_bands=whole("n_octaves", n_octaves, most=16) * per_octave,
+            bins_per_octave=per_octave,
+        )
+        fitting = math.floor(math.log2(arguments["sample_rate"] / 2 / f_min) + 1 / per_octave)
+        if 1 <= fitting < n_octaves:
+            raise ValueError(
+                f"n_octaves = {n_octaves} puts bins above Nyquist; use n_octaves={fitting} or fewer"
+            )
+        arguments["n_chroma"] = n_chroma
+        arguments["first_class"] = round(math.log2(f_min / C1) * n_chroma) % n_chroma
+        super().__init__(arguments, accuracy_db, 1, False)
+        self.norm = norm if norm in (None, math.inf) else number("norm", norm, above=0.999, most=16)
+        self.floor = number("floor", floor, above=1e-18, most=1e18)
+
+    @property
+    def n_chroma(self) -> int:
+        return self._arguments["n_chroma"]
+
+    def _derive(self) -> dict[str, np.ndarray]:
+        merged = self.bins_per_octave // self.n_chroma
+        classes = (np.arange(self.n_bands) + merged // 2) // merged + self._arguments["first_class"]
+        return super()._derive() | {"classes": np.eye(self.n_chroma)[:, classes % self.n_chroma]}
+
+    def _finished(self, frames: Tensor) -> Tensor:
+        values = magnitude(frames)
+        chroma = matmul(self._constant("classes", values.device, values.dtype), values)
+        if self.norm is None:
+            return chroma
+        peak = chroma.amax(-2, keepdim=True)
+        chroma = chroma / peak.clamp(min=self.floor)
+        if self.norm == math.inf:
+            return chroma
+        # The sum is at least 1 in any frame that reaches the floor.
+        return chroma / (chroma**self.norm).sum(-2, keepdim=True).clamp(min=1) ** (1 / self.norm)

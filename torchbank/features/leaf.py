@@ -1,0 +1,135 @@
+"""The LEAF front end."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor, nn
+from torch.nn.functional import conv1d
+
+from .._arguments import whole
+from .._module import DesignedModule
+from .._ops.analysis import analyse
+from .._ops.magnitude import squared
+from .._ops.modes import full_precision, matmul
+from .._ops.segments import read_segment
+from .._ops.signals import count_rows
+from ..banks.filtering import filters_of, signal_for
+from ..banks.fir import FIRBank, taps_of
+from ..design.fir_spectra import largest_divisor, largest_hop
+from ..design.scales import nyquist
+from ..filters import Gabor
+from ..filters.bandpass import parameter
+from .pcen import PCEN
+
+# How many steps of a band its power is interpolated from, on each side.
+_SIDE = 6
+_MOST_SAMPLES = 1 << 12
+_INITIAL_WIDTH = 0.4
+
+
+class Leaf(DesignedModule):
+    """The learnable front end of Zeghidour et al. (2021): Gabor filters, Gaussian pooling, PCEN.
+
+    Each filter's Gaussian and each pooling window has an area of 1. Frame `m` is centred on sample
+    `m * hop_length`, and the filters' ringing past the signal's ends counts.
+
+    Args:
+        sample_rate: In Hz.
+        n_bands: The filters, which start on the mel scale.
+        hop_length: The samples between frames, up to 4096; by default 10 ms. Each band's rate
+            divides it, so one with many small factors is quickest.
+        win_length: The taps of the filters and of the pooling windows, odd and under 4096; by
+            default 25 ms.
+        f_min: The lower end of the mel scale in Hz.
+        f_max: Its upper end; by default 97.5% of Nyquist.
+
+    Attributes:
+        bank: The `FIRBank`, whose `filters` are a `tb.filters.Gabor`.
+        pooling: The parameter `(n_bands,)`: the logarithm of each window's width over its first.
+        compression: The `PCEN`. Set it to `nn.Identity()` for the pooled power.
+
+    Examples:
+        >>> Leaf(16_000)(torch.randn(2, 16_000)).shape
+        torch.Size([2, 40, 101])
+    """
+
+    def __init__(
+        self,
+        sample_rate: float,
+        n_bands: int = 40,
+        *,
+        hop_length: int | None = None,
+        win_length: int | None = None,
+        f_min: float = 60.0,
+        f_max: float | None = None,
+    ) -> None:
+        super().__init__()
+        rate = 2 * nyquist(sample_rate)
+        hop_length = round(rate / 100) if hop_length is None else hop_length
+        win_length = 2 * round(rate / 80) + 1 if win_length is None else win_length
+        self.hop_length = whole("hop_length", hop_length, most=_MOST_SAMPLES)
+        self.win_length = whole("win_length", win_length, least=3, most=_MOST_SAMPLES)
+        if self.win_length % 2 == 0:
+            raise ValueError(f"win_length = {win_length} has no middle tap; use {win_length - 1}")
+        f_max = 0.4875 * rate if f_max is None else f_max
+        filters = Gabor.mel(rate, n_bands, f_min=f_min, f_max=f_max, n_taps=self.win_length)
+        # Power is twice as wide as its band. Each hop divides the one before it.
+        limits = [max(largest_hop(taps, 40) // 2, 1) for taps in taps_of(filters)[0]]
+        hops = list(itertools.accumulate(limits, largest_divisor, initial=self.hop_length))[1:]
+        self.bank = FIRBank(filters, rate, hops=hops)
+        self.pooling = parameter(np.zeros(n_bands))
+        self.compression: nn.Module = PCEN(n_bands, smoothing=0.04, alpha=0.96, floor=1e-12)
+        self._build(self.pooling.detach().new_empty(0))
+
+    def _describe(self) -> dict[str, Any]:
+        return {"hop_length": self.hop_length, "win_length": self.win_length}
+
+    def _derive(self) -> dict[str, np.ndarray]:
+        """For each hop, the matrix that interpolates a band's steps to a window's samples."""
+        half, matrices = self.win_length // 2, {}
+        for hop in set(self.bank.hops[self.bank.inner]):
+            reach = half // hop + _SIDE
+            apart = np.arange(-half, half + 1)[:, None] / hop - np.arange(-reach, reach + 1)
+            inside = np.maximum(1 - (apart / _SIDE) ** 2, 0)
+            matrix = np.sinc(apart) * special.i0(7 * np.sqrt(inside)) * (inside > 0)
+            matrices[f"sinc_{hop}"] = matrix / matrix.sum(1, keepdims=True)
+        return matrices
+
+    @property
+    def widths(self) -> Tensor:
+        """The pooling windows' standard deviations in samples, `(n_bands,)`; differentiable."""
+        half = self.win_length // 2
+        logarithm = self.pooling.to(torch.promote_types(self.pooling.dtype, torch.float32))
+        return (_INITIAL_WIDTH * half * logarithm.exp()).clamp(min=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Features `(..., n_bands, 1 + time // hop_length)` of a signal `(..., time)`."""
+        x, half = signal_for(self.bank, x), self.win_length // 2
+        filters, count = (
+            filters_of(self.bank, x.device, inner=True),
+            1 + x.shape[-1] // self.hop_length,
+        )
+        widths = self.widths.to(x)[:, None]
+        time = torch.arange(-half, half + 1, dtype=x.dtype, device=x.device)
+        # The bank's Gaussians have an area of 2, and so four times the power.
+        windows = torch.exp(-((time / widths) ** 2).clamp(max=120) / 2)
+        windows = windows / (4 * math.sqrt(2 * math.pi) * widths)
+        sizes, frames = filters.spec.outputs, []
+        parts = windows.split([bands for _, bands in sizes])
+        for (hop, bands), group, window in zip(sizes, analyse(x, filters), parts, strict=True):
+            kernel = matmul(window, self._constant(f"sinc_{hop}", x.device, x.dtype))
+            stride, size = self.hop_length // hop, kernel.shape[-1]
+            first = filters.geometry.lead // hop - size // 2
+            power = read_segment(squared(group), first, (count - 1) * stride + size)
+            rows = power.reshape(count_rows(x.shape[:-1]), bands, power.shape[-1])
+            with full_precision(x):
+                frames.append(conv1d(rows, kernel[:, None], stride=stride, groups=bands))
+        pooled = torch.cat(frames, 1).clamp(min=0)
+        return self.compression(pooled.reshape(*x.shape[:-1], *pooled.shape[1:]))
+
+    def extra_repr(self) -> str:
+        return f"hop_length={self.hop_length}, win_length={self.win_length}"

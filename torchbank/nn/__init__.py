@@ -1,0 +1,1 @@
+"""Layers on subbands, effects and losses."""

@@ -1,0 +1,97 @@
+"""From the magnitudes of bands back to a waveform."""
+
+import torch
+from torch import Tensor, nn
+
+from .._arguments import number, whole
+from .._ops.magnitude import squared
+from .._ops.recovery import starting_signal, usable_peak
+from .._ops.signals import widened
+from ..banks.base import Bank, require_bank
+from ..subbands import Subbands
+
+# Relative to an item's largest magnitude, a band this faint has no phase worth keeping.
+_FAINT = 1e-9
+
+
+class GriffinLim(nn.Module):
+    """Finds a signal whose bands have given magnitudes.
+
+    Each iteration gives the bands the wanted magnitudes, synthesises and analyses again (Griffin
+    and Lim, 1984), then steps on in the direction of the last change (Perraudin, Balazs and
+    Søndergaard, 2013). The result can sound like the original without having its waveform.
+
+    Args:
+        bank: The bank that made the magnitudes. Only overlap ties the phases of neighbouring bands
+            together, so use plenty, such as `overlap=3`.
+        n_iter: The iterations, each one synthesis and one analysis.
+        momentum: From 0, the original method, to below 1.
+
+    Examples:
+        >>> import torchbank as tb
+        >>> bank = tb.FilterBank.mel(8000, 20, overlap=3)
+        >>> magnitudes = abs(bank(torch.randn(2, 4000)))
+        >>> GriffinLim(bank)(magnitudes).shape
+        torch.Size([2, 4000])
+    """
+
+    def __init__(self, bank: Bank, *, n_iter: int = 32, momentum: float = 0.99) -> None:
+        super().__init__()
+        self.bank: Bank = require_bank(bank)
+        self.n_iter = whole("n_iter", n_iter, least=0, most=1_000_000)
+        self.momentum = number("momentum", momentum)
+        if not 0 <= self.momentum < 1:
+            raise ValueError(f"momentum = {self.momentum:g} is out of range; use 0 to below 1")
+
+    def forward(self, magnitudes: Subbands, *, initial: Tensor | None = None) -> Tensor:
+        """The signal, `(..., time)`.
+
+        Args:
+            magnitudes: Real bands, as from `abs(bank(x))`. Negative values count as 0.
+            initial: A signal `(..., time)` whose phases to start from, such as the noisy input of
+                a denoiser. By default white noise from torch's generator.
+        """
+        wanted = [group.clamp(min=0) for group in _real_groups(magnitudes)]
+        magnitudes._require_future("GriffinLim", "apply_mask, which keeps the phases")
+        # Working at a peak of 1 keeps the squares in range, whatever the signal's level.
+        axes = (-3, -2, -1) if magnitudes._layout.framed else (-2, -1)
+        peak = usable_peak(torch.stack([group.detach().amax(axes) for group in wanted]).amax(0))
+        wanted = [group / peak.reshape(*peak.shape, *[1] * len(axes)) for group in wanted]
+        start = self.bank(starting_signal(initial, (*peak.shape, magnitudes.length), peak))
+        if [group.shape for group in start.groups] != [group.shape for group in wanted]:
+            raise ValueError(
+                f"magnitudes is {magnitudes!r}, which was cropped or made by another bank; pass "
+                "abs(bank(x)) for this layer's bank"
+            )
+        target = magnitudes.with_groups(wanted)
+
+        # The offset gives silence a phase; without one it would stay silent.
+        signal = previous = self._nearest(start + _FAINT, target)
+        for _ in range(self.n_iter):
+            # Analysis is linear, so the step is taken on the signal, which is the fewer numbers.
+            ahead = signal + self.momentum * (signal - previous)
+            signal, previous = self._nearest(self.bank(ahead), target), signal
+        return signal * peak[..., None]
+
+    def _nearest(self, sub: Subbands, target: Subbands) -> Tensor:
+        """The signal nearest to bands with the phases of `sub` and the magnitudes `target`."""
+        pairs = zip(sub.groups, target.groups, strict=True)
+        groups = [y * (size * (squared(y) + _FAINT**2).rsqrt()) for y, size in pairs]
+        return self.bank.inverse(target.with_groups(groups))
+
+    def extra_repr(self) -> str:
+        return f"n_iter={self.n_iter}, momentum={self.momentum:g}"
+
+
+def _real_groups(magnitudes: Subbands) -> list[Tensor]:
+    if not isinstance(magnitudes, Subbands):
+        raise TypeError(
+            f"magnitudes is a {type(magnitudes).__name__}, not Subbands; pass abs(bank(x)), or put "
+            "your values in its place with unpack or with_groups"
+        )
+    if not magnitudes.groups[0].is_floating_point():
+        raise TypeError(
+            f"magnitudes has dtype {magnitudes.groups[0].dtype}; pass abs(sub), or, if the phases "
+            "are known, use bank.inverse(sub)"
+        )
+    return [widened(group) for group in magnitudes.groups]

@@ -1,0 +1,353 @@
+"""Multi-resolution losses on the magnitudes of bands."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._arguments import few, number, one_of, whole
+from .._module import DesignedModule
+from .._ops.fft import power_of_two
+from .._ops.magnitude import distances
+from .._ops.signals import Lengths, as_signal, zero_past
+from ..banks.base import finite_array
+from ..banks.filterbank import FilterBank
+from ..banks.filtering import (
+    FilteringBank,
+    centers_on_host,
+    empty_like,
+    geometry_of,
+    lengths_for,
+    require_filters,
+)
+from ..design.cqt_bins import C1, refuse_others, relative_bandwidth
+from ..design.scales import MOST_BANDS, frequency_range, is_sequence
+from ..features.cqt import CQT
+from ..subbands import Subbands
+
+_MOST_LEVEL = 1e15
+
+
+class MagnitudeLoss(nn.Module):
+    """A linear and a logarithmic distance between magnitudes, as `SubbandLoss` describes them."""
+
+    def __init__(
+        self, linear_weight: float, log_weight: float, floor: float, reduction: str
+    ) -> None:
+        super().__init__()
+        self.linear_weight = number("linear_weight", linear_weight, most=_MOST_LEVEL)
+        self.log_weight = number("log_weight", log_weight, most=_MOST_LEVEL)
+        weights = self.linear_weight, self.log_weight
+        if min(weights) < 0 or max(weights) == 0:
+            raise ValueError(
+                f"linear_weight and log_weight are {weights}; make one positive, neither negative"
+            )
+        # Derivatives divide by the floor, and must stay inside float32.
+        self.floor = number("floor", floor, above=1e-19, most=_MOST_LEVEL)
+        self.reduction = one_of("reduction", reduction, ("mean", "sum", "none"))
+
+    @staticmethod
+    def _checked(estimate: Tensor, target: Tensor, real: bool = True) -> tuple[Tensor, Tensor]:
+        """Two signals of one shape, in one precision."""
+        estimate = as_signal(estimate, name="estimate", allow_complex=not real)
+        target = as_signal(target, name="target", allow_complex=not real)
+        if estimate.shape != target.shape:
+            raise ValueError(
+                f"estimate has shape {tuple(estimate.shape)} and target {tuple(target.shape)}; "
+                "crop or expand them to one shape"
+            )
+        dtype = torch.promote_types(estimate.dtype, target.dtype)
+        return estimate.to(dtype), target.to(dtype)
+
+    def _terms(self, ours: Tensor, theirs: Tensor, weights: Tensor) -> Tensor:
+        """The weighted terms, `(...)`, of coefficients whose mean is their sum under `weights`."""
+        power, error, log = distances(ours, theirs, weights, self.floor).unbind()
+        ratio = error / (power / 2 + self.floor)
+        equal = ratio == 0
+        linear = ratio.masked_fill(equal, 1).sqrt().masked_fill(equal, 0)
+        return self.linear_weight * linear + self.log_weight * log
+
+    def _reduced(self, scores: Sequence[Tensor]) -> Tensor:
+        """The loss from each resolution's terms."""
+        rows = torch.stack(list(scores)).mean(0)
+        if self.reduction == "none":
+            return rows
+        return rows.mean() if self.reduction == "mean" else rows.sum()
+
+    def extra_repr(self) -> str:
+        return (
+            f"linear_weight={self.linear_weight:g}, log_weight={self.log_weight:g}, "
+            f"floor={self.floor:g}, reduction={self.reduction!r}"
+        )
+
+
+Weights = Sequence[float] | np.ndarray | Tensor
+BandWeights = Weights | Sequence[Weights] | Callable[[Tensor], Weights]
+
+_OWN_OPTIONS = ("linear_weight", "log_weight", "floor", "reduction")
+_MOST_BANKS = 256
+
+
+class SubbandLoss(MagnitudeLoss):
+    """Compares two signals by their bands' magnitudes, as a multi-resolution STFT loss does.
+
+    With `a` and `b` the two signals' magnitudes, `sqrt(|y|^2 + floor)`, each bank gives two terms.
+    A mean is over the signal's duration, and then over the bands, by their weights.
+
+    - linear: `sqrt(mean((a - b)^2) / mean((a^2 + b^2) / 2))`. This is spectral convergence, except
+      that both signals set the scale, so a silent target cannot take it past `sqrt(2)`.
+    - log: `mean(|ln a - ln b|)`.
+
+    The loss is their weighted sum, averaged over the banks. Each row of the batch is scored on its
+    own. Equal signals give exactly 0, with a gradient of 0.
+
+    Args:
+        banks: A `FilterBank` or `FIRBank`, or several of different resolution. A learnable bank's
+            parameters are the loss's too; an optimiser that has them will use them to hide errors.
+        linear_weight: The weight of the linear term.
+        log_weight: The weight of the log term.
+        floor: The power under which differences fade out. A full-scale sine has 1.
+        reduction: `"mean"` or `"sum"` over the rows, or `"none"`.
+        band_weights: How much each band counts; by default all count equally. One number a band,
+            none negative, or one such list a bank; only their ratios matter. Given for the bands
+            of `bank.inner` alone, they leave the others out. Or a function, called once for each
+            bank, from its bands' `measured_centers()` in Hz to their weights.
+
+    Examples:
+        >>> loss = SubbandLoss.mel(16_000)
+        >>> x = torch.randn(4, 8000)
+        >>> float(loss(x, x))
+        0.0
+        >>> bool(loss(0.5 * x, x) > loss(0.9 * x, x))
+        True
+    """
+
+    _band_shares: "_BandShares | None"
+
+    def __init__(
+        self,
+        banks: FilteringBank | Iterable[FilteringBank],
+        *,
+        linear_weight: float = 1.0,
+        log_weight: float = 1.0,
+        floor: float = 1e-10,
+        reduction: str = "mean",
+        band_weights: BandWeights | None = None,
+    ) -> None:
+        super().__init__(linear_weight, log_weight, floor, reduction)
+        chosen = list(banks) if isinstance(banks, Iterable) else [banks]
+        self.banks = nn.ModuleList([require_filters(bank) for bank in chosen])
+        rates = sorted({bank.sample_rate for bank in chosen})
+        if not rates:
+            raise ValueError("banks is empty; pass one or more, or use SubbandLoss.mel")
+        if len(rates) > 1:
+            raise ValueError(f"banks has the sample rates {rates}; give all the signals' rate")
+        self._band_shares = None
+        if band_weights is not None:
+            self._band_shares = _BandShares(_shares(band_weights, chosen), empty_like(chosen[0]))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A default on the class would hide the child module. Older pickles have neither.
+        absent = {} if "_band_shares" in state["_modules"] else {"_band_shares": None}
+        super().__setstate__(absent | state)
+
+    @classmethod
+    def mel(
+        cls,
+        sample_rate: float,
+        n_bands: int | Sequence[int] = (16, 48, 128),
+        *,
+        band_weights: BandWeights | None = None,
+        **options: Any,
+    ) -> Self:
+        """The loss on one mel bank for each of `n_bands`.
+
+        Args:
+            sample_rate: In Hz.
+            n_bands: The bands of each bank.
+            band_weights: As for `SubbandLoss`. What lies below `f_min` or above `f_max` counts
+                for nothing, unless a list gives those bands weights too.
+            **options: `SubbandLoss`'s, and `FilterBank.mel`'s such as `f_max` and `boundary`. The
+                banks have `overlap=1` and `stopband_db=100` by default.
+
+        Examples:
+            >>> loss = SubbandLoss.mel(16_000, f_max=4000, band_weights=lambda hz: hz**-0.5)
+            >>> loss(torch.randn(4, 16_000), torch.randn(4, 16_000)).shape
+            torch.Size([])
+        """
+        counts = (
+            few("n_bands", n_bands, _MOST_BANKS) if isinstance(n_bands, Iterable) else [n_bands]
+        )
+        own = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
+        # This stopband puts what leaks from a full-scale signal under the default floor.
+        options = {"overlap": 1.0, "stopband_db": 100.0} | options
+        banks = [FilterBank.mel(sample_rate, n, **options) for n in counts]
+        if callable(band_weights):
+            band_weights = [band_weights(centers_on_host(bank)[bank.inner]) for bank in banks]
+        elif band_weights is None and any(bank.inner != slice(0, len(bank)) for bank in banks):
+            band_weights = [np.ones(len(bank))[bank.inner] for bank in banks]
+        if band_weights is not None:
+            own["band_weights"] = band_weights
+        return cls(banks, **own)
+
+    def forward(
+        self, estimate: Tensor, target: Tensor, *, lengths: Lengths | None = None
+    ) -> Tensor:
+        """The loss: a scalar, or `(...)` with `reduction="none"`.
+
+        Args:
+            estimate: `(..., time)`.
+            target: Of the same shape.
+            lengths: The samples in each item of a padded batch. The padding is ignored, so an
+                item scores what it does alone.
+        """
+        banks: list[FilteringBank] = list(self.banks)  # type: ignore[arg-type]
+        estimate, target = self._checked(estimate, target, geometry_of(banks[0]).real)
+        counts = None
+        if lengths is not None:
+            counts = lengths_for(banks, lengths, target).long()
+            estimate, target = zero_past(estimate, counts), zero_past(target, counts)
+        scores = [self._score(i, bank, estimate, target, counts) for i, bank in enumerate(banks)]
+        return self._reduced(scores)
+
+    def _score(
+        self, i: int, bank: FilteringBank, estimate: Tensor, target: Tensor, counts: Tensor | None
+    ) -> Tensor:
+        """Bank `i`'s weighted terms, `(...)`."""
+        # The margins fade into the stopband, where a logarithm would magnify mere leakage.
+        ours, theirs = bank(estimate).crop(), bank(target).crop()
+        shares = None if self._band_shares is None else self._band_shares.of(i, target)
+        weights = _mean_weights(ours, counts, shares)
+        return self._terms(ours.pack(), theirs.pack(), weights)
+
+
+class _BandShares(DesignedModule):
+    """Each bank's band weights, scaled to a mean of 1."""
+
+    def __init__(self, shares: list[list[float]], like: Tensor) -> None:
+        super().__init__()
+        self._shares = shares
+        self._build(like)
+
+    def _derive(self) -> dict[str, np.ndarray]:
+        return {str(i): np.array(shares) for i, shares in enumerate(self._shares)}
+
+    def _describe(self) -> dict[str, Any]:
+        return {"band_weights": self._shares}
+
+    def of(self, i: int, like: Tensor) -> Tensor:
+        return self._constant(str(i), like.device, like.real.dtype)
+
+
+def _shares(band_weights: Any, banks: Sequence[FilteringBank]) -> list[list[float]]:
+    if callable(band_weights):
+        band_weights = [band_weights(centers_on_host(bank)) for bank in banks]
+    elif not (is_sequence(band_weights) and len(band_weights) and is_sequence(band_weights[0])):
+        band_weights = [band_weights]
+    if len(band_weights) != len(banks):
+        raise ValueError(
+            f"band_weights is for {len(band_weights)} of {len(banks)} banks; pass one list a bank, "
+            "or a function of frequency"
+        )
+    shares = []
+    for i, (given, bank) in enumerate(zip(band_weights, banks, strict=True)):
+        name = f"band_weights[{i}]" if len(banks) > 1 else "band_weights"
+        values, weights = finite_array(name, given, 2 * MOST_BANDS), np.zeros(len(bank))
+        if values.shape not in (weights.shape, weights[bank.inner].shape):
+            raise ValueError(
+                f"{name} has shape {values.shape}; pass one weight a band, "
+                f"{weights[bank.inner].shape}"
+            )
+        if np.iscomplexobj(values) or values.min() < 0 or values.max() == 0:
+            raise ValueError(f"{name} = {given!r:.60}; make one positive, and none negative")
+        weights[slice(None) if len(values) == len(bank) else bank.inner] = values / values.max()
+        shares.append((weights / weights.mean()).tolist())
+    return shares
+
+
+def _mean_weights(sub: Subbands, counts: Tensor | None, shares: Tensor | None) -> Tensor:
+    """The weights with which `sub.pack()` sums to a mean over each item's time, then the bands."""
+    parts = []
+    for group, (hop, _), bands in zip(sub.groups, sub._layout.hops, sub.group_slices, strict=True):
+        ones = torch.view_as_real(group).new_ones(group.shape[-2:])
+        if shares is not None:
+            ones = ones * shares[bands, None]
+        if counts is None:
+            parts.append(ones / group.shape[-1])
+        else:
+            steps = (counts.unsqueeze(-1) + hop - 1) // hop
+            parts.append(zero_past(ones / steps.clamp(min=1), steps))
+    return torch.cat([part.flatten(-2) for part in parts], -1) / len(sub)
+
+
+class CQTLoss(MagnitudeLoss):
+    """Compares two signals by their constant-Q magnitudes at several resolutions.
+
+    The terms are `SubbandLoss`'s, with every bin scaled so that a full-scale sine gives 1. Each
+    transform's hop is at most half its shortest window, so no sample goes unseen.
+
+    Args:
+        sample_rate: In Hz.
+        bins_per_octave: For each of up to 16 transforms, a number up to 256.
+        f_min: The lowest centre in Hz.
+        f_max: The centres stay under this; by default Nyquist.
+        linear_weight: The weight of the linear term.
+        log_weight: The weight of the log term.
+        floor: The power under which differences fade out.
+        reduction: `"mean"` or `"sum"` over the rows, or `"none"`.
+
+    Examples:
+        >>> loss, x = CQTLoss(16_000), torch.randn(4, 8000)
+        >>> float(loss(x, x))
+        0.0
+        >>> bool(loss(0.5 * x, x) > loss(0.9 * x, x))
+        True
+    """
+
+    def __init__(
+        self,
+        sample_rate: float,
+        bins_per_octave: int | Sequence[int] = (12, 24, 48),
+        *,
+        f_min: float = C1,
+        f_max: float | None = None,
+        linear_weight: float = 1.0,
+        log_weight: float = 1.0,
+        floor: float = 1e-10,
+        reduction: str = "mean",
+        **others: Any,
+    ) -> None:
+        refuse_others("CQTLoss", others, n_bins="f_max", fmax="f_max", trainable=None)
+        super().__init__(linear_weight, log_weight, floor, reduction)
+        f_min, f_max = frequency_range(sample_rate, number("f_min", f_min, above=1e-30), f_max)
+        several = isinstance(bins_per_octave, Iterable)
+        counts = few("bins_per_octave", bins_per_octave, 16) if several else [bins_per_octave]
+        if not counts:
+            raise ValueError("bins_per_octave is empty; pass one or more, such as (12, 24, 48)")
+        self.transforms = nn.ModuleList()
+        for count in [whole("bins_per_octave", count, most=256) for count in counts]:
+            n_bands = math.ceil(count * math.log2(f_max / f_min) - 1e-6)
+            shortest = sample_rate / f_max / relative_bandwidth(count, "librosa")
+            hop = power_of_two(math.ceil(shortest / 4))
+            self.transforms.append(
+                CQT(sample_rate, hop, f_min=f_min, n_bands=n_bands, bins_per_octave=count)
+            )
+
+    def forward(self, estimate: Tensor, target: Tensor) -> Tensor:
+        """The loss of two signals `(..., time)`: a scalar, or `(...)` with `reduction="none"`."""
+        estimate, target = self._checked(estimate, target)
+        scores = []
+        for cqt in self.transforms:
+            assert isinstance(cqt, CQT)
+            gains = 2 * cqt._constant("lengths", target.device, target.dtype).rsqrt()
+            ours, theirs = (
+                torch.view_as_complex(
+                    (torch.view_as_real(cqt(x)) * gains[:, None, None]).flatten(-3, -2)
+                )
+                for x in (estimate, target)
+            )
+            scores.append(self._terms(ours, theirs, gains.new_ones(()) / ours.shape[-1]))
+        return self._reduced(scores)

@@ -1,1 +1,0 @@
-"""A stream as one step of fixed shapes, for deployment."""

@@ -1,0 +1,1 @@
+"""Signals that arrive in chunks."""
