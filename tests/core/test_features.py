@@ -1,15 +1,12 @@
-"""Power without gradients, in one FFT, in blocks, at two rates and in stretches."""
+"""Band power of a signal, whole and in blocks, against convolution."""
 
-import cProfile
 import math
-import pstats
 
 import pytest
 import scipy.signal
 import torch
 
 import torchbank as tb
-from tests.contract.test_devices import Watch
 from tests.support import decibels, shaken, snr, tone
 from torchbank._ops.frames import Clock, Framing
 from torchbank._ops.pooling import frame_power
@@ -43,29 +40,6 @@ def convolved(bank, x, hop_length, win_length):
     return torch.stack(rows, 1)
 
 
-def longest_fft(layer, x):
-    with Watch() as watch:
-        layer(x)
-    return max(t.shape[-1] for f, ts in watch.calls if "fft" in str(f) for t in ts)
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: Bank.cqt(22_050),
-        lambda: Bank.octave(48_000, 3),
-        lambda: shaken(Bank.cqt(22_050, learnable=True)).frozen(),
-    ],
-    ids=["constant-Q", "thirds", "frozen"],
-)
-def test_banks_with_a_group_at_two_rates(make):
-    bank, x = make(), torch.randn(2, 200_000)
-    assert longest_fft(tb.BandSpectrogram(bank, 512), x) < 100_000
-    found = tb.BandSpectrogram(bank, 512)(x)
-    assert snr(convolved(bank, x, 512, 1536), found) > 80
-    assert snr(bank(x).power(512)[:, bank.inner], found) > 100
-
-
 @each_bank
 @pytest.mark.parametrize(
     ("length", "hop_length", "win_length"),
@@ -87,38 +61,6 @@ def test_every_way_equals_convolution(name, length, hop_length, win_length):
     assert found.is_contiguous()
     assert snr(convolved(bank, x, hop_length, win_length), found) > 80
     assert snr(whole, found) > 100
-
-
-@each_bank
-@pytest.mark.parametrize("length", [30_001, 132_300, 400_000])
-@torch.no_grad()
-def test_one_clip_equals_convolution(name, length):
-    bank = BANKS[name][0]()
-    x = noise(bank, 1, 2 * length)[:, ::2]
-    found = tb.BandSpectrogram(bank, 512)(x)
-    assert snr(convolved(bank, x, 512, 1536), found) > 80
-    assert snr(bank(x).power(512)[:, bank.inner], found) > 100
-
-
-@pytest.mark.parametrize(
-    ("make", "hop_length"),
-    [(lambda: Bank.cqt(22_050), 512), (lambda: Bank.mel(16_000, 80, overlap=1), 160)],
-    ids=["constant-Q", "mel"],
-)
-def test_clips_of_up_to_twenty_seconds_build_their_tables_once(make, hop_length):
-    layer = tb.BandSpectrogram(make(), hop_length)
-    lengths = torch.logspace(-1, math.log10(20), 80) * layer.bank.sample_rate
-    clips = [torch.zeros(int(length)) for length in lengths]
-
-    def calls(clip):
-        with cProfile.Profile() as profile:
-            layer(clip)
-        return pstats.Stats(profile).total_calls
-
-    for clip in clips:
-        layer(clip)
-    # A call that had to build its tables again would need far more calls than its repeat.
-    assert all(calls(clip) < 1.2 * calls(clip) for clip in clips)
 
 
 @pytest.mark.parametrize("name", ["mel", "constant-Q", "octaves"])
@@ -153,34 +95,6 @@ def test_rows_in_blocks_do_not_touch(name):
         x = noise(bank, 3, length)
         x[0], x[1], x[2] = math.nan, 0, math.inf
         assert not tb.BandSpectrogram(bank, 160)(x)[1].any()
-
-
-@pytest.mark.parametrize(("rows", "seconds"), [(2, 6), (1, 60)])
-def test_constant_q_needs_no_fft_at_the_full_rate(rows, seconds):
-    layer, x = tb.BandSpectrogram(Bank.cqt(22_050), 512), torch.randn(rows, seconds * 22_050)
-    assert longest_fft(layer, x) < x.shape[-1] / 4
-
-
-@pytest.mark.parametrize(
-    ("stopband_db", "dtype", "least"), [(40, torch.float32, 125), (80, torch.float64, 280)]
-)
-def test_blocks_are_not_used_where_they_would_show(stopband_db, dtype, least):
-    layer = tb.BandSpectrogram.mel(16_000, 40, hop_length=160, stopband_db=stopband_db)
-    x = torch.randn(4, 90_000, dtype=dtype)
-    assert snr(layer(x.clone().requires_grad_()), layer(x)) > least
-
-
-def test_the_largest_fft_does_not_grow_with_the_batch():
-    layer, x = tb.BandSpectrogram.mel(16_000, 8, hop_length=160), torch.zeros(1000, 8000)
-    with Watch() as watch:
-        layer(x)
-    assert max(t.numel() for f, ts in watch.calls if "fft" in str(f) for t in ts) < x.numel() / 3
-
-
-def test_a_song_equals_the_pass_that_keeps_gradients():
-    layer = tb.BandSpectrogram(Bank.cqt(22_050, f_min=110, n_bands=48), 512)
-    x = torch.randn(4_300_999)
-    assert snr(layer(x.clone().requires_grad_()), layer(x)) > 120
 
 
 @pytest.mark.parametrize("shape", [(1, 22_050), (1, 132_300), (3, 22_050), (3, 132_300)])

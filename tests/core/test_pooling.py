@@ -7,8 +7,7 @@ import torch
 
 from tests.support import snr
 from torchbank._ops.frames import Clock, Framing
-from torchbank._ops.pooling import frame_power, power_of_blocks
-from torchbank._ops.scratch import Scratch
+from torchbank._ops.pooling import frame_power
 
 
 def written_out(y, clock, framing, n_frames):
@@ -36,9 +35,6 @@ def test_power_and_its_gradient(clock, hop_length, dtype, n_frames, antialias):
     expected, found = written_out(y, *framing), frame_power(y, *framing)
     assert snr(expected, found) > 120
     assert snr(*(torch.autograd.grad(p, y, grad.double()) for p in (expected, found))) > 120
-    for blocks in (1, 8, 200):
-        cut = y.detach().view(2, 3, blocks, -1)
-        assert snr(expected, power_of_blocks(cut, *framing, Scratch())) > 120
 
 
 @pytest.mark.parametrize("clock", [Clock(0, 32), Clock(-512, 64), Clock(1000.5, 256)], ids=str)
@@ -50,6 +46,4 @@ def test_a_nan_stays_in_its_row(clock, hop_length, win_length, n_frames, antiali
     y[:, 1] = math.nan
     framing = clock, Framing(hop_length, win_length, antialias), n_frames
     expected = written_out(y[:, ::2], *framing)
-    for blocks in (1, 8):
-        found = power_of_blocks(y.view(2, 3, blocks, -1), *framing, Scratch())
-        assert snr(expected, found[:, ::2]) > 120
+    assert snr(expected, frame_power(y, *framing)[:, ::2]) > 120

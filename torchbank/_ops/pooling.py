@@ -19,14 +19,11 @@ from .modes import (
     compiling,
     differentiable,
     eager,
-    full_precision,
     matmul,
     operator,
     recorded,
-    rounds_products,
     symbolic,
 )
-from .scratch import Scratch
 from .segments import read_segment
 
 
@@ -78,50 +75,7 @@ def _windows(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> tuple[
     return index.clamp(min=0).clamp(max=last).flatten(), weight
 
 
-def _fill_squares(numbers: Tensor, first: int, squares: Tensor) -> None:
-    """Fill `squares` from `first` on in `(..., blocks, step)`, joined, and zero outside."""
-    (*batch, blocks, step), count = numbers.shape, squares.shape[-1]
-    low = min(max(-first, 0), count)
-    high = max(min(blocks * step - first, count), low)
-    for start, stop in (0, low), (high, count):
-        if start < stop:
-            squares.narrow(-1, start, stop - start).zero_()
-    source, origin, target = numbers.stride(), numbers.storage_offset(), squares.stride()[:-1]
-    while low < high:  # The end of a block, whole blocks, and the start of one.
-        block, place = divmod(first + low, step)
-        width = min(step - place, high - low)
-        whole = (high - low) // step if width == step else 1
-        shape = *batch, whole, width
-        part = numbers.as_strided(shape, source, origin + block * source[-2] + place * source[-1])
-        out = squares.as_strided(shape, (*target, step, 1), squares.storage_offset() + low)
-        torch.mul(part, part, out=out)
-        low += whole * width
-
-
-def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int, scratch: Scratch) -> Tensor:
-    matrix, first, size, frames, shifts = tiles
-    batch = numbers.shape[:-2]
-    rows, runs = batch.numel(), (n_frames + frames - 1) // frames
-    count = runs + shifts - 1
-    columns = rows * count
-    room = scratch.take(numbers, (size + frames * shifts) * columns)
-    _fill_squares(numbers, first, room[: columns * size].view(*batch, count * size))
-    shares = room.as_strided((frames * shifts, columns), (columns, 1), columns * size)
-    # With the tiles along the columns, MKL is up to four times as fast as with them along the rows.
-    squares = room.as_strided((size, columns), (1, size))
-    if rounds_products(squares):
-        shares.copy_(matmul(matrix, squares))
-    else:
-        torch.mm(matrix, squares, out=shares)
-    strides = columns + 1, shifts * columns, count, 1
-    shares = shares.as_strided((shifts, frames, rows, runs), strides)
-    power = torch.add(*shares.unbind()) if shifts == 2 else shares.sum(0)
-    if frames == 1:
-        return power.view(*batch, n_frames)
-    return power.permute(1, 2, 0).reshape(*batch, runs * frames).narrow(-1, 0, n_frames)
-
-
-def _traceable_tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tensor:
+def _tiled_power(numbers: Tensor, tiles: Tiles, n_frames: int) -> Tensor:
     matrix, first, size, frames, shifts = tiles
     # A spare run keeps the count away from 1, on which graphs specialise.
     runs = (n_frames + frames - 1) // frames + 1
@@ -141,10 +95,7 @@ def _power(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> Tensor:
     if tiles is None:
         index, weight = _windows(y, clock, framing, n_frames)
         return (take_steps(squared(y), index).unflatten(-1, weight.shape) * weight).sum(-1)
-    with full_precision(y):
-        if eager(y):
-            return _tiled_power(real_numbers(y).unsqueeze(-2), tiles, n_frames, Scratch())
-        return _traceable_tiled_power(real_numbers(y), tiles, n_frames)
+    return _tiled_power(real_numbers(y), tiles, n_frames)
 
 
 def _gradient(grad: Tensor, y: Tensor, clock: Clock, framing: Framing) -> Tensor:
@@ -192,18 +143,6 @@ def frame_power(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -> Ten
     if eager(y) and recorded(y) and not framing.is_long(clock.hop, y.shape[-1]):
         return _Power.apply(y, clock, framing, n_frames)
     return _power(y, clock, framing, n_frames)
-
-
-def power_of_blocks(
-    y: Tensor, clock: Clock, framing: Framing, n_frames: int, scratch: Scratch
-) -> Tensor:
-    """The same without gradients, for ordinary `(..., blocks, steps)` that follow one another.
-
-    The caller turns autocast off.
-    """
-    if tiles := tiles_for(y, clock, framing):
-        return _tiled_power(real_numbers(y), tiles, n_frames, scratch)
-    return _power(y.flatten(-2), clock, framing, n_frames)
 
 
 @operator("pool", capturable=True)

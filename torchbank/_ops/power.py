@@ -1,7 +1,6 @@
 """From a signal to its bands' power at a frame rate, without keeping the bands.
 
-The plain route is analysis and then pooling, for a long signal block by block. Zero-phase filters
-on a CPU have two shortcuts where no gradient is needed: one for a batch, and one for a short clip.
+It is analysis and then pooling, for a long signal block by block.
 """
 
 import math
@@ -11,11 +10,9 @@ from typing import Any
 from torch import Tensor
 
 from .analysis import analyse, analyse_frame, packed, unpacked, with_weights
-from .features import signal_power
 from .fft import fast_size, round_up
 from .frames import Clock, Framing
-from .modes import compiling, eager, faking, operator, recorded, tracing
-from .one_clip import clip_power
+from .modes import compiling, operator, recorded, tracing
 from .plan import (
     Filters,
     FilterSpec,
@@ -29,8 +26,6 @@ from .plan import (
 from .pooling import pooled
 from .segments import Job, Stride, blockwise
 from .signals import count_rows
-
-_SHORT_WINDOW = 1 << 13
 
 
 def _blockwise_power(x: Tensor, filters: Filters, overlap: int, framing: Framing) -> Tensor:
@@ -76,15 +71,8 @@ def _(x: Tensor, framing: list[int], taps: Tensor, centers: Tensor, text: str, *
 def band_power(x: Tensor, filters: Filters, framing: Framing) -> Tensor:
     """`(..., bands, 1 + time // hop_length)`: what `Subbands.power` gives for zeros outside `x`."""
     geometry, hops, length = filters.geometry, filters.spec.hops, x.shape[-1]
-    if not recorded(x, filters.taps):
-        if compiling():
-            return _opaque_power(x, framing.as_ints(), *packed(filters))
-        ordinary = eager(x, filters.taps) and x.is_cpu and x.numel() and not faking()
-        # The shortcuts' FFTs hold all that lies under a window, be it far past the signal.
-        short = framing.win_length <= max(2 * length, _SHORT_WINDOW)
-        if ordinary and short and filters.spec.zero_phase:
-            power = clip_power(x, filters, framing)
-            return signal_power(x, filters, framing) if power is None else power
+    if compiling() and not recorded(x, filters.taps):
+        return _opaque_power(x, framing.as_ints(), *packed(filters))
     half = framing.half(max(hops))
     overlap = round_up(geometry.margin + half, geometry.max_hop)
     rows = count_rows(x.shape[:-1])
