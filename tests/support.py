@@ -1,6 +1,7 @@
 """Measures and data that many tests share."""
 
 import contextlib
+import json
 import math
 import time
 from pathlib import Path
@@ -113,3 +114,13 @@ def convolved(taps, x, start, hop, steps):
 def direct_bands(filters, x, start, hops, steps):
     rows = zip(filters, hops, steps, strict=True)
     return [convolved(taps, x, start, hop, count) for taps, hop, count in rows]
+
+
+def as_format_1(checkpoint):
+    """The checkpoint, with every record of a design marked as one of format 1."""
+
+    def older(record):
+        text = json.dumps(json.loads(bytes(record.tolist())) | {"format": 1})
+        return torch.tensor(list(text.encode()), dtype=torch.uint8)
+
+    return {k: older(v) if k.endswith("_extra_state") else v for k, v in checkpoint.items()}

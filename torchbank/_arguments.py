@@ -8,6 +8,9 @@ import numbers
 from collections.abc import Callable, Collection, Iterable, Mapping, Sized
 from typing import Any, NamedTuple, TypeVar, cast
 
+import numpy as np
+from torch import Tensor
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -217,6 +220,24 @@ def few(name: str, values: Any, most: int) -> Any:
     if count > most:
         raise ValueError(f"{name} has {count:,} entries, above the limit; use {most:,} or fewer")
     return values
+
+
+def finite_array(name: str, values: Any, most: int = 1 << 26) -> np.ndarray:
+    """A sequence, array or tensor of at most `most` finite numbers as float64 or complex128."""
+    few(name, values, most)
+    if isinstance(values, Tensor):
+        if values.is_meta:
+            raise ValueError(f"{name} is on the meta device; make it with device='cpu' or NumPy")
+        values = values.detach().cpu().tolist()
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "iufc":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} = {values!r:.60} is not numbers; pass a tensor") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity; pass finite numbers")
+    return array.astype(complex if np.iscomplexobj(array) else float)
 
 
 def indices(name: str, value: Any, count: int, named: Mapping[str, int] = {}) -> tuple[int, ...]:

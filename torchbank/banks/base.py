@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import few
+from .._arguments import finite_array as finite_array
 from .._module import DesignedModule
 from .._ops.signals import as_complex, as_signal, widened
 from .._stored import fingerprint
@@ -106,24 +106,6 @@ def layout_of(bank: Bank) -> Layout:
 def made_by(bank: Bank, key: str) -> bool:
     """Whether bands or a stream with this layout key may come from the bank."""
     return bank._made(key)
-
-
-def finite_array(name: str, values: Any, most: int = 1 << 26) -> np.ndarray:
-    """A sequence, array or tensor of at most `most` finite numbers as float64 or complex128."""
-    few(name, values, most)
-    if isinstance(values, Tensor):
-        if values.is_meta:
-            raise ValueError(f"{name} is on the meta device; make it with device='cpu' or NumPy")
-        values = values.detach().cpu().tolist()
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind not in "iufc":
-            raise TypeError
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} = {values!r:.60} is not numbers; pass a tensor") from None
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity; pass finite numbers")
-    return array.astype(complex if np.iscomplexobj(array) else float)
 
 
 class GivenBank(Bank):

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-import math
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -12,70 +12,37 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._arguments import one_of
-from .._module import DesignedModule
+from .._arguments import checked
+from .._module import DesignedModule, require_frozen_alike
 from .._ops.analysis import analyse, synthesise
 from .._ops.fft import fast_size, round_up
 from .._ops.modes import compiling, exporting, full_precision, launching, placed, tracing, widest
 from .._ops.plan import Filters, FilterSpec, Geometry, longest_whole, power_sum
 from .._ops.shares import split_signal
 from .._ops.signals import widened
-from .._stored import difference, fingerprint
+from .._stored import fingerprint
 from ..design import filters, summary
+from ..design.constructors import OnEdges
 from ..design.duals import lookahead, ringing_length, stream_reach
-from ..design.rules import make_design, resolve, tighten
-from ..design.scales import BARK_HZ, constant_q_edges, midpoints, nyquist, octave_edges, scale_edges
-from ..design.specification import Design, group_taps
+from ..design.rules import (
+    TooNarrowError,
+    outline,
+    resolve,
+    tighten,
+    with_filters,
+    with_learning,
+)
+from ..design.scales import (
+    BARK_HZ,
+    midpoints,
+    scale_edges,
+    widened_edges,
+)
+from ..design.specification import Design, Request, group_taps, require_same_filters
 from ..design.tapers import Taper
-from ..functional import alias
 from ..layout import Layout
 from ..subbands import Subbands
-from .filtering import FilteringBank, checked_n_fft, empty_like, inner_rows, signal_for
-
-_FILTERS = ("sample_rate", "edges", "inner", "onesided", "boundary", "stopband_db", "taper")
-_RESOLVED = ("halves", "transitions", "widening")
-_LEARNING = (
-    "learnable",
-    "hops",
-    "spacings",
-    "order",
-    "radius",
-    "groups",
-    "pinned_edges",
-    "frozen_bands",
-)
-_UNSET: dict[str, Any] = {"groups": [], "pinned_edges": [], "frozen_bands": []}
-
-
-def _arguments(design: dict[str, Any]) -> dict[str, Any]:
-    named = {name: design[name] for name in ("sample_rate", "edges", "stopband_db")}
-    learnable = " and ".join(design["learnable"]) or None
-    return named | {"window": design["taper"]["name"], "learnable": learnable} | design["request"]
-
-
-def require_same_filters(theirs: Any, ours: dict[str, Any]) -> None:
-    """Refuse a stored design under which the parameters would mean other filters.
-
-    Two requests that resolve to the same numbers are one design. A fixed bank's checkpoint fits a
-    learnable bank that starts from its filters.
-    """
-    if not isinstance(theirs, dict) or not set(ours) <= {*theirs, *_UNSET}:
-        raise ValueError("it is not a FilterBank's; load it into the class that saved it")
-    theirs, ours = _UNSET | theirs, _UNSET | ours
-    fine_tuning = ours["learnable"] and not theirs["learnable"] and ours["learned"] is None
-    names = _FILTERS + _RESOLVED + (() if fine_tuning else _LEARNING)
-    pair = [{name: design[name] for name in names} for design in (theirs, ours)]
-    if "edges" in theirs["learnable"]:
-        for fields, design in zip(pair, (theirs, ours), strict=True):
-            fields["max_stretch"] = design["request"]["max_stretch"]
-    if found := difference(pair[0], pair[1]):
-        cause = difference(_arguments(theirs), _arguments(ours)) or found
-        raise ValueError(f"{cause}; build the module with the checkpoint's arguments")
-    if theirs["learned"] is not None and ours["learned"] is None:
-        raise ValueError("it is a frozen bank's; load it into bank.frozen()")
-    if theirs["learned"] is None and ours["learned"] is not None:
-        raise ValueError("it is a learnable bank's; load it into one, and then call frozen()")
-
+from .filtering import FilteringBank, checked_n_fft, empty_like, inner_rows, signal_for, spectra_of
 
 _PARAMETERS = {"response": "shape", "edges": "stretch"}
 # These fields, and no others, name the bands in stored subbands.
@@ -93,17 +60,126 @@ _IDENTITY = (
 _HELD = ("pinned_edges", "frozen_bands")
 
 
-class FilterState(FilteringBank):
-    """The part of `FilterBank` that owns numbers.
+@functools.lru_cache(maxsize=128)
+def _half_window(taper: Taper, half: int) -> np.ndarray:
+    return taper.values(np.arange(half + 1), np.array(half))
 
-    A fixed or frozen bank holds its taps, and keeps its recent tables. A learnable bank makes both
-    on every call, since no cheap test sees every change of a parameter.
+
+class FilterBank(FilteringBank, OnEdges):
+    """Splits a signal into bands of any widths, each at its own rate, and puts it back exactly.
+
+    Band `k` is one complex, zero-phase FIR filter `h_k` and one hop `D_k`:
+    `y_k[m] = (h_k * x)[start + m * D_k]`. The filter is an ideal band with a window on each edge,
+    scaled so that a cosine of amplitude 1 in its flat part gives `|y| = 1`. The hop is the largest
+    power of two whose rate covers the band and both its transitions.
+
+    Args:
+        edges: The band edges in Hz, ascending. What they leave out at either end of the spectrum
+            becomes one more band, so that nothing is dropped.
+        sample_rate: In Hz.
+        stopband_db: How far down a band is outside its transitions, from 20 to 200. By default
+            80, or less if `max_latency` leaves no room for that: see the `repr`.
+        overlap: How far a band reaches past an edge before its stopband starts, as a fraction of
+            the narrower band at that edge. More gives shorter filters and more coefficients.
+        transition: That distance in Hz instead: one number, or one an edge.
+        crossover: `"amplitude"`: neighbours cross at -6 dB and their responses sum to 1.
+            `"power"`: they cross at -3 dB and their powers do, as level meters need.
+        window: `"chebyshev"`, `"kaiser"`, `"blackmanharris"`, or a function from a length to a
+            symmetric window. A function is called once, for 1,025 points, which are interpolated.
+        learnable: `"response"` (or `True`), `"edges"`, or a tuple of both.
+        boundary: `"zeros"`: the signal is zero outside its ends, and the bands have margins.
+            `"circular"`: it is padded to a multiple of the largest hop and repeats; no margins.
+        oversample: A power of two that divides every hop.
+        max_hop: A cap on the hops.
+        max_latency: The most seconds from a stream's input through analysis and synthesis to its
+            output. Transitions widen to suit. With `.mel`, `.erb` and `.bark`, so do bands that
+            would be too narrow; edges that you give never move.
+        onesided: `False` takes complex signals, with edges from -Nyquist to Nyquist and gain 1.
+        max_stretch: With learnable edges, the most that a band may widen or narrow, as a factor.
+        max_condition: A learnable bank's `B / A` (see `frame_bounds`) can never pass this.
+        hops: One power of two a band, each no larger than its default; the bands outside `edges`
+            may be left out. Neighbours of equal hop share a group. Or `"octave"`: one group an
+            octave, at the largest hop that all its bands allow. Octaves count up from the lowest
+            of `edges`, or down from the highest if the lowest is 0.
+        pinned_edges: Edges that never move: indices into `bank.edges`, `"f_min"` for the lowest of
+            `edges` and `"f_max"` for the highest. The bands between two pins share that range.
+        frozen_bands: Indices or a slice of bands that keep their initial filters, edges included.
+
+    Attributes:
+        shape: With `"response"`, the parameter `(bands, 9)`: each band's gain, and four cosine and
+            four sine ripples across it. Zero is the initial design.
+        stretch: With `"edges"`, the parameter `(bands,)`: positive widens a band at the others'
+            expense. Zero is the initial design.
+
+    Examples:
+        >>> bank = FilterBank([0, 500, 2000, 8000], 16_000)
+        >>> x = torch.randn(2, 16_000)
+        >>> sub = bank(x)
+        >>> bank.hops
+        (16, 4, 1)
+        >>> bool((bank.inverse(sub) - x).abs().max() < 1e-5)
+        True
     """
 
     _design: Design
     _design_type = Design
     _trained = ("shape", "stretch")
-    shape: Tensor
+
+    @checked("FilterBank")
+    def __init__(
+        self,
+        edges: Sequence[float] | np.ndarray | Tensor,
+        sample_rate: float,
+        *,
+        stopband_db: float | None = None,
+        overlap: float = 0.5,
+        transition: float | Sequence[float] | None = None,
+        crossover: str = "amplitude",
+        window: str | Callable[[int], Any] = "chebyshev",
+        learnable: bool | str | Sequence[str] | None = None,
+        boundary: str = "zeros",
+        oversample: int = 1,
+        max_hop: int | None = None,
+        max_latency: float | None = None,
+        onesided: bool = True,
+        max_stretch: float = 2.0,
+        max_condition: float = 100.0,
+        hops: Sequence[int] | str | None = None,
+        pinned_edges: Iterable[int | str] | int | str | slice | None = None,
+        frozen_bands: Iterable[int] | int | slice | None = None,
+    ) -> None:
+        super().__init__()
+        limits = max_hop, max_latency, max_stretch, max_condition
+        request = Request(overlap, transition, crossover, oversample, *limits, hops)
+        design = outline(edges, sample_rate, request, boundary, onesided)
+        design = with_learning(design, learnable, pinned_edges, frozen_bands)
+        self._start(with_filters(design, window, stopband_db))
+
+    @classmethod
+    def _from_edges(cls, scale: str, edges: np.ndarray, sample_rate: float, **options: Any) -> Self:
+        defaults = {"crossover": "power"} if scale == "octave" else {}
+        bank = cls(edges, sample_rate, **defaults | options)
+        bank._design = dataclasses.replace(bank._design, scale=scale)
+        return bank
+
+    @classmethod
+    def _on_scale(cls, scale: str, sample_rate: float, *span: Any, **options: Any) -> Self:
+        edges = scale_edges(scale, sample_rate, *span)
+        while True:
+            try:
+                return cls._from_edges(scale, edges, sample_rate, **options)
+            except TooNarrowError as error:
+                # The least width depends a little on the edges, so it may take a few rounds.
+                if (wider := widened_edges(scale, edges, 1.01 * error.least)) is None:
+                    raise
+                edges, options = wider, options | {"stopband_db": error.stopband_db}
+
+    @classmethod
+    def _from_design(cls, design: Design, anchor: Tensor | None = None) -> Self:
+        bank = cls.__new__(cls)
+        DesignedModule.__init__(bank)
+        bank._start(design, anchor)
+        return bank
 
     def _start(self, design: Design, anchor: Tensor | None = None) -> None:
         self._design = design
@@ -174,9 +250,10 @@ class FilterState(FilteringBank):
     def _adopt(self, design: dict[str, Any]) -> None:
         ours = self._describe()
         require_same_filters(design, ours)
+        require_frozen_alike(design["learned"] is not None, ours["learned"] is not None)
         if design["learned"] != ours["learned"]:  # A frozen bank's values load as parameters do.
             self._design = Design.from_dict({**ours, "learned": design["learned"]})
-            self._build(self._anchor)
+            self._build()
 
     def _constants(self, device: torch.device) -> dict[str, Tensor]:
         return {name: self._constant(name, device) for name in self._placed}
@@ -257,332 +334,37 @@ class FilterState(FilteringBank):
             learning=self._names,
         )
 
-    def _full_rate(self) -> tuple[list[Tensor], Tensor | None]:
-        """Each band's taps before its learned factor, and the factors' taps; all complex128."""
+    def _full_rate(self) -> list[Tensor]:
+        """Each band's present taps, in the device's best precision."""
         design, device = self._design, self._device
         arrays, values = self._constants(device), self._parameter_values(device)
         edges = filters.current_edges(torch, arrays, values, self._limits[0])
         lower, upper = (edges - arrays["widening"]).unbind(), (edges + arrays["widening"]).unbind()
         bands = []
-        for k, half_lengths in enumerate(
-            zip(design.half_lengths, design.half_lengths[1:], strict=False)
-        ):
-            size = max(half_lengths) + 1
-            windows = [
-                np.pad(_half_window(design.taper, h), (0, size - h - 1)) for h in half_lengths
-            ]
-            time = torch.arange(size, dtype=widest(device), device=device)
-            on_device = [placed(torch.from_numpy(window), device) for window in windows]
-            half = torch.complex(
-                *filters.band_taps(torch, time, lower[k], upper[k + 1], *on_device)
-            )
+        for k, pair in enumerate(itertools.pairwise(design.half_lengths)):
+            windows = [np.pad(_half_window(design.taper, h), (0, max(pair) - h)) for h in pair]
+            time = torch.arange(max(pair) + 1, dtype=widest(device), device=device)
+            there = [placed(torch.from_numpy(window), device) for window in windows]
+            half = torch.complex(*filters.band_taps(torch, time, lower[k], upper[k + 1], *there))
             bands.append(design.gain * torch.cat([half[1:].flip(0).conj(), half]))
         if "response" not in values:
-            return bands, None
-        factor = filters.factor_taps(torch, arrays, values["response"], edges, design.radius)
-        return bands, torch.complex(*factor)
-
-    def _factor_response(self, factor: Tensor, n_fft: int, n_bins: int) -> Tensor:
-        """`(bands, n_bins)`: the learned factors `1 + p` at the first bins of an FFT."""
-        spacing = self._constant("delays", factor.device)[:, -1:] / self._design.order
-        angle = spacing * (
-            torch.arange(n_bins, device=factor.device).to(spacing.dtype) * (2 * math.pi / n_fft)
-        )
-        taps = factor[:, self._design.order :, None].unbind(1)
-        total = taps[0].real
-        for lag, tap in enumerate(taps[1:], 1):
-            total = total + 2 * (
-                tap.real * torch.cos(lag * angle) + tap.imag * torch.sin(lag * angle)
+            return bands
+        factors = filters.factor_taps(torch, arrays, values["response"], edges, design.radius)
+        last = 2 * design.order
+        return [
+            sum(pad(taps, (j * gap, (last - j) * gap)) * weights[j] for j in range(last + 1))  # type: ignore[misc]
+            for taps, weights, gap in zip(
+                bands, torch.complex(*factors), design.spacings, strict=True
             )
-        return total
+        ]
 
-
-@functools.lru_cache(maxsize=128)
-def _half_window(taper: Taper, half: int) -> np.ndarray:
-    return taper.values(np.arange(half + 1), np.array(half))
-
-
-class FilterBank(FilterState):
-    """Splits a signal into bands of any widths, each at its own rate, and puts it back exactly.
-
-    Band `k` is one complex, zero-phase FIR filter `h_k` and one hop `D_k`:
-    `y_k[m] = (h_k * x)[start + m * D_k]`. The filter is an ideal band with a window on each edge,
-    scaled so that a cosine of amplitude 1 in its flat part gives `|y| = 1`. The hop is the largest
-    power of two whose rate covers the band and both its transitions.
-
-    Args:
-        edges: The band edges in Hz, ascending. What they leave out at either end of the spectrum
-            becomes one more band, so that nothing is dropped.
-        sample_rate: In Hz.
-        stopband_db: How far down a band is outside its transitions, from 20 to 200.
-        overlap: How far a band reaches past an edge before its stopband starts, as a fraction of
-            the narrower band at that edge. More gives shorter filters and more coefficients.
-        transition: That distance in Hz instead: one number, or one an edge.
-        crossover: `"amplitude"`: neighbours cross at -6 dB and their responses sum to 1.
-            `"power"`: they cross at -3 dB and their powers do, as level meters need.
-        window: `"chebyshev"`, `"kaiser"`, `"blackmanharris"`, or a function from a length to a
-            symmetric window. A function is called once, for 1,025 points, which are interpolated.
-        learnable: `"response"` (or `True`), `"edges"`, or a tuple of both.
-        boundary: `"zeros"`: the signal is zero outside its ends, and the bands have margins.
-            `"circular"`: it is padded to a multiple of the largest hop and repeats; no margins.
-        oversample: A power of two that divides every hop.
-        max_hop: A cap on the hops.
-        max_latency: The most seconds from a stream's input through analysis and synthesis to its
-            output. Transitions widen to suit.
-        onesided: `False` takes complex signals, with edges from -Nyquist to Nyquist and gain 1.
-        max_stretch: With learnable edges, the most that a band may widen or narrow, as a factor.
-        max_condition: A learnable bank's `B / A` (see `frame_bounds`) can never pass this.
-        hops: One power of two a band, each no larger than its default; the bands outside `edges`
-            may be left out. Neighbours of equal hop share a group. Or `"octave"`: one group an
-            octave, at the largest hop that all its bands allow. Octaves count up from the lowest
-            of `edges`, or down from the highest if the lowest is 0.
-        pinned_edges: Edges that never move: indices into `bank.edges`, `"f_min"` for the lowest of
-            `edges` and `"f_max"` for the highest. The bands between two pins share that range.
-        frozen_bands: Indices or a slice of bands that keep their initial filters, edges included.
-
-    Attributes:
-        shape: With `"response"`, the parameter `(bands, 9)`: each band's gain, and four cosine and
-            four sine ripples across it. Zero is the initial design.
-        stretch: With `"edges"`, the parameter `(bands,)`: positive widens a band at the others'
-            expense. Zero is the initial design.
-
-    Examples:
-        >>> bank = FilterBank([0, 500, 2000, 8000], 16_000)
-        >>> x = torch.randn(2, 16_000)
-        >>> sub = bank(x)
-        >>> bank.hops
-        (16, 4, 1)
-        >>> bool((bank.inverse(sub) - x).abs().max() < 1e-5)
-        True
-    """
-
-    def __init__(
-        self,
-        edges: Sequence[float] | np.ndarray | Tensor,
-        sample_rate: float,
-        *,
-        stopband_db: float = 80.0,
-        overlap: float = 0.5,
-        transition: float | Sequence[float] | None = None,
-        crossover: str = "amplitude",
-        window: str | Callable[[int], Any] = "chebyshev",
-        learnable: bool | str | Sequence[str] | None = None,
-        boundary: str = "zeros",
-        oversample: int = 1,
-        max_hop: int | None = None,
-        max_latency: float | None = None,
-        onesided: bool = True,
-        max_stretch: float = 2.0,
-        max_condition: float = 100.0,
-        hops: Sequence[int] | str | None = None,
-        pinned_edges: Iterable[int | str] | int | str | slice | None = None,
-        frozen_bands: Iterable[int] | int | slice | None = None,
-    ) -> None:
-        super().__init__()
-        design = make_design(
-            edges,
-            sample_rate,
-            stopband_db=stopband_db,
-            overlap=overlap,
-            transition=transition,
-            crossover=crossover,
-            window=window,
-            learnable=learnable,
-            boundary=boundary,
-            oversample=oversample,
-            max_hop=max_hop,
-            max_latency=max_latency,
-            onesided=onesided,
-            max_stretch=max_stretch,
-            max_condition=max_condition,
-            hops=hops,
-            pinned_edges=pinned_edges,
-            frozen_bands=frozen_bands,
-        )
-        self._start(design)
-
-    @classmethod
-    def _on_scale(cls, scale: str, edges: np.ndarray, sample_rate: float, **options: Any) -> Self:
-        bank = cls(edges, sample_rate, **options)
-        bank._design = dataclasses.replace(bank._design, scale=scale)
-        return bank
-
-    @classmethod
-    def _from_design(cls, design: Design, anchor: Tensor | None = None) -> Self:
-        bank = cls.__new__(cls)
-        DesignedModule.__init__(bank)
-        bank._start(design, anchor)
-        return bank
-
-    @classmethod
-    def octave(
-        cls,
-        sample_rate: float,
-        fraction: int = 1,
-        *,
-        f_min: float = 20.0,
-        f_max: float | None = None,
-        **options: Any,
-    ) -> Self:
-        """The octave or 1/`fraction`-octave bands of IEC 61260 (base ten).
-
-        Args:
-            sample_rate: In Hz.
-            fraction: The bands in an octave.
-            f_min: The lowest nominal centre in Hz.
-            f_max: The highest. By default the last band is the last whole one; a band that `f_max`
-                selects is cut at Nyquist.
-            **options: `FilterBank`'s.
-
-        Examples:
-            >>> bank = FilterBank.octave(48_000, f_min=125, f_max=1000)
-            >>> bank.centers[bank.inner].round().tolist()
-            [126.0, 251.0, 501.0, 1000.0]
-        """
-        edges = octave_edges(sample_rate, fraction, f_min, f_max)
-        return cls._on_scale("octave", edges, sample_rate, **options)
-
-    @classmethod
-    def mel(
-        cls,
-        sample_rate: float,
-        n_bands: int,
-        *,
-        f_min: float = 0.0,
-        f_max: float | None = None,
-        mel_scale: str = "htk",
-        **options: Any,
-    ) -> Self:
-        """Bands equally wide in mel.
-
-        Args:
-            sample_rate: In Hz.
-            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
-                more.
-            f_min: The lowest edge in Hz.
-            f_max: The highest edge in Hz; by default Nyquist.
-            mel_scale: `"htk"` or `"slaney"`.
-            **options: `FilterBank`'s.
-
-        Examples:
-            >>> FilterBank.mel(16_000, 3).edges.round().tolist()
-            [0.0, 921.0, 3056.0, 8000.0]
-        """
-        scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
-        edges = scale_edges(scale, sample_rate, n_bands, f_min, f_max)
-        return cls._on_scale(scale, edges, sample_rate, **options)
-
-    @classmethod
-    def erb(
-        cls,
-        sample_rate: float,
-        n_bands: int,
-        *,
-        f_min: float = 0.0,
-        f_max: float | None = None,
-        **options: Any,
-    ) -> Self:
-        """Bands equally wide on the ERB-number scale, `21.4 log10(1 + 0.00437 f)`.
-
-        Args:
-            sample_rate: In Hz.
-            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
-                more.
-            f_min: The lowest edge in Hz.
-            f_max: The highest edge in Hz; by default Nyquist.
-            **options: `FilterBank`'s.
-
-        Examples:
-            >>> bank = FilterBank.erb(16_000, 32, f_min=50)
-            >>> len(bank), bank.inner
-            (33, slice(1, 33, None))
-        """
-        edges = scale_edges("erb", sample_rate, n_bands, f_min, f_max)
-        return cls._on_scale("erb", edges, sample_rate, **options)
-
-    @classmethod
-    def bark(
-        cls,
-        sample_rate: float,
-        n_bands: int,
-        *,
-        f_min: float = 0.0,
-        f_max: float | None = None,
-        **options: Any,
-    ) -> Self:
-        """Bands equally wide in Bark: 24 of them up to 15,500 Hz are Zwicker's critical bands.
-
-        Args:
-            sample_rate: In Hz.
-            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
-                more.
-            f_min: The lowest edge in Hz.
-            f_max: The highest edge in Hz; by default Nyquist.
-            **options: `FilterBank`'s.
-
-        Examples:
-            >>> FilterBank.bark(32_000, 24, f_max=15_500).edges[4:8].round().tolist()
-            [400.0, 510.0, 630.0, 770.0]
-        """
-        edges = scale_edges("bark", sample_rate, n_bands, f_min, f_max)
-        return cls._on_scale("bark", edges, sample_rate, **options)
-
-    @classmethod
-    def linear(
-        cls,
-        sample_rate: float,
-        n_bands: int,
-        *,
-        f_min: float | None = None,
-        f_max: float | None = None,
-        **options: Any,
-    ) -> Self:
-        """Bands equally wide in Hz, by default over the whole spectrum.
-
-        Args:
-            sample_rate: In Hz.
-            n_bands: The bands from `f_min` to `f_max`. What those leave out at either end is one
-                more.
-            f_min: The lowest edge in Hz; by default 0, or -Nyquist if `onesided=False`.
-            f_max: The highest edge in Hz; by default Nyquist.
-            **options: `FilterBank`'s.
-
-        Examples:
-            >>> FilterBank.linear(8000, 4).centers.tolist()
-            [500.0, 1500.0, 2500.0, 3500.0]
-        """
-        lowest = 0.0 if options.get("onesided", True) else -nyquist(sample_rate)
-        f_min = lowest if f_min is None else f_min
-        edges = scale_edges("linear", sample_rate, n_bands, f_min, f_max, lowest=lowest)
-        return cls(edges, sample_rate, **options)
-
-    @classmethod
-    def cqt(
-        cls,
-        sample_rate: float,
-        *,
-        f_min: float = 440 * 2 ** (-45 / 12),
-        n_bands: int = 84,
-        bins_per_octave: int = 12,
-        **options: Any,
-    ) -> Self:
-        """Constant-Q bands, with edges midway between their centres in log frequency.
-
-        Args:
-            sample_rate: In Hz.
-            f_min: The lowest centre in Hz, by default the note C1 (32.70 Hz).
-            n_bands: The number of centres. The rest of the spectrum makes one more band at each
-                end.
-            bins_per_octave: The bands in an octave.
-            **options: `FilterBank`'s.
-
-        Examples:
-            >>> bank = FilterBank.cqt(16_000, f_min=220, n_bands=36, hops="octave")
-            >>> [bands.stop - bands.start for bands in bank.group_slices]
-            [1, 12, 12, 12, 1]
-        """
-        edges = constant_q_edges(sample_rate, f_min, n_bands, bins_per_octave)
-        return cls._on_scale("log", edges, sample_rate, **options)
+    def _former_defaults(self, design: dict[str, Any]) -> dict[str, Any]:
+        ours, was = self._design, design.get("request", {}).get("crossover")
+        if (ours.scale, ours.request.crossover, was) != ("octave", "power", "amplitude"):
+            return {}
+        request = dataclasses.replace(ours.request, crossover=was)
+        former = resolve(dataclasses.replace(ours.unresolved(), request=request))
+        return {"_design": dataclasses.replace(former, learned=ours.learned)}
 
     def to_dict(self) -> dict[str, Any]:
         """The design in plain JSON types, with its hops and window lengths resolved.
@@ -623,8 +405,8 @@ class FilterBank(FilterState):
         design = self._design
         if design.learnable:
             edges = tuple(summary.edges(self._snapshot()).tolist())
-            design = dataclasses.replace(design, edges=edges, learned=None, order=0, spacings=())
-            design = resolve(dataclasses.replace(design, learnable=self._names))
+            design = dataclasses.replace(design.unresolved(), edges=edges, learnable=self._names)
+            design = resolve(design)
         return self._from_design(tighten(design), empty_like(self))
 
     @property
@@ -753,14 +535,9 @@ class FilterBank(FilterState):
             >>> FilterBank([0, 2000, 4000], 8000).frequency_response(8)[0, 1:3].round(decimals=2)
             tensor([2., 1.])
         """
-        n_fft = checked_n_fft(self, n_fft)
+        response = spectra_of(self._full_rate(), checked_n_fft(self, n_fft)).real
         n_bins = n_fft // 2 + 1 if self._geometry.real else n_fft
-        bands, factor = self._full_rate()
-        folded = torch.stack([alias(taps, n_fft).roll(-(len(taps) // 2)) for taps in bands])
-        response = torch.fft.fft(folded).real[:, :n_bins]
-        if factor is not None:
-            response = response * self._factor_response(factor, n_fft, n_bins)
-        return response.to(self._dtype).contiguous()
+        return response[:, :n_bins].to(self._dtype).contiguous()
 
     def impulse_responses(self) -> list[Tensor]:
         """Each band's complex filter: odd in length, time zero in the middle; differentiable.
@@ -770,17 +547,7 @@ class FilterBank(FilterState):
             >>> len(taps), taps[0].dtype
             (4, torch.complex64)
         """
-        bands, factor = self._full_rate()
-        if factor is not None:
-            last = 2 * self._design.order
-            bands = [
-                torch.stack(
-                    [pad(taps, (j * spacing, (last - j) * spacing)) for j in range(last + 1)], -1
-                )
-                @ weights
-                for taps, weights, spacing in zip(bands, factor, self._design.spacings, strict=True)
-            ]
-        return [taps.to(self._dtype.to_complex()) for taps in bands]
+        return [taps.to(self._dtype.to_complex()) for taps in self._full_rate()]
 
     def extra_repr(self) -> str:
         return summary.headline(self._design)
@@ -796,4 +563,4 @@ def design_of(bank: FilterBank) -> Design:
 
 def bank_on_scale(scale: str, edges: np.ndarray, sample_rate: float, **options: Any) -> FilterBank:
     """A bank with these edges, whose centres are midpoints on a frequency scale."""
-    return FilterBank._on_scale(scale, edges, sample_rate, **options)
+    return FilterBank._from_edges(scale, edges, sample_rate, **options)

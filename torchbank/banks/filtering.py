@@ -190,10 +190,15 @@ def checked_n_fft(bank: Bank, n_fft: int) -> int:
     return whole("n_fft", n_fft, most=_MOST_RESPONSES // len(bank))
 
 
+def spectra_of(filters: Iterable[Tensor], n_fft: int) -> Tensor:
+    """`(bands, n_fft)`: the responses of filters of any lengths, each centred on time zero."""
+    rings = [fold(taps, n_fft).roll(-(len(taps) // 2)) for taps in filters]
+    return torch.fft.fft(torch.stack(rings))
+
+
 def passed_power(bank: FilteringBank, n_fft: int) -> Tensor:
     """`(bands, bins)`: `|H|^2` at the bins of an FFT; for real signals, plus its mirror image."""
-    folded = torch.stack([fold(taps, n_fft) for taps in bank.impulse_responses()])
-    power = squared(torch.fft.fft(folded))
+    power = squared(spectra_of(bank.impulse_responses(), n_fft))
     if not bank._geometry.real:
         return power
     return (power + power.flip(-1).roll(1, -1))[:, : n_fft // 2 + 1]

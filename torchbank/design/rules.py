@@ -1,17 +1,34 @@
 """The rules that turn edges and options into a FilterBank's design."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._arguments import flag, indices, number, one_of, whole
+from .._arguments import argument, indices, one_of, whole
 from .duals import condition_bound, latency_budget, least_reach, lookahead
 from .scales import LEAST_HZ, checked_frequencies, complete_edges, is_sequence
 from .specification import MOST_TAPS, Design, Request, supports
 from .tapers import choose_taper
+
+_FACTOR_ORDER = 4
+# A larger factor could lift the stopband, against the band's own peak, by more than its headroom.
+_LARGEST_RADIUS = 0.7
+# A shallow stopband allows narrow bands. At the last, masks on 32 bands do as well as an STFT's.
+_STOPBANDS = (80.0, 60.0, 50.0, 40.0, 30.0, 25.0)
+
+
+class LatencyError(ValueError):
+    """The filters would take longer than `max_latency`."""
+
+
+class TooNarrowError(LatencyError):
+    """Some bands are narrower than the `least` Hz that `max_latency` allows at `stopband_db`."""
+
+    least: float
+    stopband_db: float
 
 
 def largest_hops(support: np.ndarray, sample_rate: float) -> np.ndarray:
@@ -19,7 +36,7 @@ def largest_hops(support: np.ndarray, sample_rate: float) -> np.ndarray:
     return 2 ** np.maximum(np.floor(np.log2(sample_rate / support) + 1e-9), 0).astype(int)
 
 
-def asked_hops(hops: Any, n_bands: int, inner: tuple[int, int]) -> tuple[int, ...] | str | None:
+def _asked_hops(hops: Any, n_bands: int, inner: tuple[int, int]) -> tuple[int, ...] | str | None:
     """Check a `hops=` argument. In a list, 0 stands for a band whose hop was left open."""
     if hops is None or isinstance(hops, str):
         return None if hops is None else one_of("hops", hops, ("octave",))
@@ -34,10 +51,7 @@ def asked_hops(hops: Any, n_bands: int, inner: tuple[int, int]) -> tuple[int, ..
     listed = hops.tolist() if hasattr(hops, "tolist") else hops
     chosen = [whole(f"hops[{k}]", hop, most=MOST_TAPS) for k, hop in enumerate(listed)]
     for k, hop in enumerate(chosen):
-        if hop & (hop - 1):
-            raise ValueError(
-                f"hops[{k}] = {hop} is no power of two; use {1 << (hop.bit_length() - 1)}"
-            )
+        _require_power_of_two(f"hops[{k}]", hop)
     return tuple(
         chosen if len(chosen) == n_bands else [0] * first + chosen + [0] * (n_bands - stop)
     )
@@ -90,79 +104,50 @@ def _octave_starts(edges: np.ndarray, inner: tuple[int, int]) -> np.ndarray:
     return starts[starts < len(edges) - 1]
 
 
-_FACTOR_ORDER = 4
-# A larger factor could lift the stopband, against the band's own peak, by more than its headroom.
-_LARGEST_RADIUS = 0.7
-
-
-def make_design(
-    edges: Any,
-    sample_rate: float,
-    *,
-    stopband_db: float,
-    overlap: float,
-    transition: Any,
-    crossover: str,
-    window: str | Callable[[int], Any],
-    learnable: bool | str | Sequence[str] | None,
-    boundary: str,
-    oversample: int,
-    max_hop: int | None,
-    max_latency: float | None,
-    onesided: bool,
-    max_stretch: float,
-    max_condition: float,
-    hops: Any,
-    pinned_edges: Any,
-    frozen_bands: Any,
+def outline(
+    edges: Any, sample_rate: float, request: Request, boundary: str, onesided: bool
 ) -> Design:
-    """Check the arguments of `FilterBank` and resolve them."""
-    whole_edges, inner = complete_edges(edges, sample_rate, onesided=flag("onesided", onesided))
-    stopband_db = number("stopband_db", stopband_db, above=19, most=200)
-    oversample = whole("oversample", oversample, most=1 << 30)
-    if oversample & (oversample - 1):
-        raise ValueError(
-            f"oversample = {oversample} is no power of two, as hops are; use "
-            f"{1 << oversample.bit_length()}"
-        )
-    if max_latency is not None:
-        max_latency = number("max_latency", max_latency, above=0, most=1e15)
-    request = Request(
-        overlap=number("overlap", overlap, above=0, least=1e-12, most=8),
-        transition=_per_edge(transition, len(whole_edges), inner),
-        crossover=one_of("crossover", crossover, ("amplitude", "power")),
-        oversample=oversample,
-        max_hop=None if max_hop is None else whole("max_hop", max_hop),
-        max_latency=max_latency,
-        max_stretch=number("max_stretch", max_stretch, above=1, most=64),
-        max_condition=number("max_condition", max_condition, above=1),
-        hops=asked_hops(hops, len(whole_edges) - 1, inner),
-    )
-    names = learnable_names(learnable)
-    frozen = indices("frozen_bands", frozen_bands, len(whole_edges) - 1)
-    outer = {"f_min": inner[0], "f_max": inner[1]}
-    pinned = {*indices("pinned_edges", pinned_edges, len(whole_edges), outer)}
+    """A design of checked edges and lists, which has no filters yet."""
+    whole_edges, inner = complete_edges(edges, sample_rate, onesided=onesided)
+    _require_power_of_two("oversample", request.oversample)
+    transition = _per_edge(request.transition, len(whole_edges), inner)
+    hops = _asked_hops(request.hops, len(whole_edges) - 1, inner)
+    request = dataclasses.replace(request, transition=transition, hops=hops)
+    return Design(sample_rate, tuple(whole_edges.tolist()), inner, onesided, boundary, request)
+
+
+def with_learning(design: Design, learnable: Any, pinned_edges: Any, frozen_bands: Any) -> Design:
+    """The design with what may move, and what must not."""
+    names, last = learnable_names(learnable), len(design.edges) - 1
+    frozen = indices("frozen_bands", frozen_bands, last)
+    outer = {"f_min": design.inner[0], "f_max": design.inner[1]}
+    pinned = {*indices("pinned_edges", pinned_edges, last + 1, outer)}
     pinned |= {edge for k in frozen for edge in (k, k + 1)}
-    blank = Design(
-        sample_rate=float(sample_rate),
-        edges=tuple(whole_edges.tolist()),
-        inner=inner,
-        scale="linear",
-        onesided=onesided,
-        boundary=one_of("boundary", boundary, ("zeros", "circular")),
-        stopband_db=stopband_db,
-        taper=choose_taper(window, stopband_db),
-        half_lengths=(),
-        transitions=(),
-        widening=(),
-        hops=(),
-        request=request,
-        learnable=names,
-        # The ends of the spectrum never move, and naming them must not make another design.
-        pinned_edges=tuple(sorted(pinned - {0, len(whole_edges) - 1})) if "edges" in names else (),
-        frozen_bands=frozen if "response" in names else (),
-    )
-    return resolve(blank)
+    # The ends of the spectrum never move, and naming them must not make another design.
+    pins = tuple(sorted(pinned - {0, last})) if "edges" in names else ()
+    frozen = frozen if "response" in names else ()
+    return dataclasses.replace(design, learnable=names, pinned_edges=pins, frozen_bands=frozen)
+
+
+def with_filters(design: Design, window: Any, stopband_db: float | None) -> Design:
+    """The resolved design; without a `stopband_db`, at the deepest that its latency allows."""
+
+    def at(depth: float) -> Design:
+        taper = choose_taper(window, depth)
+        return resolve(dataclasses.replace(design, stopband_db=depth, taper=taper))
+
+    *deeper, last = _STOPBANDS if stopband_db is None else [stopband_db]
+    for depth in deeper:
+        with contextlib.suppress(LatencyError):
+            return at(depth)
+    return at(last)
+
+
+def _require_power_of_two(name: str, value: int) -> None:
+    if value & (value - 1):
+        raise ValueError(
+            f"{name} = {value} is no power of two, as hops are; use {1 << value.bit_length() - 1}"
+        )
 
 
 def learnable_names(learnable: Any) -> tuple[str, ...]:
@@ -178,7 +163,7 @@ def _per_edge(transition: Any, n_edges: int, inner: tuple[int, int]) -> tuple[fl
     if transition is None:
         return None
     if not is_sequence(transition):
-        return (number("transition", transition, above=0, least=LEAST_HZ),) * n_edges
+        return (argument("FilterBank", "transition", transition),) * n_edges
     values = checked_frequencies("transition", transition)
     asked = inner[1] - inner[0] + 1
     if len(values) not in (asked, n_edges):
@@ -186,7 +171,7 @@ def _per_edge(transition: Any, n_edges: int, inner: tuple[int, int]) -> tuple[fl
             f"transition has {len(values)} entries; give one number, or one an edge ({asked})"
         )
     for i, value in enumerate(values):
-        number(f"transition[{i}]", value, above=0, least=LEAST_HZ)
+        argument("FilterBank", "transition", value, f"transition[{i}]")
     if len(values) == asked:
         values = np.pad(values, (inner[0], n_edges - asked - inner[0]), mode="edge")
     return tuple(values.tolist())
@@ -270,7 +255,7 @@ def _within_latency(design: Design, transitions: np.ndarray, max_latency: float)
     if best := fitted(low):
         return best
     if not (best := fitted(high)):
-        raise ValueError(
+        raise LatencyError(
             f"max_latency = {max_latency:g} s is {budget} samples, too few for any filter with "
             f"stopband_db = {design.stopband_db:g}; raise max_latency or lower stopband_db"
         )
@@ -285,12 +270,14 @@ def _within_latency(design: Design, transitions: np.ndarray, max_latency: float)
     lost = [k for k in range(*design.inner) if widened[k] and widths[k] < high / 2]
     if lost:
         which = f"bands {lost[0]} to {lost[-1]}" if len(lost) > 1 else f"band {lost[0]}"
-        raise ValueError(
+        error = TooNarrowError(
             f"max_latency = {max_latency:g} s allows no band narrower than {high / 2:.0f} Hz, so "
             f"{which} ({design.edges[lost[0]]:.0f} to {design.edges[lost[-1] + 1]:.0f} Hz, the "
             f"narrowest {widths[lost].min():.3g} Hz wide) cannot be had; use fewer or wider bands "
             "there, raise max_latency or lower stopband_db"
         )
+        error.least, error.stopband_db = high / 2, design.stopband_db
+        raise error
     return best
 
 

@@ -6,7 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import number, whole
+from .._arguments import argument, checked, number
+
+MOST_BANDS = 8192
+LEAST_HZ = 1e-30
+"""Positive frequencies start here, so that their ratios to any sample rate stay finite."""
+
+# IEC 61260-1: an octave is the ratio 10^0.3, and bands are named after the R10 numbers.
+_OCTAVE = 10**0.3
+_R10 = np.array([1, 1.25, 1.6, 2, 2.5, 3.15, 4, 5, 6.3, 8])
 
 # Zwicker's critical bands: the edge at each whole Bark. Past the table the last ratio repeats.
 _ZWICKER = [0, 100, 200, 300, 400, 510, 630, 770, 920, 1080, 1270, 1480, 1720, 2000, 2320, 2700]
@@ -79,18 +87,9 @@ def midpoints(scale: str, edges: Any, xp: Any = np, bark_hz: Any = BARK_HZ) -> A
     return xp.where(defined, to_hz(xp, (lower + upper) / 2), (low + high) / 2)
 
 
-MOST_BANDS = 8192
-LEAST_HZ = 1e-30
-"""Positive frequencies start here, so that their ratios to any sample rate stay finite."""
-
-# IEC 61260-1: an octave is the ratio 10^0.3, and bands are named after the R10 numbers.
-_OCTAVE = 10**0.3
-_R10 = np.array([1, 1.25, 1.6, 2, 2.5, 3.15, 4, 5, 6.3, 8])
-
-
 def nyquist(sample_rate: Any) -> float:
     """Half of a checked sample rate."""
-    return number("sample_rate", sample_rate, above=0, least=1e-12, most=1e15) / 2
+    return argument("All", "sample_rate", sample_rate) / 2
 
 
 def is_sequence(value: Any) -> bool:
@@ -164,6 +163,7 @@ def frequency_range(
     return low, high
 
 
+@checked("FilterBank")
 def scale_edges(
     scale: str,
     sample_rate: float,
@@ -174,8 +174,19 @@ def scale_edges(
     lowest: float = 0.0,
 ) -> np.ndarray:
     """The edges of `n_bands` bands that are equally wide on a scale."""
-    n_bands = whole("n_bands", n_bands, most=MOST_BANDS)
     return spaced(scale, *frequency_range(sample_rate, f_min, f_max, lowest=lowest), n_bands + 1)
+
+
+def widened_edges(scale: str, edges: np.ndarray, least: float) -> np.ndarray | None:
+    """As many bands over the same range, none under `least` Hz wide, if they fit.
+
+    The lowest have just that width, as few as it takes, and the rest are equally wide on the scale.
+    """
+    for k in range(len(edges) - 1) if least * (len(edges) - 1) <= edges[-1] - edges[0] else ():
+        rest = spaced(scale, edges[0] + k * least, edges[-1], len(edges) - k)
+        if np.diff(rest).min() >= least:
+            return np.append(edges[0] + least * np.arange(k), rest)
+    return None
 
 
 def octave_edges(
@@ -190,7 +201,7 @@ def octave_edges(
         raise TypeError(
             f"fraction = {fraction:g} should count bands per octave; pass {round(1 / fraction)}"
         )
-    fraction = whole("fraction", fraction, most=MOST_BANDS)
+    fraction = argument("FilterBank", "fraction", fraction)
     low = number("f_min", f_min, above=0, least=LEAST_HZ)
     high = top if f_max is None else number("f_max", f_max)
     if high != low:
@@ -220,14 +231,13 @@ def octave_edges(
     return np.minimum(np.append(lower[chosen], upper[chosen][-1]), top)
 
 
+@checked("FilterBank")
 def constant_q_edges(
     sample_rate: float, f_min: float, n_bands: int, bins_per_octave: int
 ) -> np.ndarray:
     """Edges midway, in log frequency, between the centres `f_min * 2^(k / bins_per_octave)`."""
     top = nyquist(sample_rate)
     f_min = number("f_min", f_min, above=0, least=LEAST_HZ)
-    n_bands = whole("n_bands", n_bands, most=MOST_BANDS)
-    bins_per_octave = whole("bins_per_octave", bins_per_octave, most=1 << 20)
     room = math.floor(bins_per_octave * math.log2(top / f_min) + 0.5 + 1e-9)
     if n_bands > room:
         raise ValueError(

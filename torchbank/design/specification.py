@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import known_keys
+from .._stored import difference, require_readable, require_same
 from .scales import MOST_BANDS, SCALES, complete_edges
 from .tapers import NAMES, Taper
 
@@ -16,21 +17,27 @@ MOST_DECIMATED_TAPS = 1 << 23
 _STORED_AS = {"half_lengths": "halves"}
 # Stored only where they are used, so that every other design is stored as the first release did.
 _OPTIONAL = ("groups", "pinned_edges", "frozen_bands")
+_ASKED = ("sample_rate", "edges", "inner", "onesided", "boundary", "stopband_db")
+_FILTERS = (*_ASKED, "taper", "halves", "transitions", "widening")
+_LEARNING = ("learnable", "hops", "spacings", "order", "radius", *_OPTIONAL)
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """The options that a design was made from. Only a redesign reads most of them again."""
+    """The options that a design was made from. Only a redesign reads most of them again.
+
+    `transition` has one entry an edge, and a list of `hops` one a band, with 0 for any hop.
+    """
 
     overlap: float
-    transition: tuple[float, ...] | None
+    transition: Any
     crossover: str
     oversample: int
     max_hop: int | None
     max_latency: float | None
     max_stretch: float
     max_condition: float
-    hops: tuple[int, ...] | str | None = None
+    hops: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,16 +65,16 @@ class Design:
     sample_rate: float
     edges: tuple[float, ...]
     inner: tuple[int, int]
-    scale: str
     onesided: bool
     boundary: str
-    stopband_db: float
-    taper: Taper
-    half_lengths: tuple[int, ...]
-    transitions: tuple[float, ...]
-    widening: tuple[float, ...]
-    hops: tuple[int, ...]
     request: Request
+    scale: str = "linear"
+    stopband_db: float = 0.0
+    taper: Taper = Taper("chebyshev")  # noqa: RUF009
+    half_lengths: tuple[int, ...] = ()
+    transitions: tuple[float, ...] = ()
+    widening: tuple[float, ...] = ()
+    hops: tuple[int, ...] = ()
     learnable: tuple[str, ...] = ()
     spacings: tuple[int, ...] = ()
     order: int = 0
@@ -99,6 +106,10 @@ class Design:
         shapes = {"response": (len(self.hops), 2 * self.order + 1), "edges": (len(self.hops),)}
         return {name: shapes[name] for name in self.learnable}
 
+    def unresolved(self) -> "Design":
+        """The same request, ready for the rules to be applied again."""
+        return dataclasses.replace(self, learned=None, order=0, spacings=())
+
     def to_dict(self) -> dict[str, Any]:
         stored = {"format": FORMAT}
         fields = _converted(dataclasses.asdict(self), list)
@@ -115,18 +126,16 @@ class Design:
             raise ValueError(
                 f"{data!r:.60} is not a stored bank, which has a 'format'; pass what to_dict() gave"
             )
-        if data["format"] > FORMAT:
-            raise ValueError(
-                f"this bank has format {data['format']}, and this torchbank reads up to {FORMAT}; "
-                "upgrade torchbank"
-            )
+        require_readable(data["format"], "bank", FORMAT)
         fields = _converted({key: value for key, value in data.items() if key != "format"}, tuple)
         known_keys("the stored bank", data, ["format", *_keys(cls, _STORED_AS)])
         for key, part in (("taper", Taper), ("request", Request)):
             if isinstance(fields.get(key), Mapping):
                 known_keys(f"the stored bank's {key!r}", fields[key], _keys(part, {}))
         try:
-            fields |= {key: fields.pop(stored) for key, stored in _STORED_AS.items()}
+            if missing := sorted({*_FILTERS, "scale", "hops"} - set(fields)):
+                raise KeyError(missing[0])
+            fields["half_lengths"] = fields.pop("halves")
             parts = {"taper": Taper(**fields["taper"]), "request": Request(**fields["request"])}
             design = cls(**{**fields, **parts})
             design._check()
@@ -193,6 +202,28 @@ class Design:
                 f"{MOST_DECIMATED_TAPS:,}; use fewer bands, wider transitions, or less "
                 "oversampling (oversample, max_hop, hops)"
             )
+
+
+def require_same_filters(theirs: dict[str, Any], ours: dict[str, Any]) -> None:
+    """Refuse a stored design under which the parameters would mean other filters.
+
+    Two requests that resolve to the same numbers are one design. A fixed bank's checkpoint fits a
+    learnable bank that starts from its filters.
+    """
+    if not set(ours) <= {*theirs, *_OPTIONAL}:
+        raise ValueError("it is not a FilterBank's; load it into the class that saved it")
+    fine_tuning = ours["learnable"] and not theirs["learnable"] and ours["learned"] is None
+    resolved, asked = [], []
+    for design in (theirs, ours):
+        names = _FILTERS if fine_tuning else (*_FILTERS, *_LEARNING)
+        stretch = design["request"]["max_stretch"] if "edges" in theirs["learnable"] else None
+        resolved.append({name: design.get(name, []) for name in names} | {"max_stretch": stretch})
+        learnable = " and ".join(design["learnable"]) or None
+        words = {"window": design["taper"]["name"], "learnable": learnable}
+        asked.append({name: design[name] for name in _ASKED} | words | design["request"])
+    if difference(*resolved):
+        require_same(*asked)  # The arguments are what a user can change.
+        require_same(*resolved)
 
 
 def supports(design: Design, stretch: float | None = None) -> np.ndarray:
