@@ -6,6 +6,7 @@ import pytest
 import scipy.signal
 import torch
 import torchaudio.transforms as T
+from torch.nn.utils import prune
 
 import torchbank as tb
 from tests.support import DATA, needs_data, recording, shaken, snr, tone
@@ -47,7 +48,7 @@ def test_centres_are_the_peaks_of_torchaudios_triangles(mel_scale):
 @pytest.mark.parametrize("hop_length", [64, 160, 441])
 def test_equals_the_power_of_the_inner_bands(length, hop_length):
     bank, x = tb.FilterBank.mel(16_000, 30, f_min=100, f_max=5000), torch.randn(2, length)
-    expected = bank(x).power(hop_length)[:, bank.inner]
+    expected = bank(x).power(hop_length, antialias=True)[:, bank.inner]
     assert snr(expected, Spectrogram(bank, hop_length)(x)) > 100
 
 
@@ -67,7 +68,7 @@ def test_each_way_without_gradients_equals_a_window_over_the_bands(make, shape, 
     bank = make()
     x = torch.randn(shape, dtype=torch.complex128 if bank.edges[0] < 0 else torch.float64)
     layer, kept = Spectrogram(bank, hop_length), x.clone()
-    expected = bank(x).power(hop_length)[..., bank.inner, :]
+    expected = bank(x).power(hop_length, antialias=True)[..., bank.inner, :]
     assert snr(expected, layer(x)) > 100
     assert torch.equal(x, kept)
     single = x.to(torch.complex64 if x.is_complex() else torch.float32)
@@ -186,7 +187,7 @@ def test_a_pickle_without_antialias_has_none():
     del layer.antialias, layer.power
     plain = Spectrogram.mel(16_000, 80, hop_length=160, antialias=False)
     assert torch.equal(pickle.loads(pickle.dumps(layer))(x), plain(x))
-    assert snr(plain.bank(x).power(160)[plain.bank.inner], plain(x)) > 100
+    assert snr(plain.bank(x).power(160, antialias=False)[plain.bank.inner], plain(x)) > 100
 
 
 def test_mel_builds_a_subclass_that_takes_no_antialias():
@@ -268,6 +269,8 @@ def test_padding_is_ignored(compression, padding, power):
         (lambda layer: layer(torch.zeros(2, 99), [99]), "one length an item"),
         (lambda layer: layer(torch.zeros(2, 99), [99, 100]), "lengths holds 100"),
         (lambda layer: layer(torch.zeros(2, 99), torch.tensor([1, 0.5])), "relative lengths"),
+        (lambda layer: layer.frames(torch.tensor([1, 0.5])), "relative lengths"),
+        (lambda layer: layer.inverse(-torch.ones(10, 1), 99), "mostly negative"),
         (lambda layer: Spectrogram(layer.bank, 0), "hop_length = 0"),
         (lambda layer: Spectrogram.mel(8000, 10, antialias="no"), "antialias = 'no'"),
         (lambda layer: layer.bank(torch.zeros(9)).power(3, antialias=1), "antialias = 1"),
@@ -299,3 +302,47 @@ def test_jit_trace_holds_for_the_traced_length():
 def test_a_large_batch_in_pieces_equals_the_pass_that_keeps_gradients():
     layer, x = Spectrogram.mel(16_000, 80, hop_length=160), torch.randn(16, 40_000)
     assert snr(layer(x.clone().requires_grad_()), layer(x)) > 120
+
+
+def small(**options):
+    return Spectrogram(tb.FilterBank.mel(8000, 10, learnable=True), **{"hop_length": 40, **options})
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    {
+        "hop_length": 41,
+        "win_length": 99,
+        "antialias": False,
+        "power": 1,
+        "compression": "db",
+        "floor": 1e-12,
+    }.items(),
+)
+def test_a_checkpoint_of_other_settings_is_refused(name, value):
+    with pytest.raises(RuntimeError, match=f"BandSpectrogram: {name} is"):
+        small(**{name: value}).load_state_dict(small().state_dict())
+
+
+def test_a_checkpoint_of_format_1_turns_off_only_the_default_antialias():
+    for layer, after in [
+        (small(), False),
+        (small(antialias=True), True),
+        (Spectrogram.mel(8000), True),
+    ]:
+        layer.load_state_dict({}, strict=False)
+        assert layer.antialias
+        layer.load_state_dict({k: v for k, v in layer.state_dict().items() if k != "_extra_state"})
+        assert layer.antialias is after
+
+
+def test_the_banks_hooks_run_and_pruned_filters_train():
+    layer, x, seen = small(), torch.randn(2, 900), []
+    expected = layer(x)
+    layer.bank.register_forward_hook(lambda *call: seen.append(call[2]))
+    assert snr(expected, layer(x)) > 100 and isinstance(seen[0], tb.Subbands)
+    layer = Spectrogram(tb.FIRBank(tb.filters.Free(tb.filters.Gabor.mel(8000, 4)), 8000), 40)
+    prune.random_unstructured(layer.bank.filters, "taps", 0.3)
+    for _ in range(2):
+        layer(x).sum().backward()
+    assert layer.bank.filters.taps_orig.grad.any()

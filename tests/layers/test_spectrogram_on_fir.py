@@ -39,12 +39,18 @@ def test_equals_a_window_over_the_direct_convolution(name):
 def test_equals_the_power_of_the_inner_bands(make, shape, gradients):
     bank, x = make(), torch.randn(shape, requires_grad=gradients)
     with torch.set_grad_enabled(gradients):
-        assert snr(bank(x).power(80)[..., bank.inner, :], tb.BandSpectrogram(bank, 80)(x)) > 90
+        assert (
+            snr(
+                bank(x).power(80, antialias=True)[..., bank.inner, :],
+                tb.BandSpectrogram(bank, 80)(x),
+            )
+            > 90
+        )
 
 
 def test_the_filters_learn_through_it():
     bank, x = BANKS["module"](), torch.randn(2, 3000)
-    powers = bank(x).power(80)[:, bank.inner], tb.BandSpectrogram(bank, 80)(x)
+    powers = bank(x).power(80, antialias=True)[:, bank.inner], tb.BandSpectrogram(bank, 80)(x)
     grads = [torch.autograd.grad(y.log().sum(), list(bank.parameters())) for y in powers]
     assert snr(*grads) > 80
 

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import flag, number, one_of, whole
+from .._arguments import argument, checked, number, one_of, whole
+from .._module import DesignedModule
 from .._ops.frames import Framing
 from .._ops.magnitude import root
 from .._ops.power import band_power
 from .._ops.recovery import recovered, starting_signal
-from .._ops.signals import Lengths, as_signal, as_values, zero_past
+from .._ops.signals import Lengths, as_signal, as_values, sample_counts, zero_past
 from .._ops.solving import held
 from ..banks.base import Bank, require_bank
 from ..banks.filterbank import bank_on_scale
@@ -23,12 +24,9 @@ from ..banks.filtering import (
     lengths_for,
     signal_for,
 )
-from ..design.scales import MOST_BANDS, frequency_range, midpoints, spaced
+from ..design.scales import frequency_range, midpoints, spaced
 from .pcen import PCEN
 from .stft_frames import STFTFrames, bank_and_frames, settings_of
-
-_LONGEST_FFT = 2 * 10**11
-"""Half of it is the default hop."""
 
 # MelSpectrogram's other arguments: the value that is taken, and what to do instead of another.
 _TORCHAUDIO_ONLY = {
@@ -51,7 +49,7 @@ def _exponent(power: float) -> float:
     return exponent
 
 
-class BandSpectrogram(nn.Module):
+class BandSpectrogram(DesignedModule):
     """The power of a bank's bands, with the shape and frames of torchaudio's `MelSpectrogram`.
 
     Frame `t` is the mean of `|y|^2` under a Hann window centred on sample `t * hop_length`, so a
@@ -65,7 +63,8 @@ class BandSpectrogram(nn.Module):
         win_length: The window's span in samples, at most 10^12, by default three hops. A band is
             never averaged over less than six of its own steps.
         antialias: Whether to smooth the window where it spans under twelve of a band's steps and
-            they do not divide the hop, so that the power depends less on where they fall.
+            they do not divide the hop, so that the power depends less on where they fall. It
+            is on unless you say otherwise, or load a checkpoint of format 1, when it was off.
         power: 2 for power, or 1 for magnitude, its square root.
         compression: `None`, `"log"` (natural), `"db"`, `"pcen"`, or a `PCEN`.
         floor: The least power that `"log"` and `"db"` report; with `power=1` the least magnitude
@@ -77,27 +76,29 @@ class BandSpectrogram(nn.Module):
         torch.Size([4, 80, 101])
     """
 
+    _unrecorded = ("hop_length", "win_length", "antialias", "power", "compression", "floor")
     # For pickles that hold no values of their own.
     antialias = False
     power = 2.0
+    _named_antialias = True
 
+    @checked("BandSpectrogram")
     def __init__(
         self,
         bank: Bank,
         hop_length: int,
         *,
         win_length: int | None = None,
-        antialias: bool = False,
+        antialias: bool | None = None,
         power: float = 2.0,
         compression: str | PCEN | None = None,
         floor: float = 1e-10,
     ) -> None:
         super().__init__()
         self.bank: Bank = require_bank(bank)
-        framing = Framing.checked(hop_length, win_length, antialias)
-        self.hop_length, self.win_length, self.antialias = framing
-        self.power = _exponent(power)
-        self.floor = number("floor", floor, above=0, most=1e30)
+        self.hop_length, self.win_length = hop_length, win_length or 3 * hop_length
+        self.antialias, self._named_antialias = antialias is not False, antialias is not None
+        self.power, self.floor = _exponent(power), floor
         self.n_bands = bank.inner.stop - bank.inner.start
         if compression == "pcen":
             compression = PCEN(self.n_bands, floor=self.floor)
@@ -110,7 +111,20 @@ class BandSpectrogram(nn.Module):
             one_of("compression", compression, ("log", "db", "pcen"))
         self.compression = compression
 
+    def _describe(self) -> dict[str, Any]:
+        kind = "pcen" if isinstance(self.compression, nn.Module) else self.compression
+        return {name: getattr(self, name) for name in self._unrecorded} | {"compression": kind}
+
+    def _former_defaults(self, design: dict[str, Any]) -> dict[str, Any]:
+        return {} if self._named_antialias else {"antialias": False}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # A checkpoint of a model's other parts is not one of format 1.
+        if any(key.startswith(prefix) for key in state_dict):
+            super()._load_from_state_dict(state_dict, prefix, *rest)
+
     @classmethod
+    @checked("BandSpectrogram")
     def mel(
         cls,
         sample_rate: float,
@@ -132,8 +146,7 @@ class BandSpectrogram(nn.Module):
 
         The edges lie midway between its mel points. As there, `hop_length` is by default half of
         `win_length` or else of `n_fft`, which has no other effect. `options` are `FilterBank`'s,
-        with `overlap=1` by default, which keeps the pre-echo of narrow bands short. `antialias`
-        is on by default too, so that the features depend little on where frames fall.
+        with `overlap=1` by default, which keeps the pre-echo of narrow bands short.
 
         With an odd `n_fft`, torchaudio gives one frame fewer where the hop divides the length.
         """
@@ -142,18 +155,17 @@ class BandSpectrogram(nn.Module):
                 raise ValueError(f"{name} = {value!r} has no counterpart here; {way_out}")
         if options.get("onesided", True) is None:  # torchaudio's default
             del options["onesided"]
-        scale = one_of("mel_scale", mel_scale, ("htk", "slaney"))
-        n_mels = whole("n_mels", n_mels, most=MOST_BANDS)
-        whole("n_fft", n_fft, least=2, most=_LONGEST_FFT)
-        points = spaced(scale, *frequency_range(sample_rate, f_min, f_max), n_mels + 2)
-        edges = midpoints(scale, points)
-        bank = bank_on_scale(scale, edges, sample_rate, **{"overlap": 1.0, **options})
+        points = spaced(mel_scale, *frequency_range(sample_rate, f_min, f_max), n_mels + 2)
+        edges = midpoints(mel_scale, points)
+        bank = bank_on_scale(mel_scale, edges, sample_rate, **{"overlap": 1.0, **options})
         if hop_length is None:
-            name, span = ("n_fft", n_fft) if win_length is None else ("win_length", win_length)
-            hop_length = whole(name, span, least=2, most=_LONGEST_FFT) // 2
+            hop_length = (
+                argument("BandSpectrogram", "n_fft", win_length or n_fft, "win_length") // 2
+            )
         layer = cls(bank, hop_length, win_length=win_length, compression=compression, floor=floor)
         # A subclass may not take these arguments.
-        layer.antialias, layer.power = flag("antialias", antialias), _exponent(power)
+        layer.antialias, layer.power = antialias, _exponent(power)
+        layer._named_antialias = True
         return layer
 
     @classmethod
@@ -240,7 +252,7 @@ class BandSpectrogram(nn.Module):
 
     def frames(self, lengths: Lengths | int) -> Tensor:
         """The number of valid frames for signals of these lengths."""
-        return self._count(torch.as_tensor(lengths))
+        return self._count(sample_counts(lengths))
 
     def forward(self, x: Tensor, lengths: Lengths | None = None) -> Tensor:
         """`(..., bands, 1 + time // hop_length)` from `(..., time)`.
@@ -316,6 +328,11 @@ class BandSpectrogram(nn.Module):
     def _expanded(self, frames: Tensor) -> Tensor:
         """The power that `_compressed` turns into `frames`."""
         if self.compression is None:
+            if not frames.is_meta and 2 * (frames < 0).sum() > frames.numel():
+                raise ValueError(
+                    "frames is mostly negative, as logarithms are, but this layer has no "
+                    "compression; undo the logarithm first, or use a layer that takes it"
+                )
             return frames.clamp(min=0) ** (2 / self.power)
         return 10 ** (frames / 10) if self.compression == "db" else (frames * 2 / self.power).exp()
 
@@ -329,7 +346,9 @@ class BandSpectrogram(nn.Module):
             x = as_signal(x)
             padded, count = stft.padded(x, self.hop_length, counts), self._count(x.shape[-1])
             return stft.power(padded, stft.matrices(bank, x), self.hop_length, count)
-        if not isinstance(bank, FilteringBank) or geometry_of(bank).periodic:
+        # A hook on the bank must see its bands, which `band_power` never holds.
+        hooked = bank._forward_hooks or bank._forward_pre_hooks
+        if hooked or not isinstance(bank, FilteringBank) or geometry_of(bank).periodic:
             power = bank(x).power(
                 self.hop_length, win_length=self.win_length, antialias=self.antialias
             )
@@ -351,6 +370,6 @@ class BandSpectrogram(nn.Module):
         return power.log() / 2 if self.power == 1 else power.log()
 
     def extra_repr(self) -> str:
-        named = ", antialias=True" * self.antialias + ", power=1" * (self.power == 1)
+        named = ", antialias=False" * (not self.antialias) + ", power=1" * (self.power == 1)
         named += f", compression={self.compression!r}" * isinstance(self.compression, str)
         return f"hop_length={self.hop_length}, win_length={self.win_length}{named}"

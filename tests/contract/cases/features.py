@@ -24,9 +24,7 @@ LAYERS = [
     ),
     Case("spectrogram-db", lambda: tb.BandSpectrogram(small(), 40, compression="db"), onnx=True),
     Case("spectrogram-magnitude", lambda: tb.BandSpectrogram(small(), 40, power=1), onnx=True),
-    Case(
-        "spectrogram-antialias", lambda: tb.BandSpectrogram(small(), 10, antialias=True), onnx=True
-    ),
+    Case("spectrogram-antialias", lambda: tb.BandSpectrogram(small(), 10), onnx=True),
     Case(
         "spectrogram-learned-pcen",
         lambda: tb.BandSpectrogram(small(learnable=True), 40, compression="pcen"),
