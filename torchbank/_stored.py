@@ -113,7 +113,8 @@ def difference(theirs: Any, ours: Any, name: str = "") -> str | None:
     return next(filter(None, (difference(*pair) for pair in pairs)), None)
 
 
-def require_same(theirs: Any, ours: Any) -> None:
-    """Refuse a checkpoint's design that is not the module's, and name the first difference."""
-    if found := difference(theirs, ours):
-        raise ValueError(f"{found}; build the module with the checkpoint's arguments")
+def require_same(theirs: Mapping[str, Any], ours: Mapping[str, Any]) -> None:
+    """Refuse a checkpoint's design that is not the module's, and name each setting that differs."""
+    found = [difference(theirs.get(name), ours.get(name), name) for name in {**ours, **theirs}]
+    if listed := ", ".join(filter(None, found)):
+        raise ValueError(f"{listed}; build the module with the checkpoint's arguments")

@@ -94,3 +94,14 @@ def test_given_edges_never_move():
         tb.FilterBank(edges, 16_000, max_latency=0.016)
     with pytest.raises(ValueError, match="use fewer or wider bands"):
         tb.FilterBank.erb(16_000, 32, max_latency=0.003)
+
+
+@pytest.mark.parametrize("boundary", ["zeros", "circular"])
+@pytest.mark.filterwarnings("error")
+def test_bands_without_their_margins_are_the_cropped_ones(boundary):
+    bank, x = tb.FilterBank.mel(16_000, 40, boundary=boundary), torch.randn(2, 701)
+    cropped = bank(x, crop=True)
+    longer = bank(x if boundary == "circular" else torch.nn.functional.pad(x, (0, 9000))).crop()
+    assert cropped.start == 0 and cropped.length == 701
+    for ours, theirs, hop in zip(cropped, longer, bank.hops, strict=True):
+        assert snr(theirs[..., : -(-701 // hop)], ours) > 80

@@ -3,6 +3,7 @@
 The questions are functions and not methods, so that they do not become part of the public classes.
 """
 
+import dataclasses
 import warnings
 import weakref
 from collections.abc import Iterable
@@ -125,18 +126,25 @@ class FilteringBank(Bank):
                 stacklevel=5,  # Past forward and nn.Module's two frames.
             )
 
-    def forward(self, x: Tensor) -> Subbands:
+    def forward(self, x: Tensor, *, crop: bool = False) -> Subbands:
         """Split a signal into its bands.
 
         Args:
             x: `(..., time)`, with at least one sample.
+            crop: Whether to give `bank(x).crop()`, without computing the margins.
 
         Returns:
             The bands, each `(..., steps)`: complex64 for float32 and complex128 for float64.
         """
         x = signal_for(self, x)
-        self._warn_if_short(x.shape[-1])
-        return Subbands._make(analyse(x, self._filters(x.device)), x.shape[-1], self._layout)
+        filters, layout = self._filters(x.device), self._layout
+        if not crop:
+            self._warn_if_short(x.shape[-1])
+        elif layout.start:
+            filters = filters.on(self._geometry.with_margin(0))
+            layout = dataclasses.replace(layout, start=0)
+        sub = Subbands._make(analyse(x, filters), x.shape[-1], layout)
+        return sub.crop() if crop else sub
 
     def _whole_groups(self, sub: Subbands) -> list[Tensor]:
         """The complex groups of `sub`, if they are all the bands of one signal."""
