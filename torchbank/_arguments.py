@@ -242,7 +242,9 @@ def few(name: str, values: Any, most: int) -> Any:
     return values
 
 
-def finite_array(name: str, values: Any, most: int = 1 << 26) -> np.ndarray:
+def finite_array(
+    name: str, values: Any, most: int = 1 << 26, wanted: str = "a tensor"
+) -> np.ndarray:
     """A sequence, array or tensor of at most `most` finite numbers as float64 or complex128."""
     few(name, values, most)
     if isinstance(values, Tensor):
@@ -251,10 +253,10 @@ def finite_array(name: str, values: Any, most: int = 1 << 26) -> np.ndarray:
         values = values.detach().cpu().tolist()
     try:
         array = np.asarray(values)
-        if array.dtype.kind not in "iufc":
+        if array.dtype.kind not in "biufc":
             raise TypeError
     except (TypeError, ValueError):
-        raise TypeError(f"{name} = {values!r:.60} is not numbers; pass a tensor") from None
+        raise TypeError(f"{name} = {values!r:.60} is not numbers; pass {wanted}") from None
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity; pass finite numbers")
     return array.astype(complex if np.iscomplexobj(array) else float)
