@@ -257,8 +257,9 @@ def finite_array(
             raise TypeError
     except (TypeError, ValueError):
         raise TypeError(f"{name} = {values!r:.60} is not numbers; pass {wanted}") from None
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity; pass finite numbers")
+    for place in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1].tolist():
+        value = np.atleast_1d(array)[*place]
+        raise ValueError(f"{name}{place} = {value} is not finite; pass no NaN or infinity")
     return array.astype(complex if np.iscomplexobj(array) else float)
 
 

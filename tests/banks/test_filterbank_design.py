@@ -183,7 +183,7 @@ def test_damaged_designs_are_refused(change, message):
         ("low", {}, "not numbers"),
         ([[1, 2], [3, 4]], {}, "flat list"),
         ([100, 100.001], {}, "above the limit of 4,194,304"),
-        (range(1_000_000), {}, "at most 8,192 bands"),
+        (range(1_000_000), {}, "use 8,193 or fewer"),
         (np.arange(0, 8000), {"max_hop": 1}, "above the limit"),
         ([0, 500], {"overlap": 0}, "overlap = 0"),
         ([0, 500], {"overlap": 1e-10}, "above the limit"),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import argument, checked, number
+from .._arguments import argument, checked, finite_array, number
 
 MOST_BANDS = 8192
 LEAST_HZ = 1e-30
@@ -99,19 +99,9 @@ def is_sequence(value: Any) -> bool:
 
 def checked_frequencies(name: str, values: Any) -> np.ndarray:
     """A sequence, array or tensor of finite numbers as a 1-D float64 array."""
-    if is_sequence(values) and len(values) > MOST_BANDS + 1:
-        raise ValueError(
-            f"{name} has {len(values):,} entries; a bank has at most {MOST_BANDS:,} bands"
-        )
-    try:
-        plain = values.tolist() if hasattr(values, "tolist") else values
-        array = np.array(plain, dtype=float)
-    except (OverflowError, TypeError, ValueError):
-        raise TypeError(f"{name} = {values!r:.80} is not numbers; pass a list in Hz") from None
-    if array.ndim != 1:
-        raise ValueError(f"{name} = {values!r:.80} is not a flat list; pass a list in Hz")
-    for i in np.flatnonzero(~np.isfinite(array))[:1]:
-        raise ValueError(f"{name}[{i}] = {array[i]} is not finite; give a frequency in Hz")
+    array = finite_array(name, values, MOST_BANDS + 1, "a list in Hz")
+    if array.ndim != 1 or np.iscomplexobj(array):
+        raise ValueError(f"{name} = {values!r:.80} is not a flat list; pass real numbers in Hz")
     return array
 
 

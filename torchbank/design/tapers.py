@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import one_of
+from .._arguments import finite_array, one_of
 
 NAMES = ("chebyshev", "kaiser", "blackmanharris")
 
@@ -134,11 +134,10 @@ def choose_taper(window: str | Callable[[int], Any], stopband_db: float) -> Tape
 
 def _sampled(window: Callable[[int], Any]) -> tuple[float, ...]:
     length = 2 * _REFERENCE_HALF + 1
-    made = window(length)
-    values = np.array(made.tolist() if hasattr(made, "tolist") else made, dtype=float)
-    if values.shape != (length,) or not np.isfinite(values).all() or values[length // 2] <= 0:
+    values = finite_array(f"window({length})", window(length))
+    if values.shape != (length,) or np.iscomplexobj(values) or values[length // 2] <= 0:
         raise ValueError(
-            f"window({length}) gave an array of shape {values.shape}; it must give {length} finite "
+            f"window({length}) gave an array of shape {values.shape}; it must give {length} real "
             "numbers, positive in the middle"
         )
     values = values / values[length // 2]
