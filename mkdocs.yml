@@ -7,9 +7,8 @@ validation:
 nav:
   - index.md
   - Guide:
-      - choosing.md
+      - banks.md
       - mathematics.md
-      - learning.md
       - filters.md
       - cqt.md
       - networks.md
