@@ -14,7 +14,9 @@ from .banks.orthogonal import OrthogonalBank
 from .banks.portnoff import PortnoffBank
 from .banks.varying import VaryingBank
 from .features.cqt import CQT, Chroma, HarmonicCQT
+from .features.extractor import FeatureExtractor
 from .features.leaf import Leaf
+from .features.mel import Fbank, MelSpectrogram
 from .features.pcen import PCEN
 from .features.spectrogram import BandSpectrogram
 from .nn.band_codec import BandDecoder, BandEncoder
@@ -55,11 +57,14 @@ __all__ = [
     "Chroma",
     "Equalizer",
     "FIRBank",
+    "Fbank",
+    "FeatureExtractor",
     "FilterBank",
     "FrameBank",
     "GriffinLim",
     "HarmonicCQT",
     "Leaf",
+    "MelSpectrogram",
     "OrthogonalBank",
     "PortnoffBank",
     "RandomEQ",

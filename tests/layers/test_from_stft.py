@@ -10,8 +10,7 @@ import torchaudio.transforms as T
 from torch.func import functional_call
 
 import torchbank as tb
-from tests.support import DATA, convolved, needs_data, recording, shaken, snr, speech, tone
-from torchbank._ops import framewise
+from tests.support import DATA, needs_data, recording, shaken, snr, speech, tone
 
 pytestmark = pytest.mark.filterwarnings("ignore:At least one mel filterbank")
 like, from_stft = tb.BandSpectrogram.like, tb.BandSpectrogram.from_stft
@@ -107,26 +106,6 @@ def test_arrays_in_librosas_layout():
     assert error_db(torch.from_numpy(theirs), layer(x)) < 0.4
 
 
-@each_kind
-def test_frames_are_the_banks_filters_convolved(learnable):
-    layer = shaken(like(small(), learnable=learnable), 0.003 if learnable == "taps" else 0.05)
-    x, size = torch.randn(700, dtype=torch.float64), layer.stft.size
-    rows = [
-        row
-        for group in layer.stft._groups
-        for row in zip(group["delays"], group["weights"], strict=True)
-    ]
-    frames = torch.from_numpy(np.pad(x, size // 2, "reflect")).unfold(0, size, 24)
-    expected = []
-    for taps, (delays, weights) in zip(layer.bank.filters().detach(), rows, strict=True):
-        # A frame is one period, so three of them in a row give its circular convolution.
-        y = convolved(torch.cat([taps, 0 * taps[:1]]), frames.repeat(1, 3), size, 1, size)
-        expected.append(
-            y[:, size // 2 + torch.tensor(delays).long()].abs() ** 2 @ x.new_tensor(weights)
-        )
-    assert snr(torch.stack(expected), layer(x)) > 100
-
-
 @pytest.mark.parametrize("learnable", [True, "taps"])
 def test_a_learnable_layer_starts_the_same(learnable):
     (mel, fixed), x = pair("whisper"), torch.randn(2, 4000)
@@ -185,29 +164,6 @@ def test_magnitudes_have_finite_gradients_on_silence(learnable, compression):
     x = torch.zeros(2, 300, requires_grad=True)
     grads = torch.autograd.grad(layer(x).sum(), [x, *layer.parameters()])
     assert all(grad.isfinite().all() for grad in grads)
-
-
-@pytest.mark.parametrize("learnable", [True, "taps"])
-@pytest.mark.parametrize("limit", ["_CACHED_SAMPLES", "_MOST_SAMPLES"])
-@pytest.mark.parametrize("shape", [(2, 3001), (7, 200), (9, 217), (40, 5)], ids=str)
-def test_in_pieces_it_is_the_same(learnable, limit, shape, monkeypatch):
-    layer, x = like(small(), learnable=learnable), torch.randn(shape, requires_grad=True)
-
-    def run():
-        return (y := layer(x)), torch.autograd.grad(y.square().sum(), [x, *layer.parameters()])
-
-    expected = run()
-    monkeypatch.setattr(framewise, limit, 2000)
-    monkeypatch.setattr(framewise, "_BLOCK_SAMPLES", 2000)
-    assert snr(expected, run()) > 110
-
-
-def test_a_nan_stays_in_its_clip_where_clips_share_an_fft(monkeypatch):
-    layer, x = like(small()), torch.randn(9, 200)
-    expected = layer(x)
-    monkeypatch.setattr(framewise, "_CACHED_SAMPLES", 3000)
-    x[1::2] = math.nan
-    assert snr(expected[::2], layer(x)[::2]) > 120
 
 
 def test_a_kept_graph_gives_the_same_gradients_again():

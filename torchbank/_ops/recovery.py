@@ -18,8 +18,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from . import fft
-from .frames import Framing
-from .segments import overlap_add
+from .segments import overlap_add, read_segment
 from .signals import as_signal
 
 
@@ -54,15 +53,14 @@ def _phases(peak: Tensor, frequency: Tensor, hop_length: int) -> Tensor:
     return turns
 
 
-def partials(density: Tensor, centers: Tensor, hop_length: int, size: int, length: int) -> Tensor:
-    """`(rows, length)`, at no particular level.
+def _partials(density: Tensor, centers: Tensor, hop_length: int, size: int) -> Tensor:
+    """`(rows, time)` from half a frame before the first frame's centre, at no particular level.
 
     Args:
         density: `(rows, bands, frames)`: the power of three or more bands, over white noise's.
         centers: Theirs, in cycles per sample.
         hop_length: The samples between frames.
         size: The samples that a frame spans; even, and at least two hops.
-        length: The signal's.
     """
     centers, order = centers.sort()
     density = density.index_select(1, order).transpose(1, 2).contiguous()
@@ -74,7 +72,7 @@ def partials(density: Tensor, centers: Tensor, hop_length: int, size: int, lengt
     sizes = density.sqrt().gather(-1, band.expand_as(angle)) * (bins % (size // 2) > 0)
     frames = fft.irfft(torch.complex(sizes * angle.cos(), sizes * angle.sin()), size)
     window = torch.hann_window(size, dtype=frames.dtype, device=frames.device)
-    return overlap_add(frames * window, hop_length)[:, size // 2 :][:, :length]
+    return overlap_add(frames * window, hop_length)
 
 
 Map = Callable[[Tensor], Tensor]
@@ -97,13 +95,10 @@ def _measured(power_of: Map, x: Tensor) -> tuple[Tensor, Map]:
     return power.detach(), lambda weights: torch.autograd.grad(power, x, weights / 2)[0]
 
 
-def _probed(power_of: Map, like: Tensor, framing: Framing) -> tuple[Tensor, Tensor, Map]:
+def _probed(power_of: Map, like: Tensor, hop: int, window: int) -> tuple[Tensor, Tensor, Map]:
     """From clicks: the bands' gains and centres, and a filter that undoes their summed response."""
-    length, hop = like.shape[-1], framing.hop_length
-    size, span = (
-        fft.fast_size(length + 1, 2),
-        min(length, max(_LEAST_PROBE, 8 * framing.win_length)),
-    )
+    length = like.shape[-1]
+    size, span = fft.fast_size(length + 1, 2), min(length, max(_LEAST_PROBE, 8 * window))
     middle = span // 2 // hop * hop
     places = [middle + i * min(hop, span // 2) // _CLICKS for i in range(_CLICKS)]
     time = torch.arange(span, device=like.device)
@@ -147,20 +142,22 @@ def _direction(gradient: Tensor, pairs: Sequence[tuple[Tensor, ...]], equalised:
 
 
 def recovered(
-    power_of: Map, wanted: Tensor, start: Tensor, framing: Framing, n_iter: int, *, guess: bool
+    power_of: Map, wanted: Tensor, start: Tensor, grid: Sequence[int], n_iter: int, guess: bool
 ) -> Tensor:
     """`(rows, time)` whose `power_of` is near `wanted`, `(rows, bands, frames)`.
 
     It begins with the phases of `start`, or with a guess of its own if it may and can make one.
+    `grid` is the frames' hop, their window's span and the centre of the first, in samples.
     """
     # At a peak of 1 the squares stay in range, whatever the signal's level.
     peak = wanted.amax((1, 2), keepdim=True)
     wanted, length = wanted / peak.masked_fill(peak == 0, 1), start.shape[-1]
-    gains, centers, equalised = _probed(power_of, start, framing)
-    size = 2 * min(max(framing.win_length // 2, framing.hop_length), 4 * framing.hop_length)
+    hop, window, first = grid
+    gains, centers, equalised = _probed(power_of, start, hop, window)
+    size = 2 * min(max(window // 2, hop), 4 * hop)
     if guess and len(gains) >= 3 and 8 <= size <= length:
         density = wanted * (gains.max() / gains.clamp(min=1e-8 * gains.max()))[:, None]
-        start = partials(density, centers, framing.hop_length, size, length)
+        start = read_segment(_partials(density, centers, hop, size), size // 2 - first, length)
         start = start / start.abs().amax(-1, keepdim=True).clamp(min=_FAINT)
     wanted = wanted.sqrt()
 
@@ -184,10 +181,8 @@ def recovered(
         if left:
             change = pull(1 - ratio) - gradient
             gradient = torch.where(better, gradient + change, gradient)
-            curvature, step = (
-                _dot(move, change),
-                torch.where(better, 2 * step, step / 2).clamp(max=1),
-            )
+            step = torch.where(better, 2 * step, step / 2).clamp(max=1)
+            curvature = _dot(move, change)
             scale = torch.where(curvature > 1e-12 * least + _FAINT, 1 / curvature, 0)
             pairs = [*pairs, (move, change, scale)][-_MEMORY:]
     return x * peak[:, 0].sqrt()

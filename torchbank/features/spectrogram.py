@@ -1,32 +1,33 @@
-"""Band power at a frame rate: the front end that stands in for a mel spectrogram."""
+"""Band power at a frame rate, from any bank or from the weights of an STFT's bins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import argument, checked, number, one_of, whole
-from .._module import DesignedModule
+from .._arguments import argument, checked, finite_array, number, one_of
 from .._ops.frames import Framing
 from .._ops.magnitude import root
 from .._ops.power import band_power
-from .._ops.recovery import recovered, starting_signal
-from .._ops.signals import Lengths, as_signal, as_values, sample_counts, zero_past
+from .._ops.signals import Lengths, as_signal, zero_past
 from .._ops.solving import held
+from .._ops.stft import Cut, Reader, centred_cut
 from ..banks.base import Bank, require_bank
 from ..banks.filterbank import bank_on_scale
-from ..banks.filtering import (
-    FilteringBank,
-    filters_of,
-    geometry_of,
-    lengths_for,
-    signal_for,
-)
+from ..banks.filtering import FilteringBank, filters_of, geometry_of, lengths_for, signal_for
+from ..banks.fir import FIRBank
 from ..design.scales import frequency_range, midpoints, spaced
+from ..design.stft_bands import fft_size
+from ..filters.free import Free
+from ..filters.stft import MatchingBank, STFTFilters
+from .front_end import FrontEnd
+from .mel import MOST_WEIGHTS, window_scale
 from .pcen import PCEN
-from .stft_frames import STFTFrames, bank_and_frames, settings_of
+
+_TAPS_WINDOW = 0.6
+"""Of the STFT's window. The filters' own ringing supplies the rest of its spread in time."""
 
 # MelSpectrogram's other arguments: the value that is taken, and what to do instead of another.
 _TORCHAUDIO_ONLY = {
@@ -49,7 +50,7 @@ def _exponent(power: float) -> float:
     return exponent
 
 
-class BandSpectrogram(DesignedModule):
+class BandSpectrogram(FrontEnd):
     """The power of a bank's bands, with the shape and frames of torchaudio's `MelSpectrogram`.
 
     Frame `t` is the mean of `|y|^2` under a Hann window centred on sample `t * hop_length`, so a
@@ -77,10 +78,15 @@ class BandSpectrogram(DesignedModule):
     """
 
     _unrecorded = ("hop_length", "win_length", "antialias", "power", "compression", "floor")
+    _unrecorded += ("center", "pad", "pad_mode")
     # For pickles that hold no values of their own.
     antialias = False
     power = 2.0
     _named_antialias = True
+    _padding: Mapping[str, Any] = {}
+    """The arguments of `from_stft` that place its frames."""
+    _empty: Sequence[int] = ()
+    """The bands of free taps that stand for an empty column of weights."""
 
     @checked("BandSpectrogram")
     def __init__(
@@ -95,11 +101,12 @@ class BandSpectrogram(DesignedModule):
         floor: float = 1e-10,
     ) -> None:
         super().__init__()
-        self.bank: Bank = require_bank(bank)
+        self.bank = require_bank(bank)
         self.hop_length, self.win_length = hop_length, win_length or 3 * hop_length
         self.antialias, self._named_antialias = antialias is not False, antialias is not None
         self.power, self.floor = _exponent(power), floor
-        self.n_bands = bank.inner.stop - bank.inner.start
+        lazy = isinstance(bank, MatchingBank)
+        self.n_bands = len(self.bank.filters._centers) if lazy else len(bank.hops[bank.inner])
         if compression == "pcen":
             compression = PCEN(self.n_bands, floor=self.floor)
         if isinstance(compression, PCEN):
@@ -113,12 +120,21 @@ class BandSpectrogram(DesignedModule):
 
     def _describe(self) -> dict[str, Any]:
         kind = "pcen" if isinstance(self.compression, nn.Module) else self.compression
-        return {name: getattr(self, name) for name in self._unrecorded} | {"compression": kind}
+        own = {name: getattr(self, name) for name in self._unrecorded[:6]}
+        return own | {"compression": kind, **self._padding}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if stft := getattr(self, "stft", None):
+            half, self._padding = stft.size // 2, {"center": True, "pad": 0, "pad_mode": "reflect"}
+            self._cut = Cut(stft.size, self.hop_length, half, half - stft.n_fft % 2)
 
     def _former_defaults(self, design: dict[str, Any]) -> dict[str, Any]:
         return {} if self._named_antialias else {"antialias": False}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if "stft" not in self._modules:  # It repeats what the bank records.
+            state_dict.pop(prefix + "stft._extra_state", None)
         # A checkpoint of a model's other parts is not one of format 1.
         if any(key.startswith(prefix) for key in state_dict):
             super()._load_from_state_dict(state_dict, prefix, *rest)
@@ -169,6 +185,7 @@ class BandSpectrogram(DesignedModule):
         return layer
 
     @classmethod
+    @checked("BandSpectrogram", "MelSpectrogram")
     def from_stft(
         cls,
         weights: Tensor | np.ndarray,
@@ -178,26 +195,29 @@ class BandSpectrogram(DesignedModule):
         *,
         learnable: bool | str = False,
         power: float = 2.0,
+        center: bool = True,
+        pad: int = 0,
+        pad_mode: str = "reflect",
         compression: str | PCEN | None = None,
         floor: float = 1e-10,
     ) -> Self:
-        """A front end that starts as `weights.T @ abs(stft(x)) ** power`, and can learn from there.
+        """A front end that starts as exactly `weights.T @ abs(stft(x)) ** power`, and can learn.
 
-        It has the STFT's frames, scale and reflect padding, but its bands are the filters of
-        `bank`, an `FIRBank`. It approximates: mel features of speech are about 0.25 dB off in the
-        mean. For fixed mel features and nothing else, keep the STFT.
+        Its `bank` is the `FIRBank` of the filters that match the bands, designed on first use.
 
         Args:
             weights: `(n_fft // 2 + 1, bands)`, as from `torchaudio.functional.melscale_fbanks`.
-                Each band has one smooth peak, or is empty and then reads 0.
-            window: `(win_length,)`, symmetric and tapered, from 16 samples to `n_fft`, which is at
-                most 16,384. Bands up to Nyquist allow about 4,096 samples. For an odd `n_fft`, pad
-                it with zeros to that length.
+            window: `(win_length,)`. For an odd `n_fft`, pad it with zeros to that length.
             hop_length: The samples between frames.
             sample_rate: In Hz.
             learnable: `True` trains each band's centre, width and gain, as the logarithms `shift`,
-                `stretch` and `gain` of `bank.filters`. `"taps"` trains every tap.
-            power: 2, or 1 for weighted magnitudes, which are followed less closely.
+                `stretch` and `gain` of `bank.filters`. `"taps"` trains every tap of the matching
+                filters. It runs as any `FIRBank` does, so it only approximates the STFT, with
+                centred frames, zeros beyond the ends and a `power` of 1 or 2.
+            power: The exponent of the bins' magnitudes.
+            center: As for `MelSpectrogram`.
+            pad: As for `MelSpectrogram`.
+            pad_mode: As for `MelSpectrogram`.
             compression: As for the class.
             floor: As for the class.
 
@@ -208,11 +228,35 @@ class BandSpectrogram(DesignedModule):
             >>> layer(torch.zeros(4, 16_000)).shape
             torch.Size([4, 19, 101])
         """
-        Framing.checked(hop_length, None, False)
-        bank, frames = bank_and_frames(weights, window, sample_rate, learnable, _exponent(power))
-        layer = cls(bank, hop_length, win_length=len(window), compression=compression, floor=floor)
-        layer.stft, layer.power = frames, _exponent(power)
-        return layer
+        if not isinstance(learnable, bool) and str(learnable) != "taps":
+            raise ValueError(
+                f"learnable = {learnable!r} is unknown; use False, True for each band's centre, "
+                "width and gain, or 'taps'"
+            )
+        matrix = finite_array("weights", weights, MOST_WEIGHTS)
+        taper = finite_array("window", window, MOST_WEIGHTS)
+        n_fft = argument("MelSpectrogram", "n_fft", fft_size(matrix, taper), "the weights' n_fft")
+        with torch.device("cpu"):
+            filters = STFTFilters(matrix, taper, n_fft, sample_rate, power, learnable is True)
+            bank = FIRBank(Free(filters), sample_rate) if learnable == "taps" else None
+        span = len(taper) if bank is None else round(_TAPS_WINDOW * len(taper))
+        options = {"win_length": span, "compression": compression, "floor": floor}
+        layer = cls(MatchingBank(filters) if bank is None else bank, hop_length, **options)
+        layer.power, layer.antialias, layer._named_antialias = power, bank is not None, True
+        if bank is None:
+            layer._padding = {"center": center, "pad": pad, "pad_mode": pad_mode}
+            margin = n_fft // 2 * 2 * center
+            layer._cut = centred_cut(n_fft, len(taper), hop_length, margin, pad_mode, pad)
+        elif not center or pad or pad_mode not in ("reflect", "constant") or power not in (1, 2):
+            raise ValueError(
+                f"learnable='taps' cannot follow center={center}, pad={pad}, pad_mode={pad_mode!r} "
+                f"and power={power:g}; use their defaults or power=1, or learnable=True"
+            )
+        else:
+            layer._empty = np.flatnonzero(matrix.sum(0) <= 1e-24).tolist()
+            layer._build()
+        device = weights.device if isinstance(weights, Tensor) else torch.get_default_device()
+        return layer if str(device) in ("cpu", "meta") else layer.to(device)
 
     @classmethod
     def like(
@@ -223,36 +267,36 @@ class BandSpectrogram(DesignedModule):
         compression: str | PCEN | None = None,
         floor: float = 1e-10,
     ) -> Self:
-        """`from_stft` with the settings of a `torchaudio.transforms.MelSpectrogram`.
-
-        It approximates the transform, so for fixed mel features and nothing else, keep that.
-
-        Raises:
-            ValueError: Naming the setting, for `center=False`, a `pad`, a `pad_mode` other than
-                `"reflect"`, or a `power` other than 1 and 2.
+        """`from_stft` with the buffers and settings of a `torchaudio.transforms.MelSpectrogram`.
 
         Examples:
             >>> import torchaudio
             >>> mel = torchaudio.transforms.MelSpectrogram(16_000, hop_length=160, n_mels=64)
             >>> layer, x = BandSpectrogram.like(mel, learnable=True), torch.randn(16_000)
-            >>> bool(10 * (layer(x) / mel(x)).log10().abs().mean() < 0.4)
+            >>> torch.allclose(layer(x), mel(x), rtol=1e-4)
             True
         """
-        settings = settings_of(transform)
-        return cls.from_stft(**settings, learnable=learnable, compression=compression, floor=floor)
+        mel: Any = transform
+        try:
+            stft, weights, rate = mel.spectrogram, mel.mel_scale.fb, mel.sample_rate
+            window, n_fft = finite_array("window", stft.window), stft.n_fft
+        except AttributeError:
+            raise TypeError(
+                f"transform is a {type(transform).__name__}, not a torchaudio MelSpectrogram; pass "
+                "one, or give its weights and window to BandSpectrogram.from_stft"
+            ) from None
+        window, spare = window * window_scale(window, n_fft, stft.normalized), n_fft - len(window)
+        if n_fft % 2:  # Only a window of the full length tells that the FFT's size is odd.
+            window = np.pad(window, (spare // 2, (spare + 1) // 2))
+        options = {name: getattr(stft, name) for name in ("power", "center", "pad", "pad_mode")}
+        options |= {"learnable": learnable, "compression": compression, "floor": floor}
+        return cls.from_stft(weights, window, stft.hop_length, rate, **options)
 
-    @property
-    def _stft(self) -> STFTFrames | None:
-        return self._modules.get("stft")  # type: ignore[return-value]
+    def _derive(self) -> dict[str, np.ndarray]:
+        return {"empty": np.array(self._empty)} if self._empty else {}
 
     def _count(self, length: Any) -> Any:
-        if self._stft is None:
-            return 1 + length // self.hop_length
-        return self._stft.count(length, self.hop_length)
-
-    def frames(self, lengths: Lengths | int) -> Tensor:
-        """The number of valid frames for signals of these lengths."""
-        return self._count(sample_counts(lengths))
+        return 1 + length // self.hop_length if self._cut is None else self._cut.count(length)
 
     def forward(self, x: Tensor, lengths: Lengths | None = None) -> Tensor:
         """`(..., bands, 1 + time // hop_length)` from `(..., time)`.
@@ -260,116 +304,73 @@ class BandSpectrogram(DesignedModule):
         With `lengths`, one for each item of a padded batch, the padding is ignored: an item's first
         `frames(lengths)` frames are those it gives alone, and the rest are those of no power.
         """
+        if self._cut is not None:
+            return self._compressed(self._framed(x, lengths))
         if lengths is None:
             return self._compressed(self._power(x))
         x = as_signal(x, allow_complex=True)
         counts = lengths_for([self.bank], lengths, x)
-        power = self._power(zero_past(x, counts), counts)
-        return self._compressed(zero_past(power, self.frames(counts).unsqueeze(-1)))
+        power = self._power(zero_past(x, counts))
+        return self._compressed(zero_past(power, self._count(counts).unsqueeze(-1)))
 
-    def inverse(
-        self, frames: Tensor, length: int, *, n_iter: int = 6, initial: Tensor | None = None
-    ) -> Tensor:
-        """Estimate a signal `(..., length)` that gives these frames.
-
-        Frames hold no phases, so it can sound like the original without having its waveform. What
-        no band covers is left out. The peaks across the bands give a first guess, which L-BFGS
-        brings nearer to the frames' magnitudes. No gradient passes through it.
-
-        Args:
-            frames: `(..., bands, frames)` as this layer gives them, with its `power` and
-                compression. PCEN discards the level and is refused. Negative power counts as 0.
-            length: The signal's samples, which must give that many frames.
-            n_iter: The iterations, up to 10,000. Each is one forward and one backward pass.
-            initial: A signal `(..., length)` whose phases to start from; a complex one gives a
-                complex result. With under three bands, or too few samples for a guess, the default
-                is white noise from torch's generator.
-
-        Examples:
-            >>> layer = BandSpectrogram.mel(8000, 20, hop_length=80, compression="db")
-            >>> layer.inverse(layer(torch.randn(2, 4000)), 4000).shape
-            torch.Size([2, 4000])
-        """
-        length, n_iter = whole("length", length), whole("n_iter", n_iter, least=0, most=10_000)
-        if isinstance(self.compression, nn.Module):
-            raise ValueError(
-                "compression is PCEN, which discards the level; invert the frames of a layer "
-                "with compression=None, 'log' or 'db'"
-            )
-        frames = as_values(frames, "frames").detach()
-        if frames.shape[-2:] != (self.n_bands, count := self._count(length)):
-            raise ValueError(
-                f"frames has shape {tuple(frames.shape)}, but length = {length} gives (..., "
-                f"{self.n_bands}, {count}); pass all frames and the signal's own length"
-            )
-        shape = (*frames.shape[:-2], length)
-        if not frames.numel():
-            return frames.new_zeros(shape)
-        with torch.inference_mode(False), torch.no_grad():
-            start = starting_signal(initial, shape, frames).reshape(-1, length).clone()
-            wanted = self._expanded(frames).reshape(-1, self.n_bands, count).to(start.real.dtype)
-            power_of = self._held_power(start)
-            x = recovered(power_of, wanted, start, self._framing, n_iter, guess=initial is None)
-        return x.reshape(shape)
-
-    def _held_power(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """`_power` with the present filters, whose tables are then made only once."""
-        bank, stft, hop = self.bank, self._stft, self.hop_length
-        if stft is not None:
-            matrices = stft.matrices(bank, as_signal(like, name="initial"))
-            return lambda x: stft.power(
-                stft.padded(x, hop), matrices, hop, self._count(x.shape[-1])
-            )
-        if not isinstance(bank, FilteringBank) or geometry_of(bank).periodic:
-            return self._power
-        filters = held(filters_of(bank, like.device, inner=True))
-        return lambda x: band_power(signal_for(bank, x), filters, self._framing)
-
-    def _expanded(self, frames: Tensor) -> Tensor:
-        """The power that `_compressed` turns into `frames`."""
-        if self.compression is None:
-            if not frames.is_meta and 2 * (frames < 0).sum() > frames.numel():
-                raise ValueError(
-                    "frames is mostly negative, as logarithms are, but this layer has no "
-                    "compression; undo the logarithm first, or use a layer that takes it"
-                )
-            return frames.clamp(min=0) ** (2 / self.power)
-        return 10 ** (frames / 10) if self.compression == "db" else (frames * 2 / self.power).exp()
+    def _reader(self, like: Tensor) -> Reader:
+        if (stft := self._modules.get("stft")) is None:
+            return super()._reader(like)
+        read = stft.reader(self.bank, self.hop_length, like)
+        return read if self.power == 2 else lambda samples: root(read(samples))
 
     @property
     def _framing(self) -> Framing:
         return Framing(self.hop_length, self.win_length, self.antialias)
 
-    def _power(self, x: Tensor, counts: Tensor | None = None) -> Tensor:
-        bank, stft = self.bank, self._stft
-        if stft is not None:
-            x = as_signal(x)
-            padded, count = stft.padded(x, self.hop_length, counts), self._count(x.shape[-1])
-            return stft.power(padded, stft.matrices(bank, x), self.hop_length, count)
-        # A hook on the bank must see its bands, which `band_power` never holds.
-        hooked = bank._forward_hooks or bank._forward_pre_hooks
-        if hooked or not isinstance(bank, FilteringBank) or geometry_of(bank).periodic:
-            power = bank(x).power(
-                self.hop_length, win_length=self.win_length, antialias=self.antialias
-            )
-            return power[..., bank.inner, :]
-        x = signal_for(bank, x)
-        return band_power(x, filters_of(bank, x.device, inner=True), self._framing)
+    @property
+    def _grid(self) -> tuple[int, int, int]:
+        return (self.hop_length, self.win_length, 0) if self._cut is None else super()._grid
 
-    def _uncompressed(self, power: Tensor) -> Tensor:
-        return root(power) if self.power == 1 else power
+    @property
+    def _direct(self) -> bool:
+        """Whether `band_power` can run the bank. A hook must see bands, which it never holds."""
+        bank, hooked = self.bank, self.bank._forward_hooks or self.bank._forward_pre_hooks
+        return isinstance(bank, FilteringBank) and not geometry_of(bank).periodic and not hooked
 
-    def _compressed(self, power: Tensor) -> Tensor:
-        if self.compression is None:
-            return self._uncompressed(power)
+    def _power(self, x: Tensor) -> Tensor:
+        if not self._direct:
+            power = self.bank(x).power(**self._framing._asdict())
+            return power[..., self.bank.inner, :]
+        x = signal_for(self.bank, x)
+        return band_power(x, filters_of(self.bank, x.device, inner=True), self._framing)
+
+    def _held_power(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        if self._cut is not None:
+            return super()._held_power(like)
+        if not self._direct:
+            return self._power
+        filters = held(filters_of(self.bank, like.device, inner=True))
+        return lambda x: band_power(signal_for(self.bank, x), filters, self._framing)
+
+    def _expanded(self, frames: Tensor) -> Tensor:
         if isinstance(self.compression, nn.Module):
-            return self.compression(self._uncompressed(power))
-        power = power.clamp(min=self.floor)
-        if self.compression == "db":
-            return 10 * power.log10()
-        return power.log() / 2 if self.power == 1 else power.log()
+            raise ValueError(
+                "compression is PCEN, which discards the level; invert the frames of a layer "
+                "with compression=None, 'log' or 'db'"
+            )
+        if self.compression is None:
+            return super()._expanded(frames)
+        return 10 ** (frames / 10) if self.compression == "db" else (frames * 2 / self.power).exp()
+
+    def _uncompressed(self, values: Tensor) -> Tensor:
+        """The frames before compression, from an STFT's sums or from a bank's power."""
+        if self._empty:
+            values = values.index_fill(-2, self._constant("empty", values.device), 0)
+        return root(values) if self.power == 1 and self._cut is None else values
+
+    def _compressed(self, values: Tensor) -> Tensor:
+        values = self._uncompressed(values)
+        if not isinstance(self.compression, str):
+            return values if self.compression is None else self.compression(values)
+        least = min(max(self.floor ** (self.power / 2), torch.finfo(values.dtype).tiny), 1e38)
+        values = values.clamp(min=least)
+        return 20 / self.power * values.log10() if self.compression == "db" else values.log()
 
     def extra_repr(self) -> str:
-        named = ", antialias=False" * (not self.antialias) + ", power=1" * (self.power == 1)
-        named += f", compression={self.compression!r}" * isinstance(self.compression, str)
-        return f"hop_length={self.hop_length}, win_length={self.win_length}{named}"
+        return ", ".join(f"{name}={value!r}" for name, value in self._describe().items())

@@ -32,7 +32,6 @@ from ..banks.filtering import (
 from ..features.constant_q import ConstantQ
 from ..features.pcen import PCEN
 from ..features.spectrogram import BandSpectrogram
-from ..features.stft_frames import STFTFrames
 from ..subbands import Subbands
 
 
@@ -320,20 +319,20 @@ class StreamingSpectrogram(nn.Module):
     @property
     def latency(self) -> int:
         """Frame `t` comes out with the input's sample `t * hop_length + latency`."""
-        if (stft := self.spectrogram._stft) is not None:
-            return stft.size // 2
+        if (cut := self.spectrogram._cut) is not None:
+            return max(cut.size - cut.lead - 1, cut.lead)
         return self.analysis.latency + self._half_window
 
     def forward(self, chunk: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         """The frames, `(..., bands, frames)`, that `chunk` completes, and the next state."""
-        if (stft := self.spectrogram._stft) is not None:
+        if self.spectrogram._cut is not None:
             chunk = as_signal(chunk, name="chunk", allow_no_samples=True)
             state = _Samples(chunk[..., :0], 0, 0, None) if state is None else state
             require_state(state, _Samples, self)
             require_same_stream("chunk", chunk, state.samples, 1)
             samples, seen = torch.cat([state.samples, chunk], -1), state.seen + chunk.shape[-1]
             ready = 1 + (seen - 1 - self.latency) // self.spectrogram.hop_length
-            return self._read(stft, state._replace(samples=samples, seen=seen), max(ready, 0))
+            return self._read(state._replace(samples=samples, seen=seen), max(ready, 0))
         if state is not None:
             require_state(state, _Frames, self)
         piece, taken = self.analysis(chunk, None if state is None else state.analysis)
@@ -344,27 +343,24 @@ class StreamingSpectrogram(nn.Module):
 
     def flush(self, state: Any) -> Tensor:
         """The rest of the frames, as if silence followed; for `from_stft`, a reflection."""
-        if (stft := self.spectrogram._stft) is not None:
+        if self.spectrogram._cut is not None:
             require_state(state, _Samples, self)
-            return self._read(stft, state, self.spectrogram._count(state.seen) * (state.seen > 0))[
-                0
-            ]
+            return self._read(state, self.spectrogram._count(state.seen) * (state.seen > 0))[0]
         require_state(state, _Frames, self)
         total = 1 + state.analysis.seen // self.spectrogram.hop_length
         return self._advance(state, self.analysis.flush(state.analysis), total)[0]
 
-    def _read(self, stft: STFTFrames, state: _Samples, stop: int) -> tuple[Tensor, _Samples]:
+    def _read(self, state: _Samples, stop: int) -> tuple[Tensor, _Samples]:
         layer, (samples, seen, done, level) = self.spectrogram, state
-        frames = samples.new_empty(*samples.shape[:-1], layer.n_bands, 0)
+        frames, cut = samples.new_empty(*samples.shape[:-1], layer.n_bands, 0), layer._cut
+        assert cut is not None
         if stop > done:
             # Only at the signal's own ends does a frame reach the reflection.
-            padded = stft.padded(samples, layer.hop_length)
-            padded = padded[..., done * layer.hop_length - seen + samples.shape[-1] :]
-            power = stft.power(
-                padded, stft.matrices(layer.bank, samples), layer.hop_length, stop - done
-            )
+            start = done * cut.hop - cut.lead - seen + samples.shape[-1]
+            padded = cut.read(samples, start, start + (stop - done - 1) * cut.hop + cut.size)
+            power = layer._reader(samples)(padded)
             frames, level = self._compressed(power, level)
-        return frames, _Samples(samples[..., -stft.size - 1 :].clone(), seen, stop, level)
+        return frames, _Samples(samples[..., -cut.size - 1 :].clone(), seen, stop, level)
 
     def _compressed(self, power: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None]:
         layer = self.spectrogram
