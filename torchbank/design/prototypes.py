@@ -11,18 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import few, number, whole
-from .scales import checked_frequencies, nyquist
+from .._arguments import checked, finite_array
+from .scales import checked_frequencies
 from .tapers import Taper
 
-_LONGEST = 1 << 20
-_LONGEST_MONOTONE = 511
 # Harris, "On the use of windows for harmonic analysis with the DFT" (1978): least side lobes.
 _HARRIS = {3: (0.42323, 0.49755, 0.07922), 4: (0.35875, 0.48829, 0.14128, 0.01168)}
 
 
-def _half(length: Any, most: int = _LONGEST) -> int:
-    length = whole("length", length, least=3, most=most)
+def _half(length: int) -> int:
     if length % 2 == 0:
         raise ValueError(f"length = {length} is even, and so has no middle; use {length - 1}")
     return length // 2
@@ -35,21 +32,17 @@ def _mirrored(half: np.ndarray) -> Tensor:
 
 def as_window(window: Any) -> np.ndarray:
     """Check a user's window, and return it exactly symmetric and 1 in the middle."""
-    few("window", window, _LONGEST)
-    try:
-        values = np.array(window.tolist() if hasattr(window, "tolist") else window, dtype=float)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"window = {window!r:.60} is not a row of real numbers; pass one such as "
-            "torchbank.design.chebyshev(127, 80)"
-        ) from None
+    wanted = "a row of real numbers, such as torchbank.design.chebyshev(127, 80)"
+    values = finite_array("window", window, 1 << 20, wanted)
+    if np.iscomplexobj(values):
+        raise TypeError(f"window is complex; pass {wanted}")
     if values.ndim != 1 or len(values) % 2 == 0:
         raise ValueError(
             f"window has shape {values.shape}; pass one row of odd length, whose middle is time 0"
         )
     middle = values[len(values) // 2]
-    if not np.isfinite(values).all() or middle <= 0:
-        raise ValueError(f"window is {middle:g} in the middle; make it positive there, and finite")
+    if middle <= 0:
+        raise ValueError(f"window is {middle:g} in the middle; make it positive there")
     if np.abs(values - values[::-1]).max() > 1e-5 * middle:
         raise ValueError("window is not symmetric; pass periodic=False (torch) or sym=True (SciPy)")
     return (values + values[::-1]) / (2 * middle)
@@ -84,6 +77,7 @@ def _lobes(window: np.ndarray) -> tuple[float, float]:
     return float(last + ((gain[last] - level) / drop if drop > 0 else 0)) / size, float(level)
 
 
+@checked("main_lobe")
 def main_lobe(window: Any, n_fft: int) -> float:
     """How many bins a window's transform takes to fall to the level of its highest side lobe.
 
@@ -97,9 +91,10 @@ def main_lobe(window: Any, n_fft: int) -> float:
         >>> round(main_lobe(chebyshev(127, 80), 256), 2)
         6.4
     """
-    return whole("n_fft", n_fft, most=1 << 40) * _lobes(as_window(window))[0]
+    return n_fft * _lobes(as_window(window))[0]
 
 
+@checked("chebyshev")
 def chebyshev(length: int, stopband_db: float = 80.0) -> Tensor:
     """The Dolph-Chebyshev window, `(length,)`: the narrowest main lobe for its side lobes.
 
@@ -111,12 +106,11 @@ def chebyshev(length: int, stopband_db: float = 80.0) -> Tensor:
         >>> chebyshev(5, 40)
         tensor([0.2411, 0.7264, 1.0000, 0.7264, 0.2411], dtype=torch.float64)
     """
-    half = _half(length)
-    stopband_db = number("stopband_db", stopband_db, above=0, least=1e-3, most=300)
-    taper = Taper("chebyshev", stopband_db)
+    half, taper = _half(length), Taper("chebyshev", stopband_db)
     return _mirrored(taper.values(np.arange(half + 1), np.array(half)))
 
 
+@checked("kaiser")
 def kaiser(length: int, stopband_db: float = 80.0) -> Tensor:
     """The Kaiser window, `(length,)`, whose side lobes fall away from the first.
 
@@ -131,7 +125,6 @@ def kaiser(length: int, stopband_db: float = 80.0) -> Tensor:
     from scipy.optimize import brentq
 
     time = np.linspace(0, 1, _half(length) + 1)
-    stopband_db = number("stopband_db", stopband_db, above=13.3, most=250)
 
     def window(beta: float) -> Tensor:
         return _mirrored(np.i0(beta * np.sqrt(1 - time**2)))
@@ -149,6 +142,7 @@ def kaiser(length: int, stopband_db: float = 80.0) -> Tensor:
     )
 
 
+@checked("blackman_harris")
 def blackman_harris(length: int, *, terms: int = 3) -> Tensor:
     """The Blackman-Harris window, `(length,)`: side lobes near -70 dB, or -92 dB with 4 terms.
 
@@ -161,10 +155,10 @@ def blackman_harris(length: int, *, terms: int = 3) -> Tensor:
         tensor([0.0049, 0.3440, 1.0000, 0.3440, 0.0049], dtype=torch.float64)
     """
     angle = np.linspace(0, np.pi, _half(length) + 1)
-    weights = _HARRIS[whole("terms", terms, least=3, most=4)]
-    return _mirrored(np.cos(np.outer(angle, np.arange(terms))) @ np.array(weights))
+    return _mirrored(np.cos(np.outer(angle, np.arange(terms))) @ np.array(_HARRIS[terms]))
 
 
+@checked("monotone_chebyshev")
 def monotone_chebyshev(length: int, stopband_db: float = 80.0) -> Tensor:
     """A Chebyshev window that never rises from its middle to its ends, `(length,)`.
 
@@ -181,9 +175,7 @@ def monotone_chebyshev(length: int, stopband_db: float = 80.0) -> Tensor:
         >>> bool(monotone_chebyshev(31, 30)[15:].diff().max() > 0)
         False
     """
-    half = _half(length, _LONGEST_MONOTONE)
-    stopband_db = number("stopband_db", stopband_db, above=19.99, most=120)
-    best = chebyshev(length, stopband_db)
+    half, best = _half(length), chebyshev(length, stopband_db)
     if (np.diff(best.numpy()[half:]) <= 0).all():
         return best
     ripple = 10 ** (-stopband_db / 20)
@@ -226,6 +218,7 @@ def _least_side_lobes(half: int, edge: float, ripple: float) -> Tensor:
     return _mirrored(np.cumsum(heights[::-1])[::-1])
 
 
+@checked("cosine_modulated")
 def cosine_modulated(length: int, n_bands: int, *, stopband_db: float = 80.0) -> Tensor:
     """The lowpass prototype of a cosine-modulated (pseudo-QMF) bank, `(length,)`.
 
@@ -246,8 +239,7 @@ def cosine_modulated(length: int, n_bands: int, *, stopband_db: float = 80.0) ->
     from scipy.optimize import brentq
     from scipy.signal import kaiser_beta
 
-    half, n_bands = _half(length), whole("n_bands", n_bands, least=2, most=_LONGEST)
-    stopband_db = number("stopband_db", stopband_db, above=21, most=250)
+    half = _half(length)
     # Kaiser's estimate of the length whose transition ends before the next band but one begins.
     needed = math.ceil((stopband_db - 7.95) / 2.285 * n_bands / math.pi) | 1
     if length < needed:
@@ -269,6 +261,7 @@ def cosine_modulated(length: int, n_bands: int, *, stopband_db: float = 80.0) ->
 _MOST_NUMBERS = 1 << 26
 
 
+@checked("gammatone")
 def gammatone(
     centers: Sequence[float] | np.ndarray | Tensor,
     sample_rate: float,
@@ -295,9 +288,7 @@ def gammatone(
         >>> gammatone([1000, 2000], 8000, 512).abs().argmax(-1)
         tensor([ 64, 128])
     """
-    top, order = nyquist(sample_rate), whole("order", order, most=16)
-    n_fft = whole("n_fft", n_fft, least=2, most=1 << 20)
-    hz = checked_frequencies("centers", centers)
+    top, hz = sample_rate / 2, checked_frequencies("centers", centers)
     if not len(hz) or hz.min() < 0 or hz.max() > top:
         raise ValueError(f"centers = {centers!r:.60}; pass a list of Hz from 0 to {top:g}")
     if len(hz) * n_fft > _MOST_NUMBERS:
