@@ -298,7 +298,7 @@ def _require_one_signal(sub: Subbands, bank: Bank) -> None:
         raise TypeError(f"sub is a {type(sub).__name__}, not Subbands; pass bank(x)")
     # A frame-wise bank marks its key with how it was called.
     key = sub._layout.key
-    if not made_by(bank, key.rstrip("+=")):
+    if not made_by(bank, key.rstrip("=")):
         raise ValueError(f"sub is {sub!r}, made by another bank; pass the bank that made it")
     if isinstance(bank, VaryingBank) and key.endswith("+"):
         raise ValueError(

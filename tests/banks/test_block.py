@@ -44,7 +44,7 @@ def test_ready_made_matrices():
 @pytest.mark.parametrize("learnable", [False, True])
 @pytest.mark.parametrize("name", MAKERS)
 def test_equivalent_filters_by_convolution(name, learnable):
-    bank = shaken(MAKERS[name](learnable=learnable, complex_input=True).double())
+    bank = shaken(MAKERS[name](learnable=learnable, onesided=False).double())
     size = len(bank)
     x = torch.complex(noise(7 * size), noise(7 * size))
     sub = bank(x)

@@ -336,7 +336,7 @@ def test_bad_arguments(options, message):
 def test_bad_responses_and_bands():
     with pytest.raises(ValueError, match="hole at bin 3"):
         tb.FrameBank.from_responses(torch.eye(4)[:3])
-    with pytest.raises(ValueError, match=r"responses\[0\] peaks at nan"):
+    with pytest.raises(ValueError, match=r"responses\[0, 0\] = nan"):
         tb.FrameBank.from_responses(torch.full((1, 4), torch.nan))
     with pytest.raises(ValueError, match="adjacent"):
         tb.FrameBank(16, [(0, 4), (6, 8)]).tightened()

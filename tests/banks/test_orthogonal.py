@@ -10,7 +10,6 @@ from scipy.signal.windows import chebwin
 
 import torchbank as tb
 from tests.support import SPEECH, decibels, needs_data, recording, shaken, snr, tone
-from torchbank._ops.lapped import cosine_table, dct4
 
 MAKERS = {
     "linear": lambda **options: tb.OrthogonalBank.linear(16_000, 16, **options),
@@ -26,11 +25,10 @@ def noise(*shape):
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 7, 30, 101, 1024])
-def test_dct4_is_scipys(size):
-    x = noise(size, 3).T
-    expected, table = scipy.fft.dct(x.numpy(), 4, norm="ortho"), cosine_table(size, x)
-    assert snr(expected, dct4(x, table)) > 290
-    assert snr(expected, torch.func.vmap(lambda row: dct4(row, table))(x)) > 290
+def test_bands_without_overlap_are_scipys_dct_of_each_half_of_its_dct(size):
+    x, bank = noise(2 * size, 3).T, tb.OrthogonalBank.linear(8000, 2, overlap=1e-12)
+    halves = scipy.fft.dct(x.numpy(), 4, norm="ortho").reshape(3, 2, size)
+    assert snr(scipy.fft.dct(halves, 4, norm="ortho"), bank(x).groups[0]) > 290
 
 
 @pytest.mark.parametrize("overlap", [0.5, 0.3])

@@ -34,7 +34,7 @@ def as_matrix(bank, length):
 def test_bands_are_demodulated_filtered_and_decimated(n_bands, taps, hop, complex_input):
     prototype = noise(taps)
     x = torch.complex(noise(53), noise(53)) if complex_input else noise(53)
-    sub = tb.PortnoffBank(n_bands, prototype, hop_length=hop, complex_input=complex_input)(x)
+    sub = tb.PortnoffBank(n_bands, prototype, hop_length=hop, onesided=not complex_input)(x)
     assert (len(sub), sub.start % hop) == (n_bands, 0)
     for k, band in enumerate(sub):
         lowered = x.numpy() * np.exp(-2j * np.pi * k * np.arange(53) / n_bands)
@@ -62,7 +62,7 @@ def test_one_block_is_torch_stft(hop):
 
 @pytest.mark.parametrize(("n_bands", "taps", "hop"), SHAPES)
 def test_inverse_is_the_least_squares_solution(n_bands, taps, hop):
-    bank = tb.PortnoffBank(n_bands, lopsided(n_bands, taps), hop_length=hop, complex_input=True)
+    bank = tb.PortnoffBank(n_bands, lopsided(n_bands, taps), hop_length=hop, onesided=False)
     x = torch.complex(noise(2, 41), noise(2, 41))
     assert snr(x, bank.inverse(bank(x))) > 280
     # The canonical dual solves for an endless signal, which a wide margin stands in for.
@@ -185,7 +185,7 @@ def test_bad_arguments(prototype, options, error, words):
 def test_bad_signals_and_bands():
     bank = tb.PortnoffBank(4, firwin(17, 1 / 4))
     sub = bank(noise(40))
-    with pytest.raises(TypeError, match="complex_input=True"):
+    with pytest.raises(TypeError, match="onesided=False"):
         bank(torch.zeros(8, dtype=torch.complex64))
     with pytest.raises(TypeError, match="bands are complex"):
         bank.inverse(abs(sub))

@@ -34,7 +34,7 @@ def as_values(x: object, name: str, *, allow_complex: bool = False) -> Tensor:
         if not allow_complex:
             raise TypeError(
                 f"{name} has dtype {x.dtype}, but real input is needed; pass {name}.real, or "
-                "use a FilterBank with onesided=False for I/Q signals"
+                "use a bank with onesided=False for I/Q signals"
             )
     elif not x.is_floating_point():
         raise TypeError(f"{name} has dtype {x.dtype}; convert it with {_conversion(name, x.dtype)}")

@@ -14,7 +14,7 @@ from .._arguments import finite_array as finite_array
 from .._module import DesignedModule
 from .._ops.signals import as_complex, as_signal, widened
 from .._stored import fingerprint
-from ..layout import Layout
+from ..layout import Layout, runs
 from ..subbands import Subbands
 
 B = TypeVar("B", bound="Bank")
@@ -86,6 +86,35 @@ class Bank(DesignedModule):
             )
         return [widened(group) for group in sub.groups]
 
+    def _counts(self, length: int) -> list[int]:
+        """The samples of each group's bands for a signal; in a frame-wise bank, their frames."""
+        raise NotImplementedError
+
+    def _invertible(self, sub: Subbands, *, is_complex: bool) -> list[Tensor]:
+        """`_own_groups` in one precision, if they have the type and size that analysis gives."""
+        groups = self._own_groups(sub)
+        axis, unit = (-3, "frames") if self._layout.framed else (-1, "samples")
+        for g, (group, count) in enumerate(zip(groups, self._counts(sub.length), strict=True)):
+            if is_complex and not group.is_complex():
+                raise TypeError(
+                    f"sub has dtype {group.dtype}, but this bank's bands are complex, and their "
+                    "phases are needed; multiply the complex bands by your gains"
+                )
+            if not is_complex and not group.is_floating_point():
+                raise TypeError(
+                    f"sub has dtype {group.dtype}, but this bank's bands are real floats; use real "
+                    "gains and masks, and convert quantised bands with sub.to(torch.float32)"
+                )
+            if group.dim() < -axis or group.shape[axis] != count:
+                raise ValueError(
+                    f"group {g} has shape {tuple(group.shape)}, but {sub.length} samples make "
+                    f"{count} {unit} on axis {axis}; invert each clip's whole bands apart, and "
+                    "join the audio"
+                )
+        if len({group.dtype for group in groups}) > 1:
+            return [group.to(torch.complex128 if is_complex else torch.float64) for group in groups]
+        return groups
+
 
 def require_bank(bank: object, kind: type[B] = Bank) -> B:  # type: ignore[assignment]
     """Return `bank` if it is a bank of that kind."""
@@ -114,6 +143,9 @@ class GivenBank(Bank):
     The array is held as bytes, which no cast touches and every pickle can hold.
     """
 
+    _unrecorded = ("matrix", "prototype", "onesided")
+    _array: str
+    """The argument that gives the array."""
     _options: dict[str, Any]
     _origin: str | None = None
     """Of a frozen bank, the key of the bank that learned its array, whose bands it shares."""
@@ -131,7 +163,7 @@ class GivenBank(Bank):
         if self._origin is not None:
             return self._origin
         digest = hashlib.sha256(self._data).hexdigest()
-        return fingerprint({"values": digest, "complex": self.complex_input, **identity})
+        return fingerprint({"values": digest, "complex": not self.onesided, **identity})
 
     def _frozen_to(self, present: Callable[[], Tensor], **options: Any) -> dict[str, Any]:
         """`_baked` for a fixed bank of the array that `present` gives, with these options."""
@@ -143,7 +175,9 @@ class GivenBank(Bank):
         return {"_data": data, "_options": options, "_origin": self._layout.key}
 
     def _describe(self) -> dict[str, Any]:
-        return {**self._options, "values": base64.b64encode(self._data).decode()}
+        named = {self._array: f"{self._given().dtype} {self._given().shape}"}
+        values = base64.b64encode(self._data).decode()
+        return {**named, "onesided": self.onesided, **self._options, "values": values}
 
     def _adopt(self, design: dict[str, Any]) -> None:
         super()._adopt({**design, "values": self._describe()["values"]})
@@ -156,89 +190,33 @@ class GivenBank(Bank):
         gap = np.abs(np.frombuffer(data, self._stored) - ours).max()
         if self._origin is None and not gap <= 1e-6 * np.abs(ours).max():
             raise ValueError(
-                f"the numbers it was built from differ by up to {gap:.3g}; build the module with "
-                "the checkpoint's arguments"
+                f"the numbers of its {self._array} differ by up to {gap:.3g}; build the module "
+                "with the checkpoint's arguments"
             )
         self._data = data
         self._build(self._anchor)
 
     @property
-    def complex_input(self) -> bool:
-        """Whether the bank takes complex signals, and so `inverse` gives them."""
-        return self._options["complex_input"]
+    def onesided(self) -> bool:
+        """Whether the bank is for real signals alone, and so `inverse` gives real ones."""
+        return not self._options["complex_input"]  # As stored designs name it.
 
     def _signal(self, x: Tensor) -> Tensor:
-        x = as_signal(x, allow_complex=True)
-        if x.is_complex() and not self.complex_input:
-            raise TypeError(
-                f"x has dtype {x.dtype}, but this bank is for real signals; pass x.real, or build "
-                "it with complex_input=True"
-            )
-        return as_complex(x) if self.complex_input else x
-
-    def _only_group(
-        self, sub: Subbands, steps_for: Callable[[int], int], *, is_complex: bool
-    ) -> Tensor:
-        """The values of `sub`, if they are whole and of the kind that analysis gives."""
-        (group,) = self._own_groups(sub)
-        if not (group.is_complex() if is_complex else group.is_floating_point()):
-            kind = "complex" if is_complex else "real floats"
-            raise TypeError(
-                f"sub has dtype {group.dtype}, but this bank's bands are {kind}; keep them so"
-            )
-        if group.shape[-1] != steps_for(sub.length):
-            raise ValueError(
-                f"sub has {group.shape[-1]} steps where a signal of {sub.length} samples has "
-                f"{steps_for(sub.length)}; invert each clip's bands apart, and join the audio"
-            )
-        return group
+        x = as_signal(x, allow_complex=not self.onesided)
+        return x if self.onesided else as_complex(x)
 
 
 class FramedBank(Bank):
     """A bank whose band `k` is `(..., frames, sizes[k])`.
 
-    Its design is a dataclass of plain types, which is pickled as a dict. It has a second, marked
-    layout, with which `forward` tells `inverse` one fact about how it was called.
+    It has a second, marked layout, with which `forward` tells `inverse` one fact about how it was
+    called.
     """
 
-    _design: Any
+    def _set_layout(self, design: dict[str, Any], hops: Any, **fields: Any) -> None:
+        """`design` names the bands in stored subbands, and `hops` has one entry a band."""
+        self._layout = Layout(fingerprint(design), *runs(hops), framed=True, **fields)
+        self._marked = dataclasses.replace(self._layout, key=self._layout.key + "+")
 
-    def _set_layout(self, counts: Any, hops: Any, **fields: Any) -> None:
-        key = fingerprint(self._describe())
-        self._layout = Layout(key, counts, hops, framed=True, **fields)
-        self._marked = dataclasses.replace(self._layout, key=key + "+")
-
-    @property
-    def n_fft(self) -> int:
-        """The size of each frame's FFT."""
-        return self._design.n_fft
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """The size of each band's inverse FFT: its steps in a frame."""
-        return self._design.sizes
-
-    def _count(self, length: int) -> int:
-        """The number of frames of a signal."""
-        raise NotImplementedError
-
-    def _frames_of(self, sub: Subbands) -> tuple[list[Tensor], bool]:
-        """The groups of `sub` in one complex dtype, and whether its layout is the marked one."""
-        marked = isinstance(sub, Subbands) and sub._layout.key == self._marked.key
-        groups = self._own_groups(
-            Subbands(sub.groups, sub._extent, self._layout) if marked else sub
-        )
-        if any([not group.is_complex() for group in groups]):  # noqa: C419
-            raise TypeError(
-                "sub is real, but synthesis needs the bands' phases; multiply the complex bands by "
-                "your gains"
-            )
-        count = self._count(sub.length)
-        if groups[0].dim() < 3 or groups[0].shape[-3] != count:
-            raise ValueError(
-                f"sub's first group has shape {tuple(groups[0].shape)}, but {sub.length} samples "
-                f"make {count} frames; keep the frames on the third axis from the end"
-            )
-        if any([group.dtype == torch.complex128 for group in groups]):  # noqa: C419
-            groups = [group.to(torch.complex128) for group in groups]
-        return groups, marked
+    def _made(self, key: str) -> bool:
+        return key in (self._layout.key, self._marked.key)

@@ -6,18 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.fft import dct
 from torch import Tensor, nn
 
-from .._arguments import flag, number, one_of, whole
+from .._arguments import RANGES, argument, checked, finite_array, one_of
 from .._ops.modes import matmul, precise
 from .._ops.segments import cut_to, padded_to
 from .._ops.signals import as_complex
-from ..design.scales import nyquist
 from ..layout import Layout
 from ..subbands import Subbands
-from .base import GivenBank, finite_array
+from .base import GivenBank
 
-_MOST_SIZE = 2048
 # A singular matrix that was rounded to float32 has singular values about 1e7 apart.
 _SINGULAR = 1e6
 
@@ -26,16 +25,23 @@ class BlockTransform(GivenBank):
     """Cuts a signal into blocks of `N` samples and multiplies each by a matrix.
 
     `y = x_block @ matrix`, and entry `k` of every block makes band `k`, with a hop of `N`. The
-    signal is padded with zeros to whole blocks. Bands are complex if the matrix or signal is.
+    signal is padded with zeros to whole blocks. Bands are complex if the matrix or signal is. The
+    filters are one block long, and so separate frequencies poorly; `OrthogonalBank` has critical
+    sampling with a real stopband.
+
+    A checkpoint records the given matrix, and loads only into a bank built from the same one, to
+    within rounding. So seed a random one.
 
     Args:
-        matrix: `(N, N)`, real or complex, invertible. Rows are times and columns are bands.
+        matrix: `(N, N)`, real or complex. Rows are times and columns are bands. One whose
+            singular values are more than 1e6 apart is refused as singular.
         learnable: `"matrix"` (or `True`): a learned, real, invertible matrix multiplies the given
             one from the left. `"orthogonal"`: that factor is a rotation, so a matrix that is
             orthogonal or unitary up to a scale, as it must then be, stays so.
         max_condition: With `"matrix"`, the most that the bank's power gain may ever vary from one
             signal to another: the square of the matrix's condition number.
-        complex_input: Whether signals are complex. If not, `inverse` gives the real part.
+        onesided: `True` takes only real signals, and `inverse` gives the real part; there are still
+            `N` bands. `False` is for complex signals.
         sample_rate: In Hz, for `Subbands.times` alone, which gives the middle of each block.
 
     Attributes:
@@ -52,34 +58,35 @@ class BlockTransform(GivenBank):
     """
 
     _trained = ("mixing",)
+    _array = "matrix"
 
+    @checked("BlockTransform")
     def __init__(
         self,
         matrix: Sequence[Sequence[complex]] | np.ndarray | Tensor,
         *,
         learnable: bool | str | None = None,
         max_condition: float = 100.0,
-        complex_input: bool = False,
+        onesided: bool = True,
         sample_rate: float = 1.0,
     ) -> None:
         super().__init__()
-        values = finite_array("matrix", matrix, _MOST_SIZE**2)
-        if values.ndim != 2 or not 0 < len(values) == values.shape[1] <= _MOST_SIZE:
+        most = int(RANGES["BlockTransform", "size"][1])
+        values = finite_array("matrix", matrix, most**2)
+        if values.ndim != 2 or not 0 < len(values) == values.shape[1]:
             raise ValueError(
-                f"matrix has shape {values.shape}; pass a square one, of size 1 to {_MOST_SIZE}"
+                f"matrix has shape {values.shape}; pass a square one, of size 1 to {most}"
             )
-        if learnable is None or isinstance(learnable, bool):
-            mode = "matrix" if learnable else None
-        else:
+        mode = "matrix" if learnable else None
+        if not isinstance(learnable, bool | None):
             mode = one_of("learnable", learnable, ("matrix", "orthogonal"))
-        max_condition = number("max_condition", max_condition, above=1, most=_SINGULAR**2)
         self._radius = _room_to_stretch(values, mode, max_condition)
         self._hold(
             values,
             learnable=mode,
             max_condition=max_condition if mode == "matrix" else None,
-            complex_input=flag("complex_input", complex_input),
-            sample_rate=2 * nyquist(sample_rate),
+            complex_input=not onesided,
+            sample_rate=sample_rate,
         )
         if mode:
             self.mixing = nn.Parameter(torch.zeros(values.shape))
@@ -97,7 +104,7 @@ class BlockTransform(GivenBank):
             >>> BlockTransform.dft(4)(torch.ones(8))[0]
             tensor([4.+0.j, 4.+0.j])
         """
-        return cls(np.fft.fft(np.eye(whole("size", size, most=_MOST_SIZE))), **options)
+        return cls(np.fft.fft(np.eye(argument("BlockTransform", "size", size))), **options)
 
     @classmethod
     def dct(cls, size: int, **options: Any) -> Self:
@@ -111,9 +118,7 @@ class BlockTransform(GivenBank):
             >>> BlockTransform.dct(4)(torch.ones(8))[0]
             tensor([2., 2.])
         """
-        from scipy.fft import dct
-
-        return cls(dct(np.eye(whole("size", size, most=_MOST_SIZE)), norm="ortho"), **options)
+        return cls(dct(np.eye(argument("BlockTransform", "size", size)), norm="ortho"), **options)
 
     @classmethod
     def hadamard(cls, size: int, **options: Any) -> Self:
@@ -129,35 +134,38 @@ class BlockTransform(GivenBank):
         """
         from scipy.linalg import hadamard
 
-        size = whole("size", size, most=_MOST_SIZE)
+        size = argument("BlockTransform", "size", size)
         if size & (size - 1):
             raise ValueError(f"size = {size} is not a power of two; use {1 << size.bit_length()}")
         return cls(hadamard(size) / math.sqrt(size), **options)
 
     def _derive(self) -> dict[str, np.ndarray]:
-        size = len(self._given())
-        rate, middle = self._options["sample_rate"], (size - 1) / (2 * size)
-        self._layout = Layout(
-            self._key(), (size,), ((size, 1),), rate, phase=middle, separable=True
-        )
+        size, rate = len(self._given()), self._options["sample_rate"]
+        middle = (size - 1) / (2 * size)
+        self._layout = Layout(self._key(), (size,), ((size, 1),), rate, 0, middle, separable=True)
         return {"matrix": self._given(), "inverse": np.linalg.inv(self._given())}
 
     def _matrix(self, like: Tensor, *, inverse: bool = False) -> Tensor:
         """The present matrix or its inverse, in the precision of `like`."""
         matrix = self._constant("inverse" if inverse else "matrix", like.device)
         if mode := self._options["learnable"]:
-            mixing = self._value("mixing", like.device)
-            factor = rotation(mixing)
+            # Scaled so that random values of order 1 have a norm of order 1.
+            mixing = self._value("mixing", like.device) / (4 * len(self) ** 0.5)
+            identity = torch.eye(len(self), dtype=mixing.dtype, device=like.device)
+            # One Cayley transform cannot make a half turn; its square reaches every rotation.
+            half = 2 * _inverted(identity - (mixing - mixing.T)) - identity
+            factor = half @ half
             if mode == "matrix":
-                factor = stretch(mixing, self._radius) @ factor
+                # This symmetric matrix has its eigenvalues within the radius of 1.
+                even = mixing + mixing.T
+                stretch = identity + 2 * self._radius * even @ _inverted(identity + even @ even)
+                factor = stretch @ factor
             if inverse:
-                factor = inverted(factor) if mode == "matrix" else factor.T
+                factor = _inverted(factor) if mode == "matrix" else factor.T
             factor = as_complex(factor) if matrix.is_complex() else factor
             matrix = matrix @ factor if inverse else factor @ matrix
-        precision = like.real.dtype
-        if matrix.is_complex():
-            precision = torch.promote_types(precision, torch.complex64)
-        return matrix.to(precision)
+        least = torch.complex64 if matrix.is_complex() else torch.float32
+        return matrix.to(torch.promote_types(like.real.dtype, least))
 
     def _baked(self, values: dict[str, Tensor]) -> dict[str, Any]:
         like = precise(self._like())
@@ -181,14 +189,14 @@ class BlockTransform(GivenBank):
     @property
     def redundancy(self) -> float:
         """Real numbers out for each real number in: 2 for a complex matrix on real signals."""
-        return 2.0 if self._complex_bands and not self.complex_input else 1.0
+        return 2.0 if self._complex_bands and self.onesided else 1.0
 
     @property
     def _complex_bands(self) -> bool:
-        return self.complex_input or self._placed["matrix"].is_complex()
+        return not self.onesided or self._placed["matrix"].is_complex()
 
-    def _steps(self, length: int) -> int:
-        return (length + len(self) - 1) // len(self)
+    def _counts(self, length: int) -> list[int]:
+        return [(length + len(self) - 1) // len(self)]
 
     def forward(self, x: Tensor) -> Subbands:
         """Transform a signal block by block.
@@ -199,11 +207,10 @@ class BlockTransform(GivenBank):
         Returns:
             One group of bands, `(..., N, blocks)`.
         """
-        x = self._signal(x)
-        size, length = len(self), x.shape[-1]
-        count = self._steps(length)
+        x, size = self._signal(x), len(self)
+        length, (count,) = x.shape[-1], self._counts(x.shape[-1])
         blocks = padded_to(x, count * size).unflatten(-1, (count, size))
-        bands = _product(blocks, self._matrix(x)).transpose(-1, -2).contiguous()
+        bands = self._product(blocks, self._matrix(x)).mT.contiguous()
         return Subbands._make([bands], length, self._layout)
 
     def inverse(self, sub: Subbands) -> Tensor:
@@ -215,23 +222,17 @@ class BlockTransform(GivenBank):
         Returns:
             `(..., time)`.
         """
-        bands = self._only_group(sub, self._steps, is_complex=self._complex_bands)
-        blocks = _product(bands.transpose(-1, -2), self._matrix(bands, inverse=True))
-        blocks = blocks if self.complex_input else blocks.real
-        return cut_to(blocks.flatten(-2), sub.length)
+        (bands,) = self._invertible(sub, is_complex=self._complex_bands)
+        blocks = self._product(bands.mT, self._matrix(bands, inverse=True))
+        return cut_to((blocks.real if self.onesided else blocks).flatten(-2), sub.length)
+
+    def _product(self, *factors: Tensor) -> Tensor:
+        return matmul(*[as_complex(f) if self._complex_bands else f for f in factors])
 
     def extra_repr(self) -> str:
-        kind = "complex" if self._placed["matrix"].is_complex() else "real"
-        words = [f"{kind} matrix of size {len(self)}"] + ["complex input"] * self.complex_input
-        if mode := self._options["learnable"]:
-            words.append(f"learnable={mode!r}")
-        return ", ".join(words)
-
-
-def _product(blocks: Tensor, matrix: Tensor) -> Tensor:
-    if blocks.is_complex() or matrix.is_complex():
-        blocks, matrix = as_complex(blocks), as_complex(matrix)
-    return matmul(blocks, matrix)
+        kind, mode = "complex" if self._stored == "<c16" else "real", self._options["learnable"]
+        words = [f"{kind} matrix of size {len(self)}"] + ["complex input"] * (not self.onesided)
+        return ", ".join(words + [f"learnable={mode!r}"] * bool(mode))
 
 
 def _room_to_stretch(matrix: np.ndarray, mode: str | None, max_condition: float) -> float:
@@ -258,27 +259,6 @@ def _room_to_stretch(matrix: np.ndarray, mode: str | None, max_condition: float)
     return (spare - 1) / (spare + 1)
 
 
-def inverted(matrix: Tensor) -> Tensor:
+def _inverted(matrix: Tensor) -> Tensor:
     """The inverse of a matrix that is known to have one; a check would synchronise a GPU."""
     return torch.linalg.inv_ex(matrix).inverse
-
-
-def _scaled(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The values, such that random ones of order 1 have a norm of order 1, and the identity."""
-    size = values.shape[-1]
-    return values / (4 * size**0.5), torch.eye(size, dtype=values.dtype, device=values.device)
-
-
-def rotation(values: Tensor) -> Tensor:
-    """An orthogonal matrix from the antisymmetric part of `values`; the identity at zero."""
-    values, identity = _scaled(values)
-    # One Cayley transform cannot make a half turn; its square reaches every rotation.
-    half = 2 * inverted(identity - (values - values.T)) - identity
-    return half @ half
-
-
-def stretch(values: Tensor, radius: float) -> Tensor:
-    """A symmetric matrix with eigenvalues within `radius` of 1, from the symmetric part."""
-    values, identity = _scaled(values)
-    even = values + values.T
-    return identity + 2 * radius * even @ inverted(identity + even @ even)

@@ -10,21 +10,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from .._arguments import checked
 from .._ops import fft
 from .._ops.analysis import analyse_frame, synthesise_frame
 from .._ops.modes import precise
 from .._ops.plan import Frame, Slots, Table, slots_from, table
 from .._ops.segments import overlap_add
 from .._ops.signals import as_complex, as_signal
-from ..design.frames import (
-    RIPPLES,
-    FrameDesign,
-    bounded_ripples,
-    from_passbands,
-    from_responses,
-    tighten,
-)
-from ..layout import runs
+from ..design import frames
+from ..design.frames import FrameDesign
+from ..design.rules import learnable_names
 from ..subbands import Subbands
 from .base import FramedBank
 
@@ -33,10 +28,31 @@ class FrameBank(FramedBank):
     """Cuts a signal into frames, and gives each band of a frame's FFT a small inverse FFT.
 
     With `X` the FFT of a frame padded with zeros to `n_fft`, band `k` is `ifft(responses[k] * X)`
-    at `sizes[k]` equally spaced times: `(..., frames, sizes[k])`, complex. Step 0 is the frame's
-    first sample. Time is circular, so what a zero-phase filter puts before the frame is at the end.
+    at `sizes[k]` equally spaced times: `(..., frames, sizes[k])`, complex. Its first sample is at
+    the frame's start. Time is circular, so what a zero-phase filter puts before that is at the end.
 
-    A real signal comes back real from `inverse` and `split`, and a complex one complex.
+    That is the full-rate band decimated, without the factor `n_fft / size` that the paper's code
+    leaves in. Since the frames stay apart, `sub.power`, `apply_mask` and `crop` do not apply. A
+    real signal comes back real from `inverse` and `split`, and a complex one complex.
+
+    All frames are transformed at once, so memory grows with the signal. The bank neither streams
+    nor exports to ONNX.
+
+    | Section of the paper | System | Arguments |
+    |---|---|---|
+    | 2.2, 3 | Ideal bands, critically sampled | `window=None, sizes="critical"` |
+    | 2.2 | Rates in between | `sizes=[...]` |
+    | 2.3, 3.2 | Windowed filters | `window=` |
+    | 3.1 | Real octaves by a half-bin rotation | `onesided=True, half_bin=True` |
+    | 3.3 | Windowed and critically sampled | `sizes="critical", stopband="alias"` |
+    | 3.4 | Aliasing kept to the stopband | `sizes="auto"` |
+    | 3.4 | Any responses | `FrameBank.from_responses` |
+    | 3.4.1 | Quasi-octave bank | `bank.tightened()` |
+    | 3.4.2 | Real signals | `onesided=True` |
+    | 4 | Moving bands | `VaryingBank` |
+
+    Two numbers differ from the paper's, and neither changes a size: the residual band of its Figure
+    9, the example below, has 15 bins and not 14, and a transition is 6.40 bins and not 6.35.
 
     Args:
         n_fft: The size of a frame's FFT.
@@ -52,9 +68,11 @@ class FrameBank(FramedBank):
             both transitions. `"critical"`: the passband's width, so that transitions alias. Or a
             list of any sizes from that up to `n_fft`, the residual band's included.
         stopband: What becomes of the stopband outside a band's span. `"zero"` drops it, which is
-            quicker; `"alias"` folds it in, as decimating the full-rate band would.
+            quicker; `"alias"` folds it in, as decimating the full-rate band would. Transitions
+            are never dropped: if a size is too small for them, they alias.
         synthesis: `"sum"` puts each band back on its span and adds them, which with a window is
-            exact only down to the stopband. `"dual"` is exact, and is refused if transitions alias.
+            exact only down to the stopband. `"dual"` weights each band by its own response and is
+            exact. It is refused if transitions alias, and with `stopband="alias"` it iterates.
         learnable: `"response"` (or `True`): each ideal band is multiplied by a smooth factor
             between 0.5 and 1.5 before the window applies. Synthesis follows.
         onesided: `True` takes only real signals, and passbands up to Nyquist that stand for their
@@ -82,7 +100,9 @@ class FrameBank(FramedBank):
     _design: FrameDesign
     _design_type = FrameDesign
     _trained = ("shape",)
+    _unrecorded = ("responses", "passbands above stopband_db", "sizes")
 
+    @checked("FrameBank")
     def __init__(
         self,
         n_fft: int,
@@ -98,21 +118,11 @@ class FrameBank(FramedBank):
         half_bin: bool = False,
     ) -> None:
         super().__init__()
-        design = from_passbands(
-            n_fft,
-            passbands,
-            window,
-            frame_length,
-            sizes,
-            onesided=onesided,
-            half_bin=half_bin,
-            stopband=stopband,
-            synthesis=synthesis,
-            learnable=learnable,
-        )
-        self._start(design, torch.empty(0))
+        options = _options(stopband, synthesis, learnable, onesided) | {"half_bin": half_bin}
+        self._start(frames.from_passbands(n_fft, passbands, window, frame_length, sizes, **options))
 
     @classmethod
+    @checked("FrameBank")
     def from_responses(
         cls,
         responses: Tensor | np.ndarray,
@@ -132,7 +142,8 @@ class FrameBank(FramedBank):
         Args:
             responses: `(bands, n_fft)` in the FFT's order, real or complex. They are copied.
             stopband_db: A band's passband is where it is less than this far under its own peak.
-            frame_length: By default `n_fft // 2`. The rest of `n_fft` is room for the ringing.
+            frame_length: By default `n_fft // 2`. The rest of `n_fft` is room for the ringing;
+                filters that ring for longer wrap around.
             sizes: As for `FrameBank`.
             stopband: As for `FrameBank`.
             synthesis: As for `FrameBank`.
@@ -148,15 +159,16 @@ class FrameBank(FramedBank):
             >>> bool((bank.inverse(bank(x)) - x).abs().max() < 1e-5)
             True
         """
-        options = {"stopband": stopband, "synthesis": synthesis, "learnable": learnable}
-        design = from_responses(responses, stopband_db, frame_length, sizes, onesided, **options)
-        return cls._from_design(design, torch.empty(0))
+        options = _options(stopband, synthesis, learnable, onesided)
+        return cls._of(
+            frames.from_responses(responses, stopband_db, frame_length, sizes, **options)
+        )
 
     @classmethod
-    def _from_design(cls, design: FrameDesign, anchor: Tensor) -> Self:
+    def _of(cls, design: FrameDesign) -> Self:
         bank = cls.__new__(cls)
         FramedBank.__init__(bank)
-        bank._start(design, anchor)
+        bank._start(design)
         return bank
 
     def tightened(self) -> Self:
@@ -172,23 +184,27 @@ class FrameBank(FramedBank):
             >>> FrameBank(256, octaves, window=chebyshev(127, 80)).tightened().sizes
             (32, 32, 64, 64, 128, 32)
         """
-        return self._from_design(tighten(self._design), self._anchor.clone())
+        return self._of(frames.tighten(self._design)).to(self._anchor)
 
-    def _start(self, design: FrameDesign, anchor: Tensor) -> None:
+    def _start(self, design: FrameDesign) -> None:
         self._design = design
         if design.learnable:
-            self.shape = nn.Parameter(anchor.new_zeros(len(design.spans), RIPPLES))
-        self._build(anchor)
+            self.shape = nn.Parameter(torch.zeros(len(design.spans), frames.RIPPLES))
+        self._build()
 
     def _describe(self) -> dict[str, Any]:
-        return self._design.describe()
+        # A refusal names the first difference, so the arguments come before what follows from them.
+        design = self._design.describe()
+        named = {name: design[name] for name in ("n_fft", "window", "passbands")}
+        if design["given"]:
+            named = {"responses": design["given"], "passbands above stopband_db": self.passbands}
+        return named | {"sizes": self.sizes} | design
 
     def _derive(self) -> dict[str, np.ndarray]:
         design = self._design
         self._leakage = design.leakage()
-        self._set_layout(
-            *runs(Fraction(design.n_fft, size) for size in design.sizes), periodic=True
-        )
+        hops = [Fraction(design.n_fft, size) for size in design.sizes]
+        self._set_layout(design.describe(), hops, periodic=True)
         widths = [stop - first for first, stop in design.kept]
         # For each group: its bands, their size, and the multiple of it that holds what they read.
         self._shapes = tuple(
@@ -204,6 +220,16 @@ class FrameBank(FramedBank):
             "spans": np.array(design.spans),
         }
         return arrays | ({"changes": design.changes()} if design.learnable else {})
+
+    @property
+    def n_fft(self) -> int:
+        """The size of each frame's FFT."""
+        return self._design.n_fft
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The size of each band's inverse FFT: its samples in a frame."""
+        return self._design.sizes
 
     @property
     def frame_length(self) -> int:
@@ -247,7 +273,7 @@ class FrameBank(FramedBank):
         responses = self._constant("responses", device)
         if not self._design.learnable:
             return responses
-        weights = bounded_ripples(self._value("shape", device)).T[..., None]
+        weights = frames.bounded_ripples(self._value("shape", device)).T[..., None]
         return responses + (weights * self._constant("changes", device)).sum(0)
 
     def _synthesis_gains(self, responses: Tensor) -> Tensor:
@@ -288,28 +314,25 @@ class FrameBank(FramedBank):
         return build() if self._learns else self._cache.get((real, synthesis), like, build)
 
     def _turned(self, values: Tensor, direction: int) -> Tensor:
-        """Shift the steps of a frame up (1) or down (-1) by half a bin, if the bank does that."""
+        """Shift a frame's spectrum up (1) or down (-1) by half a bin, if the bank does that."""
         if not self._design.half_bin:
             return values
         size, n_fft = values.shape[-1], self.n_fft
-        steps = torch.arange(size, device=values.device)
-        # The last steps come before the frame, and half a bin does not repeat after `n_fft`.
-        steps = torch.where(steps * n_fft < (n_fft - self._design.lead) * size, steps, steps - size)
-        angle = precise(steps) * (direction * math.pi / size)
+        time = torch.arange(size, device=values.device)
+        # The last samples come before the frame, and half a bin does not repeat after `n_fft`.
+        time = torch.where(time * n_fft < (n_fft - self._design.lead) * size, time, time - size)
+        angle = precise(time) * (direction * math.pi / size)
         return values * torch.complex(angle.cos(), angle.sin()).to(as_complex(values).dtype)
 
-    def _count(self, length: int) -> int:
-        return (length + self.frame_length - 1) // self.frame_length
+    def _counts(self, length: int) -> list[int]:
+        return [(length + self.frame_length - 1) // self.frame_length] * len(self._layout.counts)
 
     def _padded_frames(self, x: Tensor) -> Tensor:
         """`(..., frames, n_fft)`: the frames of `x`, each followed by zeros."""
-        if self._design.onesided and isinstance(x, Tensor) and x.is_complex():
-            raise TypeError(f"x has dtype {x.dtype}; pass x.real, or use onesided=False")
-        x = as_signal(x, allow_complex=True)
-        length, step = x.shape[-1], self.frame_length
-        count = self._count(length)
-        frames = pad(x, (0, count * step - length)).unflatten(-1, (count, step))
-        return pad(frames, (0, self.n_fft - step))
+        x, hop = as_signal(x, allow_complex=not self._design.onesided), self.frame_length
+        count = self._counts(x.shape[-1])[0]
+        cut = pad(x, (0, count * hop - x.shape[-1])).unflatten(-1, (count, hop))
+        return pad(cut, (0, self.n_fft - hop))
 
     def _signal(self, buffers: Tensor, length: int) -> Tensor:
         lead = self._design.lead
@@ -366,7 +389,8 @@ class FrameBank(FramedBank):
         Returns:
             `(..., time)`; the real part if the signal that was analysed was real.
         """
-        groups, was_complex = self._frames_of(sub)
+        groups = self._invertible(sub, is_complex=True)
+        was_complex = sub._layout.key == self._marked.key
         buffers = self._synthesise(groups, not was_complex)
         if self._leakage:
             # Aliased stopbands leave an error, which each pass multiplies by at most the leakage.
@@ -411,3 +435,13 @@ class FrameBank(FramedBank):
             f"sizes {min(self.sizes)} to {max(self.sizes)}, stopband={design.stopband!r}, "
             f"synthesis={design.synthesis!r}"
         )
+
+
+def _options(stopband: str, synthesis: str, learnable: Any, onesided: bool) -> dict[str, Any]:
+    if "edges" in learnable_names(learnable):
+        raise ValueError(
+            f"learnable = {learnable!r} is not offered; use 'response' or True, or a VaryingBank "
+            "or FilterBank to learn edges"
+        )
+    options = {"stopband": stopband, "synthesis": synthesis, "onesided": onesided}
+    return options | {"learnable": bool(learnable)}

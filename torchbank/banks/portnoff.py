@@ -1,4 +1,8 @@
-"""The uniform DFT bank with a prototype of any length."""
+"""The uniform DFT bank with a prototype of any length, in polyphase form.
+
+The signal is cut into blocks of `n_bands` samples that stay put while the window slides over them.
+Each sample is then folded to its own time modulo `n_bands`, so one FFT gives demodulated bands.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,15 +13,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._arguments import flag, number, one_of, whole
-from .._ops import polyphase
-from .._ops.fft import fast_size
+from .._arguments import checked, finite_array
+from .._ops import fft
 from .._ops.modes import symbolic
-from ..design.polyphase import dual_decay, gain_range, require_nyquist, room_to_learn
-from ..design.scales import MOST_BANDS, nyquist
+from ..design import polyphase
 from ..layout import Layout
 from ..subbands import Subbands
-from .base import GivenBank, finite_array
+from .base import GivenBank
 
 _FIXED_CONDITION = 1e6
 _MOST_BLOCKS = 4096
@@ -33,20 +35,34 @@ class PortnoffBank(GivenBank):
 
     That is a short-time Fourier transform whose window may be longer than its FFT: each frame is
     folded in time to `N` samples first. The signal is zero outside its ends, and the bands cover
-    every step that it reaches, rounded up to a multiple of `N` samples.
+    all that it reaches, rounded up to a multiple of `N` samples; `sub.crop()` drops the margins.
+    With a periodic window of `N` points the bands are those of `torch.stft`, except that phase
+    counts from the signal's first sample and not from each frame's.
+
+    Not every bank has a dual: the hop may be longer than the prototype, or its polyphase components
+    may share a zero, as a symmetric lowpass's usually do at `hop_length=N`. Such a bank analyses,
+    its `repr` says `no stable inverse`, and `inverse` raises.
+
+    A checkpoint records the given prototype, and loads only into a bank built from the same one.
 
     Args:
         n_bands: The size of the FFT. Band `k` is centred on `k / n_bands` of the sample rate.
         prototype: A real lowpass filter of any length. It is used as given, without scaling.
         hop_length: A divisor of `n_bands`. By default the largest up to `n_bands / 2`, or 1 with
             `synthesis="sum"`.
-        synthesis: `"dual"`: the canonical dual, which is exact wherever an inverse exists.
-            `"sum"`: remodulate the bands and add them, for a Nyquist prototype at a hop of 1.
+        synthesis: `"dual"`: the canonical dual, which is exact for unchanged bands and least
+            squares for changed ones. `"sum"`: remodulate the bands, add them and divide by
+            `N h[0]`. That needs a hop of 1 and a Nyquist prototype: zero at every other multiple
+            of `N` taps from time zero.
         learnable: Whether the prototype learns. It stays invertible, and Nyquist for `"sum"`.
+            Nothing holds its stopband down: put that in the loss if you need it.
         max_condition: The most that the bank's power gain may vary from one signal to another.
             `inverse` refuses a fixed bank above it (by default 1e6), and a learnable bank cannot
-            pass it (by default 100).
-        complex_input: Whether signals are complex. If not, `inverse` gives the real part.
+            pass it (by default 100). A round trip loses precision as the ratio grows, so use
+            float64 near the limit.
+        onesided: `True` takes only real signals, and `inverse` gives the real part. There are
+            still `N` bands, of which band `N - k` is the conjugate of band `k`. `False` is for
+            complex signals.
         sample_rate: In Hz, for `Subbands.times` alone.
 
     Attributes:
@@ -65,7 +81,9 @@ class PortnoffBank(GivenBank):
     """
 
     _trained = ("change",)
+    _array = "prototype"
 
+    @checked("PortnoffBank")
     def __init__(
         self,
         n_bands: int,
@@ -75,28 +93,23 @@ class PortnoffBank(GivenBank):
         synthesis: str = "dual",
         learnable: bool | None = None,
         max_condition: float | None = None,
-        complex_input: bool = False,
+        onesided: bool = True,
         sample_rate: float = 1.0,
     ) -> None:
         super().__init__()
-        n_bands = whole("n_bands", n_bands, most=MOST_BANDS)
-        synthesis = one_of("synthesis", synthesis, ("dual", "sum"))
-        learnable = learnable is not None and flag("learnable", learnable)
         hop = _checked_hop(hop_length, n_bands, synthesis)
         taps = _checked_prototype(prototype, n_bands, hop)
         if synthesis == "sum":
-            require_nyquist(taps, n_bands)
-        if max_condition is None:
-            max_condition = 100.0 if learnable else _FIXED_CONDITION
+            polyphase.require_nyquist(taps, n_bands)
         self._hold(
             taps,
             n_bands=n_bands,
             hop_length=hop,
             synthesis=synthesis,
-            learnable=learnable,
-            max_condition=number("max_condition", max_condition, above=1, most=1e12),
-            complex_input=flag("complex_input", complex_input),
-            sample_rate=2 * nyquist(sample_rate),
+            learnable=bool(learnable),
+            max_condition=max_condition or (100.0 if learnable else _FIXED_CONDITION),
+            complex_input=not onesided,
+            sample_rate=sample_rate,
         )
         self._build()
         if learnable:
@@ -105,31 +118,22 @@ class PortnoffBank(GivenBank):
 
     def _derive(self) -> dict[str, np.ndarray]:
         options, taps = self._options, self._given()
-        n_bands, hop = options["n_bands"], options["hop_length"]
-        middle = len(taps) // 2
-        start = -(middle // hop * hop)
-        self._layout = Layout(
-            self._key(n_bands=n_bands, hop_length=hop),
-            (n_bands,),
-            ((hop, 1),),
-            options["sample_rate"],
-            start,
-        )
+        n_bands, hop, middle = options["n_bands"], options["hop_length"], len(taps) // 2
+        key, start = self._key(n_bands=n_bands, hop_length=hop), -(middle // hop * hop)
+        self._layout = Layout(key, (n_bands,), ((hop, 1),), options["sample_rate"], start)
         # The first window begins `_offset` samples into a block, `_lead` before the signal.
         first = start + middle - (len(taps) - 1)
-        self._offset = first % n_bands
-        self._lead = self._offset - first
-        low, high = gain_range(taps, n_bands, hop)
+        self._offset, self._lead = first % n_bands, first % n_bands - first
+        low, high = polyphase.gain_range(taps, n_bands, hop)
         self._condition = high / low if low > 1e-14 * high else math.inf
-        self._room = room_to_learn(low, high, options["max_condition"])
-        self._decay_blocks = dual_decay(taps, n_bands, hop) if self._room > 0 else 0
+        self._room = polyphase.room_to_learn(low, high, options["max_condition"])
+        self._decay_blocks = polyphase.dual_decay(taps, n_bands, hop) if self._room > 0 else 0
         if options["learnable"]:
             # Learning can bring the gain's zeros nearer, which makes the dual longer.
             self._decay_blocks = 2 * self._decay_blocks + 8 * (len(taps) // n_bands)
-        taps = self._given()
-        free = np.ones(len(taps))
-        if self._options["synthesis"] == "sum":
-            free[len(taps) // 2 % len(self) :: len(self)] = 0
+        # A Nyquist prototype keeps its middle and its zeros.
+        held = np.arange(len(taps)) % n_bands == middle % n_bands
+        free = 1.0 - held * (options["synthesis"] == "sum")
         return {"prototype": taps, "free": free}
 
     def _require_dual(self) -> None:
@@ -151,7 +155,7 @@ class PortnoffBank(GivenBank):
 
     @property
     def hop_length(self) -> int:
-        """The samples between a band's steps."""
+        """The samples from one of a band's samples to the next."""
         return self._options["hop_length"]
 
     @property
@@ -163,14 +167,19 @@ class PortnoffBank(GivenBank):
     @property
     def redundancy(self) -> float:
         """Real numbers out for each real number in, without the margins."""
-        return (1 if self.complex_input else 2) * len(self) / self.hop_length
+        return (2 if self.onesided else 1) * len(self) / self.hop_length
 
     def _taps(self, device: torch.device) -> Tensor:
         taps = self._constant("prototype", device)
         if not self._options["learnable"]:
             return taps
         change = self._value("change", device) * self._constant("free", device)
-        return taps + polyphase.bounded_change(change, len(self), self.hop_length, self._room)
+        parts = pad(change, (0, -len(taps) % len(self)))
+        parts = parts.view(-1, len(self) // self.hop_length, self.hop_length)
+        # A component's response is at most the sum of its magnitudes. All ones reach `usual`, and
+        # the change, as a prototype, keeps a `sqrt(B)` under the room.
+        reach, usual = parts.abs().sum(0).square().sum(0).amax(), len(parts) ** 2 * parts.shape[1]
+        return taps + change * (self._room * torch.rsqrt(len(self) * (usual + reach)))
 
     def _table(self, key: object, like: Tensor, make: Callable[[Tensor], Tensor]) -> Tensor:
         """`make(window)` in the precision of `like`; the window is the prototype, reversed."""
@@ -180,13 +189,28 @@ class PortnoffBank(GivenBank):
 
         return build() if self._options["learnable"] else self._cache.get(key, like, build)
 
-    def _windows(self, like: Tensor) -> Tensor:
-        sizes = len(self), self.hop_length, self._offset
-        return self._table("windows", like, lambda w: polyphase.sliding_windows(w, *sizes))
+    def _slid(self, window: Tensor) -> Tensor:
+        """`(blocks, n_bands // hop, n_bands)`: the window, delayed by each hop of a block."""
+        n_bands, hop, offset, device = len(self), self.hop_length, self._offset, window.device
+        count = (offset + len(window) + 2 * n_bands - hop - 1) // n_bands
+        delays = torch.arange(offset, offset + n_bands, hop, device=device)[:, None]
+        index = torch.arange(count * n_bands, device=device).view(count, 1, n_bands) - delays
+        index = (index + 1).clamp(0, len(window) + 1)
+        return pad(window, (1, 1)).index_select(0, index.flatten()).view(index.shape)
 
-    def _steps(self, length: int) -> int:
+    def _power(self, window: Tensor, n_fft: int) -> Tensor:
+        """`(n_bands, n_fft // 2 + 1)`: the response, block to block, of analysis and adjoint."""
+        n_bands, hop, offset = len(self), self.hop_length, self._offset
+        parts = pad(window, (offset, -(offset + len(window)) % n_bands)).view(-1, n_bands)
+        if n_fft == 1:
+            power = parts.square().sum(0)[:, None]
+        else:
+            power = torch.view_as_real(fft.rfft(parts.T, n_fft)).square().sum(-1)
+        return n_bands * power.unflatten(0, (-1, hop)).sum(0).repeat(n_bands // hop, 1)
+
+    def _counts(self, length: int) -> list[int]:
         span = length + (self._options["shape"][0] - 1) // 2 - self._layout.start
-        return (span + len(self) - 1) // len(self) * (len(self) // self.hop_length)
+        return [(span + len(self) - 1) // len(self) * (len(self) // self.hop_length)]
 
     def forward(self, x: Tensor) -> Subbands:
         """Split a signal into its bands.
@@ -195,14 +219,18 @@ class PortnoffBank(GivenBank):
             x: `(..., time)`.
 
         Returns:
-            One complex group, `(..., n_bands, steps)`.
+            One complex group, `(..., n_bands, samples)`.
         """
-        n_bands = len(self)
-        x = self._signal(x)
-        length, windows = x.shape[-1], self._windows(x)
-        count = self._steps(length) // windows.shape[1] + len(windows) - 1
-        padded = pad(x, (self._lead, count * n_bands - self._lead - length))
-        bands = polyphase.analyse_blocks(padded.unflatten(-1, (count, n_bands)), windows)
+        x, n_bands = self._signal(x), len(self)
+        length, windows = x.shape[-1], self._table("windows", x, self._slid)
+        count = self._counts(length)[0] // windows.shape[1]
+        total = count + len(windows) - 1
+        padded = pad(x, (self._lead, total * n_bands - self._lead - length))
+        blocks = padded.unflatten(-1, (total, 1, n_bands))
+        folded = blocks.narrow(-3, 0, count) * windows[0]
+        for tap in range(1, len(windows)):
+            folded = torch.addcmul(folded, blocks.narrow(-3, tap, count), windows[tap])
+        bands = fft.fft(folded.flatten(-3, -2)).mT.contiguous()
         return Subbands._make([bands], length, self._layout)
 
     def inverse(self, sub: Subbands) -> Tensor:
@@ -214,18 +242,24 @@ class PortnoffBank(GivenBank):
         Returns:
             `(..., time)`.
         """
-        bands = self._only_group(sub, self._steps, is_complex=True)
-        n_bands, start = len(self), self._layout.start
-        folded = polyphase.remodulated(
-            bands, n_bands // self.hop_length, real=not self.complex_input
-        )
+        (bands,) = self._invertible(sub, is_complex=True)
+        n_bands, start, hops = len(self), self._layout.start, len(self) // self.hop_length
+        folded = fft.ifft(bands.mT, norm="forward")
+        folded = folded.real.contiguous() if self.onesided else folded
+        folded = folded.unflatten(-2, (folded.shape[-2] // hops, hops))
         if self._options["synthesis"] == "sum":
-            # Step m is at time start + m, so it takes that entry of its inverse FFT.
+            # Sample m is at time start + m, so it takes that entry of its inverse FFT.
             own = folded.roll(-start, -1).diagonal(0, -2, -1).flatten(-2)
             middle = self._constant("prototype", bands.device)[self._options["shape"][0] // 2]
             return own.narrow(-1, -start, sub.length) / (n_bands * middle).to(own.real.dtype)
         self._require_dual()
-        blocks = self._equalised(polyphase.overlap_add(folded, self._windows(folded)))
+        windows = self._table("windows", folded, self._slid)
+        last = len(windows) - 1
+        total = pad((folded * windows[0]).sum(-2), (0, 0, 0, last))
+        for tap in range(1, last + 1):
+            total = total + pad((folded * windows[tap]).sum(-2), (0, 0, tap, last - tap))
+        # This makes the gradient contiguous. Compiled, torch 2.8 mistakes a padded one's strides.
+        blocks = self._equalised(total.flatten(-2).unflatten(-1, total.shape[-2:]))
         return blocks.flatten(-2).narrow(-1, self._lead, sub.length).contiguous()
 
     def _equalised(self, blocks: Tensor) -> Tensor:
@@ -234,34 +268,33 @@ class PortnoffBank(GivenBank):
         The blocks hold all of that filter's output, so division on any grid this long is exact.
         The room for the dual to ring keeps changes at one end from wrapping to the other.
         """
-        sizes = len(self), self.hop_length, self._offset
         if self._options["shape"][0] <= len(self):
-            gains = self._table("gains", blocks, lambda w: polyphase.block_gains(w, *sizes, 1))
-            return blocks / gains[:, 0]
+            return blocks / self._table("gains", blocks, lambda w: self._power(w, 1))[:, 0]
         half = (blocks.shape[-2] + self._decay_blocks + 1) // 2
-        n_fft = 2 * (half if symbolic(half) else fast_size(half))
-        response = self._table(n_fft, blocks, lambda w: 1 / polyphase.block_gains(w, *sizes, n_fft))
-        return polyphase.filter_blocks(blocks, response, n_fft)
+        n_fft = 2 * (half if symbolic(half) else fft.fast_size(half))
+        response = self._table(n_fft, blocks, lambda w: 1 / self._power(w, n_fft))
+        if self.onesided:
+            columns = fft.irfft(fft.rfft(blocks.mT, n_fft) * response, n_fft)
+        else:
+            response = torch.cat([response, response[:, 1:-1].flip(-1)], -1)
+            columns = fft.ifft(fft.fft(blocks.mT, n_fft) * response)
+        return columns.narrow(-1, 0, blocks.shape[-2]).mT
 
     def extra_repr(self) -> str:
         options = self._options
-        words = [
-            f"{len(self)} bands",
-            f"prototype of {options['shape'][0]} taps",
-            f"hop_length={self.hop_length}",
-            f"synthesis={options['synthesis']!r}",
-        ]
-        words += ["no stable inverse"] * (self._room <= 0 and options["synthesis"] == "dual")
-        return ", ".join(
-            words + ["complex"] * self.complex_input + ["learnable"] * options["learnable"]
+        return (
+            f"{len(self)} bands, prototype of {options['shape'][0]} taps, "
+            f"hop_length={self.hop_length}, synthesis={options['synthesis']!r}"
+            + ", no stable inverse" * (self._room <= 0 and options["synthesis"] == "dual")
+            + ", complex" * (not self.onesided)
+            + ", learnable" * options["learnable"]
         )
 
 
-def _checked_hop(hop_length: int | None, n_bands: int, synthesis: str) -> int:
-    divisors = [hop for hop in range(1, n_bands + 1) if n_bands % hop == 0]
-    if hop_length is None:
+def _checked_hop(hop: int | None, n_bands: int, synthesis: str) -> int:
+    divisors = [size for size in range(1, n_bands + 1) if n_bands % size == 0]
+    if hop is None:
         return 1 if synthesis == "sum" or n_bands == 1 else divisors[-2]
-    hop = whole("hop_length", hop_length)
     if hop not in divisors:
         raise ValueError(
             f"hop_length = {hop} does not divide n_bands = {n_bands}; use one of {divisors}"

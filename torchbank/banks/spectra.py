@@ -75,9 +75,9 @@ def _curves(bank: Bank) -> Iterator[Curve]:
         for gain in bank.responses.abs().numpy():
             yield _ascending(np.where(own, gain, gain / scale), onesided, design.half_bin / 2)
     elif isinstance(bank, VaryingBank):
-        for bins, gains in bank._responses(None, torch.empty(0, dtype=torch.float64, device="cpu")):
-            for index, gain in zip(bins.numpy(), gains.abs().numpy(), strict=True):
-                yield _ascending(np.bincount(index, gain, bank.n_fft) / scale, onesided)
+        table = bank._table(None, torch.empty(0, dtype=torch.float64, device="cpu"))
+        for gain in bank._responses(*table).abs().numpy():
+            yield _ascending(gain / scale, onesided)
     elif isinstance(bank, OrthogonalBank):
         yield from bank._tone_gains()
     elif isinstance(bank, PortnoffBank):
@@ -166,4 +166,4 @@ def frame_grid(bank: Bank) -> tuple[float, int, float]:
     if isinstance(bank, FrameBank):
         return 0.0, bank.frame_length, bank.frame_length
     assert isinstance(bank, VaryingBank)
-    return -bank.hop_length / 2, bank.hop_length, float(np.square(bank._design.fade()).sum())
+    return -bank.hop_length / 2, bank.hop_length, float(bank._host["fade"].square().sum())

@@ -1,6 +1,7 @@
 """A bank whose partition changes with time (Smith, "Audio FFT Filter Banks", section 4)."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,27 +10,22 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._arguments import whole
+from .._arguments import checked, number, whole
 from .._ops import fft
-from .._ops.modes import eager, precise, widest
+from .._ops.modes import precise, widest
 from .._ops.plan import zero_phase_responses
 from .._ops.segments import overlap_add
 from .._ops.signals import as_signal
 from ..design import filters
-from ..design.frames import (
-    MAX_STRETCH,
-    RIPPLES,
-    VaryingDesign,
-    bounded_ripples,
-    make_varying_design,
-    ripple_cosines,
-)
-from ..layout import runs
+from ..design.frames import RIPPLES, bounded_ripples, ripple_cosines
+from ..design.prototypes import chebyshev, main_lobe, window_for
+from ..design.rules import learnable_names
+from ..design.scales import complete_edges, is_sequence
 from ..subbands import Subbands
 from .base import FramedBank
 
-# For a group: the bin of each slot, and its response; both broadcast to (..., frames, bands, size).
-_Response = tuple[Tensor, Tensor]
+_MAX_STRETCH = 2.0
+_MOST_SAMPLES = 1 << 26
 
 
 class VaryingBank(FramedBank):
@@ -38,7 +34,12 @@ class VaryingBank(FramedBank):
     Frame `t` is centred on sample `t * hop_length` and fades over one hop on each side, so the
     bands crossfade from one partition to the next. In a frame, band `k` is the ideal band between
     its two edges, with gain 2, times the window. Its rate is that of its greatest width, so it is
-    `(..., frames, sizes[k])` whatever the edges. Edges are continuous, and have gradients.
+    `(..., frames, sizes[k])` whatever the edges. Edges are continuous and have gradients, so a
+    network can give them, for each item of a batch. Filters are then designed for every frame, in
+    both directions, which takes several times as long as the default partition.
+
+    All frames are transformed at once, so memory grows with the signal. The bank neither streams
+    nor exports to ONNX.
 
     Args:
         edges: The default partition in Hz, ascending. What it leaves out at either end of the
@@ -51,7 +52,8 @@ class VaryingBank(FramedBank):
             two hops and the window fit in `n_fft`. The bands' hops divide it.
         crossfade: `"hann"` or `"bartlett"`.
         max_width: The most Hz that a band may span: one number, or one a band, those that complete
-            the spectrum included. By default twice each band's width in `edges`.
+            the spectrum included. By default twice each band's width in `edges`. A band that has to
+            travel far needs room in its neighbours.
         learnable: `"response"` (or `True`), `"edges"`, or a tuple of both.
 
     Attributes:
@@ -71,10 +73,9 @@ class VaryingBank(FramedBank):
         True
     """
 
-    _design: VaryingDesign
-    _design_type = VaryingDesign
     _trained = ("shape", "stretch")
 
+    @checked("VaryingBank")
     def __init__(
         self,
         edges: Sequence[float] | np.ndarray | Tensor,
@@ -88,57 +89,75 @@ class VaryingBank(FramedBank):
         learnable: bool | str | Sequence[str] | None = None,
     ) -> None:
         super().__init__()
-        self._design = design = make_varying_design(
-            edges,
-            sample_rate,
-            n_fft=n_fft,
-            window=window,
-            hop_length=hop_length,
-            crossfade=crossfade,
-            max_width=max_width,
-            learnable=learnable,
+        complete, inner = complete_edges(edges, sample_rate)
+        taps, hop_length = _window_and_hop(
+            chebyshev if window is None else window, hop_length, n_fft
         )
-        if "response" in design.learnable:
-            self.shape = nn.Parameter(torch.zeros(len(design.sizes), RIPPLES))
-        if "edges" in design.learnable:
-            self.stretch = nn.Parameter(torch.zeros(len(design.sizes)))
+        widths = _max_widths(max_width, np.diff(complete), sample_rate / 2)
+        needed = widths * n_fft / sample_rate + 2 * main_lobe(taps, n_fft) + 1
+        self._design: dict[str, Any] = {
+            "sample_rate": sample_rate,
+            "edges": complete.tolist(),
+            "inner": inner,
+            "max_widths": widths.tolist(),
+            "n_fft": n_fft,
+            "window": taps.tolist(),
+            "hop_length": hop_length,
+            "sizes": _sizes(needed, n_fft, hop_length),
+            "crossfade": crossfade,
+            "learnable": learnable_names(learnable),
+        }
+        if "response" in self._design["learnable"]:
+            self.shape = nn.Parameter(torch.zeros(len(widths), RIPPLES))
+        if "edges" in self._design["learnable"]:
+            self.stretch = nn.Parameter(torch.zeros(len(widths)))
         self._build()
 
     def _describe(self) -> dict[str, Any]:
-        window = np.round(self._design.window, 12).tolist()
-        return {**vars(self._design), "window": window}
+        return self._design | {"window": np.round(self._design["window"], 12).tolist()}
 
     def _derive(self) -> dict[str, np.ndarray]:
-        design = self._design
-        counts, hops = runs(design.n_fft // size for size in design.sizes)
-        self._set_layout(counts, hops, sample_rate=design.sample_rate, start=-design.n_fft // 2)
+        design, hops = self._describe(), [self.n_fft // size for size in self.sizes]
+        self._set_layout(design, hops, sample_rate=design["sample_rate"], start=-self.n_fft // 2)
         self._joined = dataclasses.replace(self._layout, key=self._layout.key + "=", framed=False)
+        window = np.array(self._design["window"])
+        ramp = 1 - np.abs(np.arange(2 * self.hop_length) / self.hop_length - 1)
         return {
-            "edges": np.array(design.edges),
-            "reach": np.cumsum((0, *design.max_widths)),
+            "edges": np.array(design["edges"]),
+            "reach": np.cumsum((0, *design["max_widths"])),
             # From time zero on, and doubled after it, as `zero_phase_responses` takes its taps.
-            "window": np.r_[1, 2 * np.array(design.window[len(design.window) // 2 + 1 :])],
-            "fade": design.fade(),
+            "window": np.r_[1, 2 * window[len(window) // 2 + 1 :]],
+            "fade": np.sin(np.pi / 2 * ramp) ** 2 if design["crossfade"] == "hann" else ramp,
             "cosines": ripple_cosines((np.arange(RIPPLES) + 0.5) / RIPPLES),
         }
 
     @property
+    def n_fft(self) -> int:
+        """The size of each frame's FFT."""
+        return self._design["n_fft"]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The size of each band's inverse FFT: its samples in a frame."""
+        return self._design["sizes"]
+
+    @property
     def hop_length(self) -> int:
         """The samples from one frame, and one partition, to the next."""
-        return self._design.hop_length
+        return self._design["hop_length"]
 
     @property
     def inner(self) -> slice:
         """The bands that were asked for, without those that only complete the spectrum."""
-        return slice(*self._design.inner)
+        return slice(*self._design["inner"])
 
     @property
     def edges(self) -> Tensor:
         """The present default partition in Hz, from 0 to Nyquist: `(bands + 1,)`, float64."""
         return self._partition(None, self._like().device)
 
-    def _count(self, length: int) -> int:
-        return (length + self.hop_length - 1) // self.hop_length + 1
+    def _counts(self, length: int) -> list[int]:
+        return [(length + self.hop_length - 1) // self.hop_length + 1] * len(self._layout.counts)
 
     def frame_times(self, length: int) -> Tensor:
         """The centres of a signal's frames, in seconds.
@@ -154,10 +173,8 @@ class VaryingBank(FramedBank):
             [0.0, 0.025, 0.05]
         """
         length = length if isinstance(length, torch.SymInt) else whole("length", length)
-        frames = torch.arange(
-            self._count(length), dtype=widest(self._like().device), device=self._like().device
-        )
-        return frames * (self.hop_length / self._design.sample_rate)
+        frames = torch.arange(self._counts(length)[0], device=self._like().device)
+        return precise(frames) * (self.hop_length / self.sample_rate)
 
     def partition(self, edges: Tensor) -> Tensor:
         """The edges that the bank uses when given `edges`: `(..., bands + 1)` in Hz, float64.
@@ -179,12 +196,12 @@ class VaryingBank(FramedBank):
         return self._partition(edges, edges.device)
 
     def _partition(self, edges: Tensor | None, device: torch.device) -> Tensor:
-        (first, stop), top = self._design.inner, self._design.sample_rate / 2
+        (first, stop), top = self._design["inner"], self.sample_rate / 2
         if edges is None:
             edges = self._constant("edges", device)
-            if "edges" in self._design.learnable:
+            if "edges" in self._design["learnable"]:
                 stretch = self._value("stretch", device)
-                edges = filters.moved_edges(torch, {"edges": edges}, stretch, MAX_STRETCH)
+                edges = filters.moved_edges(torch, {"edges": edges}, stretch, _MAX_STRETCH)
         if edges.is_complex():
             raise TypeError(f"edges has dtype {edges.dtype}; pass real frequencies in Hz")
         if edges.dim() == 0 or edges.shape[-1] not in (stop - first + 1, len(self) + 1):
@@ -201,39 +218,38 @@ class VaryingBank(FramedBank):
         moving = (moving - ahead).cummin(-1).values + ahead
         return pad(pad(moving, (1, 0)), (0, 1), value=top)
 
-    def _responses(self, edges: Tensor | None, like: Tensor) -> list[_Response]:
-        """Each group's slots and responses, for the frames of `like`, `(..., frames, any)`."""
+    def _table(self, edges: Tensor | None, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The bins that band after band reads, and its gains there, both `(..., sum(sizes))`.
+
+        They broadcast against the frames of `like`, `(..., frames, any)`.
+        """
         if edges is None:
 
-            def build() -> "list[_Response]":
-                return self._responses_for(self._partition(None, like.device), like)
+            def build() -> tuple[Tensor, Tensor]:
+                return self._designed(self._partition(None, like.device), like)
 
             return build() if self._learns else self._cache.get("default", like, build)
         cuts, shape = self.partition(edges), like.shape[:-1]
-        leading = cuts.shape[:-1]
-        fits = len(leading) <= len(shape) and all(
-            [leading[-i] in (1, shape[-i]) for i in range(1, min(len(leading), len(shape)) + 1)]  # noqa: C419
-        )
-        if not fits:
+        pairs = zip(cuts.shape[-2::-1], shape[::-1], strict=False)
+        if cuts.dim() > like.dim() or any([a != 1 and a != b for a, b in pairs]):  # noqa: C419
             raise ValueError(
                 f"edges has shape {tuple(edges.shape)}; pass one that broadcasts to "
                 f"{(*shape, edges.shape[-1])}: a partition for each of bank.frame_times(length)"
             )
         if cuts.device != like.device:
-            raise ValueError(
-                f"edges is on {cuts.device}; move it to {like.device}, with the signal"
-            )
-        return self._responses(None, like) if cuts.numel() == 0 else self._responses_for(cuts, like)
+            raise ValueError(f"edges is on {cuts.device}; move it to the signal's {like.device}")
+        return self._table(None, like) if cuts.numel() == 0 else self._designed(cuts, like)
 
-    def _responses_for(self, cuts: Tensor, like: Tensor) -> list[_Response]:
-        n_fft, device, cuts = self.n_fft, like.device, cuts / self._design.sample_rate
-        shaped = "response" in self._design.learnable
+    def _designed(self, cuts: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+        """`_table` for partitions in Hz."""
+        n_fft, device, cuts = self.n_fft, like.device, cuts / self.sample_rate
+        shaped = "response" in self._design["learnable"]
         if shaped:
             # The factor is constant on each of a few equal slices of the band.
             weights = bounded_ripples(self._value("shape", device))
             factors = 1 + weights @ self._constant("cosines", device)
             places = torch.linspace(0, 1, RIPPLES + 1, dtype=widest(device), device=device)
-        responses = []
+        bins, gains = [], []
         for bands, (hop, _) in zip(self.group_slices, self._layout.hops, strict=True):
             low, high = cuts[..., :-1][..., bands, None], cuts[..., 1:][..., bands, None]
             window, size = self._constant("window", device)[::hop], n_fft // hop
@@ -244,80 +260,58 @@ class VaryingBank(FramedBank):
                 ends = (slices[..., :-1, :], slices[..., 1:, :])
             taps = torch.stack(filters.band_taps(torch, time, *ends, window, window), -1)
             taps = (taps * factors[bands, :, None, None]).sum(-3) if shaped else taps
-            gain = zero_phase_responses((2 * hop * taps).to(like.real.dtype), size)
-            responses.append((self._bins((low + high) / 2, size), gain))
-        return responses
+            gains.append(
+                zero_phase_responses((2 * hop * taps).to(like.real.dtype), size).flatten(-2)
+            )
+            # The `size` bins around the band's centre, with bin `b` at `b % size`.
+            first = (
+                torch.ceil((low + high).detach() / 2 * n_fft - (size / 2 + 0.0013)).long() % n_fft
+            )
+            shift, own = first % size, torch.arange(size, device=device)
+            start = torch.where(own < shift, (first - shift + size) % n_fft, first - shift)
+            bins.append((start + own).flatten(-2))
+        return torch.cat(bins, -1), torch.cat(gains, -1)
 
-    def _bins(self, centers: Tensor, size: int) -> Tensor:
-        """The `size` bins around each of `centers`, `(..., bands, 1)`, with bin `b` in `b % size`.
-
-        These are the slots of `tables.slots_around`, in a few passes: here there is a table for
-        every frame, and `size` divides `n_fft`.
-        """
-        n_fft, slots = self.n_fft, torch.arange(size, device=centers.device)
-        if size == n_fft:
-            return slots.expand(centers.shape[-2], -1)
-        first = torch.ceil(centers.detach() * n_fft - (size / 2 + 0.0013)).long() % n_fft
-        shift = first % size
-        return torch.where(slots < shift, (first - shift + size) % n_fft, first - shift) + slots
-
-    def _spectra(self, x: Tensor) -> Tensor:
-        """`(..., frames, n_fft)`: the FFT of each faded frame, centred among zeros."""
-        x = as_signal(x)
-        hop, length = self.hop_length, x.shape[-1]
-        count = self._count(length)
-        blocks = pad(x, (hop, count * hop - length)).unflatten(-1, (count + 1, hop))
+    def _frames(self, x: Tensor) -> Tensor:
+        """`(..., frames, n_fft)`: each faded frame, centred among zeros."""
+        x, hop = as_signal(x), self.hop_length
+        count = self._counts(x.shape[-1])[0]
+        blocks = pad(x, (hop, count * hop - x.shape[-1])).unflatten(-1, (count + 1, hop))
         frames = torch.cat([blocks[..., :-1, :], blocks[..., 1:, :]], -1)
-        frames = frames * self._constant("fade", x.device, x.dtype)
-        return fft.fft(pad(frames, (self.n_fft // 2 - hop,) * 2), norm="forward")
+        return pad(frames * self._constant("fade", x.device, x.dtype), (self.n_fft // 2 - hop,) * 2)
 
-    def _filtered(self, spectra: Tensor, response: _Response) -> Tensor:
-        """`(..., frames, bands, size)`: the spectra of a group's bands."""
-        index, gain = response
-        if index.shape[-1] == self.n_fft:
-            return spectra[..., None, :] * gain
-        taken = spectra.gather(-1, index.flatten(-2).expand(*spectra.shape[:-1], -1))
-        return taken.unflatten(-1, index.shape[-2:]) * gain
+    def _on_bins(self, bins: Tensor, values: Tensor) -> Tensor:
+        """`(..., n_fft)`: the sum of the real values at each bin."""
+        total = values.new_zeros(*values.shape[:-1], self.n_fft)
+        return total.scatter_add(-1, bins.expand_as(values), values)
 
-    def _spread(self, values: Tensor, index: Tensor, total: Tensor | None = None) -> Tensor:
-        """Add `(..., slots)` at their bins to `total`, `(..., n_fft)`; in place if it can."""
-        total = values.new_zeros(*values.shape[:-1], self.n_fft) if total is None else total
-        add = total.scatter_add_ if eager(total, values) else total.scatter_add
-        return add(-1, index.expand(values.shape), values)
+    def _responses(self, bins: Tensor, gains: Tensor) -> Tensor:
+        """`(..., bands, n_fft)`: a table as each band's response at all bins."""
+        each = zip(bins.split(self.sizes, -1), gains.split(self.sizes, -1), strict=True)
+        return torch.stack([self._on_bins(*band) for band in each], -2)
 
-    def _summed(self, groups: Sequence[Tensor], responses: Sequence[_Response]) -> Tensor:
-        """The sum over all bands, `(..., n_fft)`, of values at their slots."""
-        total = None
-        for group, (index, _) in zip(groups, responses, strict=True):
-            total = self._spread(group.flatten(-2), index.flatten(-2), total)
-        assert total is not None
-        return total
-
-    def _equaliser(self, responses: Sequence[_Response]) -> Tensor:
-        """The gain that makes the bands sum to the input: nearly 1 unless they have learned."""
-        total = self._summed([gain for _, gain in responses], responses)
-        return 2 / (total + total.flip(-1).roll(1, -1))
-
-    def _signal(self, spectra: Tensor, length: int) -> Tensor:
-        buffers = fft.ifft(spectra, norm="forward").real
+    def _signal(self, buffers: Tensor, length: int) -> Tensor:
         total = overlap_add(buffers, self.hop_length)
         return total.narrow(-1, self.n_fft // 2, length).contiguous()
 
     def forward(self, x: Tensor, edges: Tensor | None = None) -> Subbands:
         """The bands of `x`, `(..., time)`; band `k` is `(..., frames, sizes[k])`, complex.
 
-        Step `m` of frame `t` is at sample `t * hop_length - n_fft // 2 + m * hops[k]`.
+        Sample `m` of frame `t` is at time `t * hop_length - n_fft // 2 + m * hops[k]`.
 
         Args:
             x: A real signal.
             edges: `(..., frames, count)` in Hz, or a shape that broadcasts to that: a partition
                 (see `partition`) for each of `frame_times(time)`. By default `self.edges`.
         """
-        spectra = self._spectra(x)
-        groups = [
-            fft.ifft(self._filtered(spectra, response), norm="forward")
-            for response in self._responses(edges, spectra)
-        ]
+        spectra = fft.fft(self._frames(x), norm="forward")
+        bins, gains = self._table(edges, spectra)
+        parts = torch.stack([spectra.real, spectra.imag])
+        read = parts.gather(-1, bins.expand(*parts.shape[:-1], -1)) * gains
+        counts, sizes = self._layout.counts, [self.n_fft // hop for hop, _ in self._layout.hops]
+        read = torch.complex(*read).split([a * b for a, b in zip(counts, sizes, strict=True)], -1)
+        each = zip(read, counts, sizes, strict=True)
+        groups = [fft.ifft(r.unflatten(-1, (a, b)), norm="forward") for r, a, b in each]
         return Subbands._make(groups, x.shape[-1], self._layout if edges is None else self._marked)
 
     def inverse(self, sub: Subbands, edges: Tensor | None = None) -> Tensor:
@@ -326,21 +320,24 @@ class VaryingBank(FramedBank):
         Args:
             sub: Bands of this bank, changed or not.
             edges: Those of the analysis, since a decimated band does not say where in the spectrum
-                it came from.
+                it came from. Other edges put the bands in other places.
 
         Returns:
             `(..., time)`: the input, if the bands are unchanged.
         """
         if isinstance(sub, Subbands) and sub._layout.key == self._joined.key:
             raise ValueError("sub has been joined; invert the frames from before bank.join(sub)")
-        groups, had_edges = self._frames_of(sub)
+        groups = self._invertible(sub, is_complex=True)
+        had_edges = sub._layout.key == self._marked.key
         if had_edges and edges is None:
             raise ValueError("sub came from bank(x, edges); pass them again: inverse(sub, edges)")
         if edges is not None and not had_edges:
             raise ValueError("sub came from bank(x) without edges; pass them to both or to neither")
-        responses = self._responses(edges, groups[0][..., 0, :])
-        spectra = self._summed([fft.fft(group, norm="forward") for group in groups], responses)
-        return self._signal(spectra * self._equaliser(responses), sub.length)
+        bins, gains = self._table(edges, groups[0][..., 0, :])
+        values = torch.cat([fft.fft(group, norm="forward").flatten(-2) for group in groups], -1)
+        spectra = torch.complex(*self._on_bins(bins, torch.stack([values.real, values.imag])))
+        spectra = spectra / _both_sides(self._on_bins(bins, gains))
+        return self._signal(fft.ifft(spectra, norm="forward").real, sub.length)
 
     def split(self, x: Tensor, edges: Tensor | None = None) -> Tensor:
         """Split a signal into full-rate bands that sum to it.
@@ -356,14 +353,14 @@ class VaryingBank(FramedBank):
             >>> VaryingBank([900, 1100], 8000).split(torch.randn(2000)).shape
             torch.Size([3, 2000])
         """
-        spectra = self._spectra(x)
-        responses = self._responses(edges, spectra)
-        rows = torch.cat([self._spread(self._filtered(spectra, r), r[0]) for r in responses], -2)
-        rows = rows * self._equaliser(responses)[..., None, :]
+        frames, half = self._frames(x), self.n_fft // 2 + 1
+        responses = _both_sides(self._responses(*self._table(edges, frames)))[..., :half]
+        shares = responses / responses.sum(-2, keepdim=True)
+        rows = fft.irfft(fft.rfft(frames)[..., None, :] * shares, self.n_fft)
         return self._signal(rows.transpose(-3, -2), x.shape[-1])
 
     def join(self, sub: Subbands) -> Subbands:
-        """Overlap-add the frames, so that band `k` is one signal `(..., steps)` at its own rate.
+        """Overlap-add the frames, so that band `k` is one signal `(..., samples)` at its own rate.
 
         The result has one time axis, and so `power`, `crop` and `times`. It is for features:
         `inverse` needs the frames apart.
@@ -376,17 +373,66 @@ class VaryingBank(FramedBank):
             >>> bank.join(bank(torch.randn(8000))).power(80).shape
             torch.Size([3, 101])
         """
-        groups = [
-            overlap_add(group.transpose(-3, -2), self.hop_length // hop)
-            for group, (hop, _) in zip(self._frames_of(sub)[0], self._layout.hops, strict=True)
-        ]
+        each = zip(self._invertible(sub, is_complex=True), self._layout.hops, strict=True)
+        groups = [overlap_add(g.transpose(-3, -2), self.hop_length // hop) for g, (hop, _) in each]
         return Subbands._make(groups, sub.length, self._joined)
 
     def extra_repr(self) -> str:
-        design, state = self._design, "learnable" if self._learns else "learned"
+        learnable, state = self._design["learnable"], "learnable" if self._learns else "learned"
         return (
-            f"{len(self)} bands at {design.sample_rate:g} Hz, n_fft={self.n_fft}, "
-            f"hop_length={self.hop_length}, crossfade={design.crossfade!r}, "
+            f"{len(self)} bands at {self.sample_rate:g} Hz, n_fft={self.n_fft}, "
+            f"hop_length={self.hop_length}, crossfade={self._design['crossfade']!r}, "
             f"sizes {min(self.sizes)} to {max(self.sizes)}"
-            + (f", {state}={design.learnable}" if design.learnable else "")
+            + (f", {state}={learnable}" if learnable else "")
         )
+
+
+def _both_sides(response: Tensor) -> Tensor:
+    """What a response does to a real signal whose real part is kept: its even part."""
+    return (response + response.flip(-1).roll(1, -1)) / 2
+
+
+def _window_and_hop(window: Any, hop: int | None, n_fft: int) -> tuple[np.ndarray, int]:
+    """Both, such that a frame of two hops and the window's ringing fit in the FFT."""
+    if n_fft % 2:
+        raise ValueError(f"n_fft = {n_fft} is odd; use an even size, best a power of two")
+    room = None if hop is None else n_fft - 2 * whole("hop_length", hop, most=n_fft // 2 - 1) + 1
+    taps = window_for(window, n_fft, room)
+    longest = (n_fft - len(taps) + 1) // 2
+    if hop is not None and hop > longest:
+        raise ValueError(
+            f"hop_length = {hop} is too long: two hops and the window's ringing must fit in "
+            f"n_fft = {n_fft}; use {longest} or less, or a shorter window"
+        )
+    return taps, hop or 1 << (longest.bit_length() - 1)
+
+
+def _max_widths(max_width: Any, widths: np.ndarray, top: float) -> np.ndarray:
+    if max_width is None:
+        return np.minimum(_MAX_STRETCH * widths, top)
+    listed = max_width if is_sequence(max_width) else [max_width] * len(widths)
+    if len(listed) != len(widths):
+        raise ValueError(
+            f"max_width has {len(listed)} entries; pass {len(widths)}, one a band, counting those "
+            "that complete the spectrum below and above the edges"
+        )
+    limits = np.array([number(f"max_width[{k}]", hz, above=0) for k, hz in enumerate(listed)])
+    for k in np.flatnonzero(limits < widths * (1 - 1e-6)):
+        raise ValueError(
+            f"max_width = {limits[k]:g} Hz for band {k}, which starts {widths[k]:g} Hz wide; raise "
+            "it, or pass a list with one width a band"
+        )
+    return np.clip(limits, widths, top)
+
+
+def _sizes(needed: np.ndarray, n_fft: int, hop_length: int) -> tuple[int, ...]:
+    """The least sizes that hold so many bins, and put all frames' samples on one grid through 0."""
+    max_hop = math.gcd(n_fft // 2, hop_length)
+    choices = [n_fft // hop for hop in range(max_hop, 0, -1) if max_hop % hop == 0]
+    sizes = tuple(next((size for size in choices if size >= bins), n_fft) for bins in needed)
+    if sum(sizes) > _MOST_SAMPLES:
+        raise ValueError(
+            f"{len(sizes):,} bands with n_fft = {n_fft:,} have {sum(sizes):,} samples a frame, "
+            f"above the limit of {_MOST_SAMPLES:,}; lower n_fft or max_width, or use fewer edges"
+        )
+    return sizes

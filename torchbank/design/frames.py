@@ -1,6 +1,7 @@
-"""The designs of the banks that work frame by frame (Smith, "Audio FFT Filter Banks").
+"""A FrameBank's numbers (Smith, "Audio FFT Filter Banks"), and the factor that it can learn.
 
-The factor comes before the window, so the filters keep their length and their transitions.
+The factor is `1 + p`, where `p` is a few cosines across the band. It comes before the window, so
+the filters keep their length and their transitions.
 
 A range of bins is half-open, and may start below 0 or end past `n_fft`: the spectrum is a circle.
 """
@@ -8,37 +9,31 @@ A range of bins is half-open, and may start below 0 or end past `n_fft`: the spe
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence, Sized
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import few, flag, number, one_of, whole
-from .prototypes import chebyshev, main_lobe, window_for
-from .rules import learnable_names
-from .scales import complete_edges, is_sequence, nyquist
+from .._arguments import few, finite_array, one_of, whole
+from .prototypes import main_lobe, window_for
+
+Range = tuple[int, int]
 
 RIPPLES = 9
 RADIUS = 0.5
 """`|p|` stays under this."""
+_MOST_NUMBERS = 1 << 24
 
 
 def ripple_cosines(position: np.ndarray) -> np.ndarray:
-    """`(TERMS, *position.shape)`: the terms of `p`, where a band runs from position 0 to 1."""
+    """`(RIPPLES, *position.shape)`: the terms of `p`, where a band runs from position 0 to 1."""
     return np.cos(np.pi * np.multiply.outer(np.arange(RIPPLES), position))
 
 
 def bounded_ripples(shape: Any) -> Any:
-    """The weights of the terms, `(bands, TERMS)`, whose magnitudes sum to less than `RADIUS`."""
+    """The weights of the terms, `(bands, RIPPLES)`, whose magnitudes sum to less than `RADIUS`."""
     total = ((shape * shape + 1e-6) ** 0.5).sum(-1)[:, None]
     return shape * (RADIUS / (1 + total * total) ** 0.5)
-
-
-Range = tuple[int, int]
-
-# Synthesis would amplify rounding by more than 60 dB at a bin this far under the strongest.
-_HOLE = 1e-3
-_MOST_LEAKAGE = 0.2
 
 
 def arc(chosen: np.ndarray) -> Range:
@@ -48,19 +43,8 @@ def arc(chosen: np.ndarray) -> Range:
     return int(bins[widest]) - (n_fft if widest else 0), int(bins[widest - 1]) + 1
 
 
-class _Plain:
-    """A design whose fields are plain types, and are stored as they are."""
-
-    def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-    @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Any:
-        return cls(**data)
-
-
 @dataclasses.dataclass(frozen=True)
-class FrameDesign(_Plain):
+class FrameDesign:
     """Plain numbers, with every rule already applied.
 
     Attributes:
@@ -78,15 +62,22 @@ class FrameDesign(_Plain):
     lead: int
     passbands: tuple[Range, ...]
     asked: int
-    transition: int
     spans: tuple[Range, ...]
-    window: tuple[float, ...]
-    given: tuple[Any, ...]
     stopband: str
     synthesis: str
     onesided: bool
-    half_bin: bool
     learnable: bool
+    half_bin: bool = False
+    transition: int = 0
+    window: tuple[float, ...] = ()
+    given: tuple[Any, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        return cls(**data)
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -151,15 +142,13 @@ class FrameDesign(_Plain):
             A bound on the relative error that aliasing leaves after one pass of the dual.
         """
         responses = self.responses()
-        learned_range = (
-            RADIUS * np.abs(self.changes()).max(0) if self.learnable else 0 * responses.real
-        )
+        swing = RADIUS * np.abs(self.changes()).max(0) if self.learnable else 0 * responses.real
         if self.synthesis == "sum":
             total = np.abs(self._both_sides(responses.sum(0)))
-            self._refuse_holes(total - self._both_sides(learned_range.sum(0)), total.max())
+            self._refuse_holes(total - self._both_sides(swing.sum(0)), total.max())
             return 0.0
-        spans, most = self.inside(self.spans), np.abs(responses) + learned_range
-        least = np.maximum(np.abs(responses) - learned_range, 0) * spans
+        spans, most = self.inside(self.spans), np.abs(responses) + swing
+        least = np.maximum(np.abs(responses) - swing, 0) * spans
         power = self._both_sides((least**2).sum(0))
         self._refuse_holes(np.sqrt(power), math.sqrt(power.max()))
         errors = np.zeros(self.n_fft)
@@ -168,7 +157,7 @@ class FrameDesign(_Plain):
             folded = np.bincount((aliased - first) % len(own), gain[aliased % self.n_fft], len(own))
             errors[own % self.n_fft] += gain[own % self.n_fft] * folded
         leakage = float(self._both_sides(errors / power).max())
-        if leakage > _MOST_LEAKAGE:
+        if leakage > 0.2:
             raise ValueError(
                 f"sizes = {self.sizes} let too much alias ({20 * math.log10(leakage):.0f} dB) for "
                 "synthesis='dual'; use sizes='auto' and stopband='zero', or synthesis='sum'"
@@ -176,7 +165,8 @@ class FrameDesign(_Plain):
         return leakage
 
     def _refuse_holes(self, least: np.ndarray, most: float) -> None:
-        if least.min() <= _HOLE * most:
+        # Synthesis would amplify rounding by more than 60 dB at such a bin.
+        if least.min() <= 1e-3 * most:
             other = ", or use synthesis='dual'" if self.synthesis == "sum" else ""
             side = "" if self.onesided else ", or pass onesided=True for real signals"
             raise ValueError(
@@ -186,107 +176,59 @@ class FrameDesign(_Plain):
 
     def describe(self) -> dict[str, Any]:
         """The design in JSON types. A user's responses are bulky, so checksums stand for them."""
-        described = dict(vars(self))
-        described["window"] = np.round(self.window, 12).tolist()
+        described = vars(self) | {"window": np.round(self.window, 12).tolist()}
         if self.given:
             probe = np.exp(1j * np.sqrt(np.arange(self.n_fft)))
             described["given"] = np.abs(self._unsmoothed() + probe).sum(-1).tolist()
         return described
 
 
-LARGEST_FFT = 1 << 20
-_MOST_NUMBERS = 1 << 24
-
-
 def from_passbands(
-    n_fft: Any,
-    passbands: Any,
-    window: Any,
-    frame_length: Any,
-    sizes: Any,
-    *,
-    onesided: Any,
-    half_bin: Any,
-    **options: Any,
+    n_fft: int, passbands: Any, window: Any, frame_length: int | None, sizes: Any, **options: Any
 ) -> FrameDesign:
-    """The design of `FrameBank(...)`."""
-    n_fft = whole("n_fft", n_fft, most=LARGEST_FFT)
-    onesided, half_bin = flag("onesided", onesided), flag("half_bin", half_bin)
+    """The design of `FrameBank(...)`, whose other arguments are `options`."""
     room = None
     if frame_length is not None:
-        frame_length = whole("frame_length", frame_length, most=n_fft)
-        room = n_fft - frame_length + 1
+        room = n_fft - whole("frame_length", frame_length, most=n_fft) + 1
     taps = () if window is None else tuple(window_for(window, n_fft, room).tolist())
-    frame_length = frame_length or n_fft - max(len(taps), 1) + 1
-    n_bins = (n_fft - half_bin) // 2 + 1 if onesided else n_fft
-    if isinstance(passbands, Sized):
-        _check_size("passbands", len(passbands), n_fft)
-    asked, free = _partition(passbands, n_bins, wrap=not onesided)
-    if onesided:
+    length = int(frame_length or n_fft - max(len(taps), 1) + 1)
+    n_bins = (n_fft - options["half_bin"]) // 2 + 1 if options["onesided"] else n_fft
+    asked, free = _partition(passbands, n_bins, wrap=not options["onesided"])
+    if options["onesided"]:
         # What is left at 0 Hz and at Nyquist lies too far apart for one small inverse FFT.
         residual = np.flatnonzero(np.diff(np.r_[False, free, False])).reshape(-1, 2).tolist()
     else:
-        residual = [list(arc(free))] if free.any() else []
-    bands = (*asked, *((low, high) for low, high in residual))
-    _check_size("passbands", len(bands), n_fft)
+        residual = [arc(free)] if free.any() else []
+    bands, lead = (*asked, *map(tuple, residual)), (n_fft - length) // 2
+    if len(bands) * n_fft > _MOST_NUMBERS:
+        raise ValueError(
+            f"passbands gives {len(bands)} bands, which with n_fft = {n_fft} need more than "
+            f"{_MOST_NUMBERS} numbers of responses; lower either, or use a FilterBank, which "
+            "stores only each band's own bins"
+        )
     transition = math.ceil(main_lobe(taps, n_fft) - 1e-9) if taps else 0
-    return FrameDesign(
-        n_fft=n_fft,
-        frame_length=frame_length,
-        lead=(n_fft - frame_length) // 2,
-        passbands=bands,
-        asked=len(asked),
-        transition=transition,
-        spans=_spans(bands, transition, sizes, n_fft),
-        window=taps,
-        given=(),
-        onesided=onesided,
-        half_bin=half_bin,
-        **_options(**options),
-    )
+    options |= {"transition": transition, "window": taps}
+    spans = _spans(bands, transition, sizes, n_fft)
+    return FrameDesign(n_fft, length, lead, bands, len(asked), spans, **options)
 
 
 def from_responses(
-    responses: Any, stopband_db: Any, frame_length: Any, sizes: Any, onesided: Any, **options: Any
+    responses: Any, stopband_db: float, frame_length: int | None, sizes: Any, **options: Any
 ) -> FrameDesign:
-    """The design of `FrameBank.from_responses(...)`."""
-    if len(getattr(responses, "shape", ())) == 2:
-        _check_size("responses", *responses.shape)
-    few("responses", responses, _MOST_NUMBERS)
-    try:
-        listed = responses.tolist() if hasattr(responses, "tolist") else responses
-        values = np.array(listed, dtype=complex)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"responses = {responses!r:.60} is not an array of numbers; pass (bands, n_fft)"
-        ) from None
+    """The design of `FrameBank.from_responses(...)`, whose other arguments are `options`."""
+    values = finite_array("responses", responses, _MOST_NUMBERS, "(bands, n_fft)")
     if values.ndim != 2 or not values.size:
         raise ValueError(f"responses has shape {values.shape}; pass (bands, n_fft)")
-    _check_size("responses", *values.shape)
-    n_fft, gains = values.shape[1], np.abs(values)
-    for k, peak in enumerate(gains.max(-1)):
-        if not 0 < peak < math.inf:
-            raise ValueError(f"responses[{k}] peaks at {peak}; make it finite and not all zero")
-    floor = 10 ** (-number("stopband_db", stopband_db, above=0, least=1e-3, most=300) / 20)
-    bands = tuple(_around_peak(gain, floor) for gain in gains)
-    frame_length = max(n_fft // 2, 1) if frame_length is None else frame_length
-    frame_length = whole("frame_length", frame_length, most=n_fft)
-    room = n_fft - frame_length
+    n_fft = values.shape[1]
+    for k in np.flatnonzero(~values.any(-1)):
+        raise ValueError(f"responses[{k}] is all zero; leave that band out")
+    bands = tuple(_around_peak(gain, 10 ** (-stopband_db / 20)) for gain in np.abs(values))
+    length = max(n_fft // 2, 1) if frame_length is None else frame_length
+    length = whole("frame_length", length, most=n_fft)
     parts = [values.real, values.imag] if values.imag.any() else [values.real]
-    return FrameDesign(
-        n_fft=n_fft,
-        frame_length=frame_length,
-        lead=_lead(values, room) if len(parts) == 2 else room // 2,
-        passbands=bands,
-        asked=len(bands),
-        transition=0,
-        spans=_spans(bands, 0, sizes, n_fft),
-        window=(),
-        given=tuple(part.tolist() for part in parts),
-        onesided=flag("onesided", onesided),
-        half_bin=False,
-        **_options(**options),
-    )
+    lead = _lead(values, n_fft - length) if len(parts) == 2 else (n_fft - length) // 2
+    spans, given = _spans(bands, 0, sizes, n_fft), tuple(part.tolist() for part in parts)
+    return FrameDesign(n_fft, length, lead, bands, len(bands), spans, given=given, **options)
 
 
 def _around_peak(gain: np.ndarray, floor: float) -> Range:
@@ -307,36 +249,12 @@ def _lead(responses: np.ndarray, room: int) -> int:
     return int(best[len(best) // 2])
 
 
-def _options(stopband: Any, synthesis: Any, learnable: Any) -> dict[str, Any]:
-    if learnable is not None and not isinstance(learnable, bool):
-        names = learnable if isinstance(learnable, list | tuple | set) else [learnable]
-        if any(not isinstance(name, str) or name != "response" for name in names):
-            raise ValueError(
-                f"learnable = {learnable!r} is not offered; use 'response' or True, or a "
-                "VaryingBank or FilterBank to learn edges"
-            )
-    return {
-        "stopband": one_of("stopband", stopband, ("zero", "alias")),
-        "synthesis": one_of("synthesis", synthesis, ("sum", "dual")),
-        "learnable": bool(learnable),
-    }
-
-
-def _check_size(name: str, n_bands: int, n_fft: int) -> None:
-    if n_bands * n_fft > _MOST_NUMBERS:
-        raise ValueError(
-            f"{name} gives {n_bands} bands, which with n_fft = {n_fft} need more than "
-            f"{_MOST_NUMBERS} numbers of responses; lower either, or use a FilterBank, which "
-            "stores only each band's own bins"
-        )
-
-
 def _listed(name: str, value: Any, wanted: str) -> list[Any]:
-    value = few(name, value, LARGEST_FFT)
+    value = few(name, value, 1 << 13)
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, str | bytes) or not hasattr(value, "__iter__"):
         raise TypeError(f"{name} = {value!r} is not a list; pass {wanted}")
-    return few(name, list(itertools.islice(value, LARGEST_FFT + 1)), LARGEST_FFT)
+    return list(itertools.islice(value, (1 << 13) + 1))
 
 
 def _partition(passbands: Any, n_bins: int, *, wrap: bool) -> tuple[list[Range], np.ndarray]:
@@ -415,107 +333,3 @@ def tighten(design: FrameDesign) -> FrameDesign:
     tight = dataclasses.replace(design, passbands=tuple(moved), spans=after)
     loose = dataclasses.replace(design, spans=before)
     return tight if sum(tight.sizes) < sum(loose.sizes) else loose
-
-
-MAX_STRETCH = 2.0
-_MOST_STEPS = 1 << 26
-
-
-@dataclasses.dataclass(frozen=True)
-class VaryingDesign(_Plain):
-    """Plain numbers, with every rule already applied.
-
-    Attributes:
-        edges: The default partition in Hz, from 0 to Nyquist.
-        inner: The first band that was asked for, and the one after the last.
-    """
-
-    sample_rate: float
-    edges: tuple[float, ...]
-    inner: tuple[int, int]
-    max_widths: tuple[float, ...]
-    n_fft: int
-    hop_length: int
-    sizes: tuple[int, ...]
-    window: tuple[float, ...]
-    crossfade: str
-    learnable: tuple[str, ...]
-
-    def fade(self) -> np.ndarray:
-        """The window of a frame, two hops long, whose shifts by one hop sum to 1."""
-        ramp = 1 - np.abs(np.arange(2 * self.hop_length) / self.hop_length - 1)
-        return np.sin(np.pi / 2 * ramp) ** 2 if self.crossfade == "hann" else ramp
-
-
-def make_varying_design(
-    edges: Any,
-    sample_rate: Any,
-    *,
-    n_fft: Any,
-    window: Any,
-    hop_length: Any,
-    crossfade: Any,
-    max_width: Any,
-    learnable: Any,
-) -> VaryingDesign:
-    """The design of `VaryingBank(...)`."""
-    top = nyquist(sample_rate)
-    complete, inner = complete_edges(edges, 2 * top)
-    n_fft = whole("n_fft", n_fft, least=8, most=LARGEST_FFT)
-    if n_fft % 2:
-        raise ValueError(f"n_fft = {n_fft} is odd; use an even size, best a power of two")
-    room = None
-    if hop_length is not None:
-        hop_length = whole("hop_length", hop_length, most=n_fft // 2 - 1)
-        room = n_fft - 2 * hop_length + 1
-    taps = window_for(chebyshev if window is None else window, n_fft, room)
-    longest = (n_fft - len(taps) + 1) // 2
-    hop_length = hop_length or 1 << (longest.bit_length() - 1)
-    if hop_length > longest:
-        raise ValueError(
-            f"hop_length = {hop_length} is too long: two hops and the window's ringing must fit in "
-            f"n_fft = {n_fft}; use {longest} or less, or a shorter window"
-        )
-    widths = _max_widths(max_width, np.diff(complete), top)
-    needed = widths * n_fft / (2 * top) + 2 * main_lobe(taps, n_fft) + 1
-    # Hops that divide this put the steps of every frame on one grid through sample 0.
-    max_hop = math.gcd(n_fft // 2, hop_length)
-    hops = [hop for hop in range(1, max_hop + 1) if max_hop % hop == 0]
-    sizes = [
-        min([n_fft // h for h in hops if n_fft // h >= bins], default=n_fft) for bins in needed
-    ]
-    if sum(sizes) > _MOST_STEPS:
-        raise ValueError(
-            f"{len(sizes):,} bands with n_fft = {n_fft:,} have {sum(sizes):,} steps a frame, above "
-            f"the limit of {_MOST_STEPS:,}; lower n_fft or max_width, or use fewer edges"
-        )
-    return VaryingDesign(
-        sample_rate=2 * top,
-        edges=tuple(np.asarray(complete, dtype=float).tolist()),
-        inner=inner,
-        max_widths=tuple(widths.tolist()),
-        n_fft=n_fft,
-        hop_length=hop_length,
-        sizes=tuple(sizes),
-        window=tuple(taps.tolist()),
-        crossfade=one_of("crossfade", crossfade, ("hann", "bartlett")),
-        learnable=learnable_names(learnable),
-    )
-
-
-def _max_widths(max_width: Any, widths: np.ndarray, top: float) -> np.ndarray:
-    if max_width is None:
-        return np.minimum(MAX_STRETCH * widths, top)
-    listed = max_width if is_sequence(max_width) else [max_width] * len(widths)
-    if len(listed) != len(widths):
-        raise ValueError(
-            f"max_width has {len(listed)} entries; pass {len(widths)}, one a band, counting those "
-            "that complete the spectrum below and above the edges"
-        )
-    limits = np.array([number(f"max_width[{k}]", hz, above=0) for k, hz in enumerate(listed)])
-    for k in np.flatnonzero(limits < widths * (1 - 1e-6)):
-        raise ValueError(
-            f"max_width = {limits[k]:g} Hz for band {k}, which starts {widths[k]:g} Hz wide; raise "
-            "it, or pass a list with one width a band"
-        )
-    return np.clip(limits, widths, top)

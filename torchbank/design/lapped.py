@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from .._arguments import whole
+from .._arguments import RANGES
 from .tapers import Taper
 
-MOST_BLOCK = 1 << 20
 KNOTS = 1024
 RIPPLES = 8
 
@@ -13,20 +12,20 @@ RIPPLES = 8
 _LEAST_ROUNDED_BLOCK = 512
 _MOST_SHIFT = 1 / 8
 # The click's floor lies about 20 dB under the window's side lobes; a tone gathers some of it back.
-_HEADROOM_DB = 10.0
+HEADROOM_DB = 10.0
 
 
 def choose_block(asked: np.ndarray) -> int:
     """The block for edges given as fractions of Nyquist: the least that fits them, or nearly."""
     widths = np.diff(asked)
     narrower = np.minimum(np.append(widths, 1), np.append(1, widths))
-    block = _LEAST_ROUNDED_BLOCK
+    block, most = _LEAST_ROUNDED_BLOCK, RANGES["OrthogonalBank", "block"].most
     while (_off_grid(asked, block) > _MOST_SHIFT * narrower).any():
         block *= 2
-        if block > MOST_BLOCK:
+        if block > most:
             raise ValueError(
                 f"edges make a band of {widths.min():.3g} of the spectrum, which needs a block of "
-                f"more than {MOST_BLOCK:,} samples; widen it"
+                f"more than {most:,} samples; widen it"
             )
     candidates = np.arange(1, block + 1)
     for edge in asked:
@@ -41,13 +40,13 @@ def _off_grid(fraction: np.ndarray, block: int | np.ndarray) -> np.ndarray:
 def snap(
     edges: np.ndarray, inner: tuple[int, int], block: int | None
 ) -> tuple[list[int], tuple[int, int]]:
-    """Whole-spectrum edges in Hz as steps of the grid, and the range of the bands asked for.
+    """Whole-spectrum edges in Hz as points of the grid, and the range of the bands asked for.
 
-    The last step is the block. A leftover band that rounds to nothing is dropped.
+    The last point is the block. A leftover band that rounds to nothing is dropped.
     """
     asked = edges[inner[0] : inner[1] + 1]
     fractions = asked / edges[-1]
-    block = choose_block(fractions) if block is None else whole("block", block, most=MOST_BLOCK)
+    block = block or choose_block(fractions)
     cells = np.round(fractions * block).astype(int).tolist()
     for i in np.flatnonzero(np.diff(cells) == 0)[:1]:
         raise ValueError(
@@ -60,14 +59,9 @@ def snap(
 
 
 def reaches(cells: list[int], overlap: float) -> np.ndarray:
-    """How many steps of the grid each edge's transition covers on either side; 0 at the ends."""
+    """How many cells of the grid each edge's transition covers on either side; 0 at the ends."""
     widths = np.diff(cells)
     return np.pad(overlap * np.minimum(widths[:-1], widths[1:]), 1)
-
-
-def side_lobes(stopband_db: float) -> float:
-    """The side lobes in dB of the Chebyshev window that gives a stopband."""
-    return stopband_db + _HEADROOM_DB
 
 
 def initial_angles(side_lobes_db: float) -> np.ndarray:

@@ -11,7 +11,7 @@ BANKS = [
     Case("portnoff", lambda: tb.PortnoffBank(6, NYQUIST, hop_length=3), float64_db=280),
     Case(
         "portnoff-learnable-complex",
-        lambda: tb.PortnoffBank(6, NYQUIST, hop_length=2, learnable=True, complex_input=True),
+        lambda: tb.PortnoffBank(6, NYQUIST, hop_length=2, learnable=True, onesided=False),
         complex_input=True,
         float64_db=280,
     ),
