@@ -14,8 +14,6 @@ from scipy.signal import fftconvolve
 
 import torchbank as tb
 from tests.support import shaken, snr, tone
-from torchbank.cli.audio.filtering import BlockFilter
-from torchbank.cli.audio.reading import Recording
 
 EDGES = [0, 500, 2000, 8000]
 
@@ -29,14 +27,10 @@ def columns(text):
     return {name: np.array([float(row[name]) for row in rows]) for name in rows[0]}
 
 
-@pytest.mark.parametrize(
-    ("blocks", "more"), [(0, 1), (0, 777), (1, -1), (1, 0), (1, 1), (2, 100), (3, 5003)]
-)
-def test_split_in_blocks_equals_the_whole_signal_split(blocks, more, noise, run):
-    noise(length=500_000, channels=1)
-    with Recording(Path("in.wav")) as recording:
-        counts = [n for _, n in BlockFilter(tb.FilterBank(EDGES, 16_000)).spectra(recording)]
-    x = noise(length=blocks * counts[0] + more)
+# This bank's blocks have 61,440 new samples, and 2,048 of context on each side.
+@pytest.mark.parametrize("length", [1, 777, 61_439, 61_440, 61_441, 63_488, 122_980, 189_323])
+def test_split_in_blocks_equals_the_whole_signal_split(length, noise, run):
+    x = noise(length=length)
     paths = run("split in.wav --edges 500,2k --out bands").split()
     names = ["in_00_0-500Hz.wav", "in_01_500-2000Hz.wav", "in_02_2000-8000Hz.wav"]
     assert paths == [str(Path("bands", name)) for name in names]
@@ -138,6 +132,32 @@ def test_design_prints_its_figures_and_saves_a_bank_that_the_others_read(noise, 
     assert "for 16000 Hz, not 8000 Hz" in refusal("analyze in.wav --bank bank.json")
 
 
+@pytest.mark.parametrize(
+    ("options", "bank"),
+    [
+        ("--octave 3", lambda: tb.FilterBank.octave(16_000, 3, crossover="power")),
+        ("--crossover amplitude", lambda: tb.FilterBank.octave(16_000, crossover="amplitude")),
+        ("--erb 32 --max-latency 0.006", lambda: tb.FilterBank.erb(16_000, 32, max_latency=0.006)),
+    ],
+)
+def test_design_has_the_librarys_defaults(options, bank, run):
+    run(f"design -r 16k {options} -o bank.json")
+    assert json.loads(Path("bank.json").read_text()) == bank().to_dict()
+
+
+def test_a_saved_octave_bank_measures_as_the_option_does(noise, run):
+    noise()
+    run("design -r 16k --octave 3 -o bank.json")
+    assert run("analyze in.wav --bank bank.json") == run("analyze in.wav --octave 3")
+
+
+def test_a_bank_file_keeps_its_crossover(noise, run):
+    x, bank = noise(), tb.FilterBank.octave(16_000, crossover="amplitude")
+    Path("bank.json").write_text(json.dumps(bank.to_dict()))
+    bands = np.stack([read(path) for path in run("split in.wav --bank bank.json -o d").split()])
+    assert snr(bank.split(torch.from_numpy(x.T.copy())).permute(1, 2, 0), bands) > 120
+
+
 def test_the_demo_reuses_its_picture_and_overwrites_no_other(run):
     printed = run("demo")
     assert float(printed.split("the error is ")[1].split()[0]) > 125
@@ -158,9 +178,9 @@ def test_the_demo_takes_the_beginning_of_a_file_of_any_name(noise, run):
     [
         ("split in.wav", "--out"),
         ("split in.wav -o d --mel 8 --erb 8", "not allowed with"),
-        ("split in.wav -o d --mel 0", "--mel 0 is out of range; use 1 to 8,192"),
-        ("split in.wav -o d --mel 1000000", "--mel 1000000 is out of range"),
-        ("split in.wav -o d --f-max 9k", "--f-max = 9000 Hz is above the Nyquist"),
+        ("split in.wav -o d --mel 0", "--mel 0 is too small; use 1 or more"),
+        ("split in.wav -o d --mel 1000000", "--mel 1000000 is above the limit; use 8192"),
+        ("split in.wav -o d --f-max 9k", "--f-max 9000 Hz is above the Nyquist"),
         ("split in.wav -o d --f-min low", "'low' is not a frequency"),
         ("split in.wav -o d --edges 1k --f-min 50", "--f-min does not apply to --edges"),
         ("split in.wav -o d --edges 1k,9k", "value 2: 9000 Hz is outside the spectrum"),
@@ -176,9 +196,10 @@ def test_the_demo_takes_the_beginning_of_a_file_of_any_name(noise, run):
         ("analyze in.wav --weighting B", "invalid choice"),
         ("analyze in.wav --octave 3 --steady", "in.wav lasts 0.5 s"),
         ("design", "--sample-rate"),
-        ("design -r 16k --overlap 5e-324", "--overlap 5e-324 is out of range; use 1e-06 to 8"),
-        ("design -r 16k --max-latency 1e308", "--max-latency 1e+308 is out of range"),
-        ("design -r 16k --mel 80 --max-latency 0.01", "--max-latency = 0.01"),
+        ("design -r 16k --overlap 5e-324", "e-324 is too small; use 1e-12 or more"),
+        ("design -r 16k --max-latency 1e308", "--max-latency 1e+308 is too large"),
+        ("design -r 16k --mel 80 --max-latency 0.001", "--max-latency 0.001"),
+        ("design -r 16k --stopband-db 19.5", "--stopband-db 19.5 is too small; use 20"),
     ],
 )
 def test_mistakes_get_one_line(command, cause, noise, refusal):
@@ -220,22 +241,25 @@ def test_any_number_gives_a_result_or_one_line(command, values, noise, attempt):
 @pytest.mark.parametrize(
     ("written", "typed", "message"),
     [
-        (
-            "stopband_db",
-            "stopband",
-            "'stopband' is unknown; the nearest valid one is 'stopband_db'",
-        ),
-        ("halves", "Halves", "'Halves' is unknown; the nearest valid one is 'halves'"),
-        ("format", "fromat", "'fromat' is unknown; the nearest valid one is 'format'"),
-        ("overlap", "lap", "'request.lap' is unknown; the nearest valid one is 'request.overlap'"),
-        ("order", 'hop": 4, "order', "'hop' is unknown; the nearest valid one is 'hops'"),
-        ('scale": "linear", "onesided', "onesided", "'scale' is missing"),
+        ("stopband_db", "stopband", "'stopband'; the nearest valid key is 'stopband_db'"),
+        ("halves", "Halves", "'Halves'; the nearest valid key is 'halves'"),
+        ("format", "fromat", "is not a stored bank, which has a 'format'"),
+        ("overlap", "lap", "'lap'; the nearest valid key is 'overlap'"),
+        ("order", 'hop": 4, "order', "'hop'; the nearest valid key is 'hops'"),
     ],
 )
 def test_a_wrong_key_in_a_banks_file_is_named(written, typed, message, refusal):
     text = json.dumps(tb.FilterBank(EDGES, 16_000).to_dict())
     Path("bank.json").write_text(text.replace(f'"{written}"', f'"{typed}"'))
-    assert f"bank.json: the key {message}" in refusal("design --bank bank.json")
+    line = refusal("design --bank bank.json")
+    assert line.startswith("torchbank: bank.json: ") and message in line
+
+
+def test_a_missing_key_in_a_banks_file_is_named(refusal):
+    data = tb.FilterBank(EDGES, 16_000).to_dict()
+    del data["scale"]
+    Path("bank.json").write_text(json.dumps(data))
+    assert "'scale' is missing" in refusal("design --bank bank.json")
 
 
 def test_a_bank_of_a_later_format_is_not_blamed_for_its_keys(refusal):
@@ -250,6 +274,8 @@ def test_a_bank_of_a_later_format_is_not_blamed_for_its_keys(refusal):
         ("soundfile", "analyze in.wav"),
         ("tqdm", "split in.wav -o bands"),
         ("matplotlib.figure", "demo"),
+        ("matplotlib.figure", "analyze in.wav -o levels.png"),
+        ("chardet", "design --bank in.wav"),
     ],
 )
 def test_a_missing_extra_gets_one_line(module, command, noise, refusal, monkeypatch):
@@ -258,6 +284,6 @@ def test_a_missing_extra_gets_one_line(module, command, noise, refusal, monkeypa
     assert 'pip install ".[cli]"' in refusal(command)
 
 
-@pytest.mark.parametrize("command", ["", "demo", "design", "split", "analyze", "eq"])
+@pytest.mark.parametrize("command", ["", "demo", "design", "split", "analyze", "eq", "cqt"])
 def test_help(command, run):
     assert run(f"{command} --help").startswith(f"usage: torchbank {command}")

@@ -9,7 +9,7 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
 from tests.support import DATA, needs_data
-from torchbank.cli.settings import tables
+from torchbank.cli import tables
 
 
 def saved(name, content):
@@ -67,6 +67,14 @@ def test_edges(name, content):
         ("g.tsv", "\tfreq\tgainDb\n0\t125\t-1,5\n1\t1k\t+3 dB\n2\t4k\tmute\n"),
         ("g.txt", "Frequency (Hz)  Gain (dB)\n125  -1.5\n1 kHz  3 dB\n4000  -inf\n"),
         ("g.csv", "Hz,125,1k,4k\ndB,-1.5,3,-inf\n"),
+        ("g.csv", "Frequency;Gain\n125,0 Hz;-1,5 dB\n1,0 kHz;3,0 dB\n4,0 kHz;-inf dB\n"),
+        ("g.csv", "EQ gains, May; room 2\n\n125\t-1,5\n1000\t3\n4000\t-inf\n"),
+        ("g.csv", "note,hz,db\nlow; warm,125,-1.5\n,1k,3\nhigh|air,4k,-inf\n"),
+        ("g.csv", "hz;db\n125;\u20131,5\n1\xa0000;3\n4k;-inf\n".encode("cp1252")),
+        ("g.csv", "hz;db\n125;\u22121,5\n1k;3\n4k;-inf\n".encode("utf-16-le")),
+        ("g.csv", "hz,db,\u5907\u6ce8\n125,-1.5,\u4f4e\u97f3\n1k,3,\n4k,-inf,\n".encode("gbk")),
+        ("g.json", '[{"125": -1.5}, {"1k": 3}, {"4k": "mute"}]'),
+        ("g.json", '{"unit": "kHz", "gains": {"0.125": -1.5, "1": 3, "4": "mute"}}'),
         ("g.json", '{"gains": {"125": -1.5, "1k": 3, "4 kHz": "-inf"}}'),
         ("g.json", "[[125, -1.5], [1000, 3], [4000, -Infinity]]"),
         ("g.json", '[{"f": 125, "db": -1.5}, {"db": 3, "f": 1e3}, {"f": "4k", "db": "mute"}]'),
@@ -77,7 +85,7 @@ def test_edges(name, content):
 def test_gains_at_frequencies(name, content):
     found = tables.read_gains(saved(name, content))
     assert values(found.frequencies) == [125, 1000, 4000]
-    assert values(found.gains) == [-1.5, 3, -math.inf]
+    assert found.gains == [-1.5, 3, -math.inf]
 
 
 @pytest.mark.parametrize(
@@ -112,10 +120,10 @@ def test_a_file_of_gains_may_bring_its_edges(name, content, noise, run, refusal)
         ("e.csv", "low,high\n0,31,5\n", "line 2: 3 values stand under 2 names"),
         ("e.csv", "center_hz\n125\n250\n", "has no band edges"),
         ("e.csv", "", "no column of numbers"),
-        ("e.xlsx", b"PK\x03\x04", "save the sheet as CSV"),
+        ("e.xlsx", b"PK\x03\x04", "if it is a workbook, save it as CSV"),
         ("e.json", '{"edges": [\n100,\n1k]}', "line 3: not valid JSON"),
-        ("e.json", '{"edges": [\n100,\ntrue]}', r"line 3, edges\[1\]: 'true' is not"),
-        ("e.json", '{"edges": [100],\n"edges": [200]}', "line 2: 'edges' is given twice"),
+        ("e.json", '{"edges": [\n100,\ntrue]}', r"e.json, edges\[1\]: 'true' is not"),
+        ("e.json", '{"edges": [100],\n"edges": [200]}', "e.json: 'edges' is given twice"),
         ("e.toml", "\nedges = [1k]", "not valid TOML.*line 2"),
         ("e.csv", "1,080\n1,270\n920\n", "line 1: '1,080' could be 1080 Hz or 1.08 Hz"),
         ("g.csv", "Type,Fc,Q,Gain\nPK,125,0.7,3\n", "line 1: 'Q' and 'Type' cannot be applied"),
@@ -123,7 +131,7 @@ def test_a_file_of_gains_may_bring_its_edges(name, content, noise, run, refusal)
         ("g.csv", "channel,hz,db\nleft,125,3\n", "line 1: 'channel' cannot"),
         ("g.csv", "Hz,125,1k\ndB,1,2\nQ,1,1\n", "line 3: 'Q' cannot"),
         ("g.json", '[{"fc": 125, "q": 1, "gain": 3}]', "'q' cannot"),
-        ("g.toml", "preamp = -3\n[gains]\n125 = 3", "line 1: 'preamp' cannot"),
+        ("g.toml", "preamp = -3\n[gains]\n125 = 3", "g.toml, preamp: 'preamp' cannot"),
         ("g.csv", "hz,db\n125,3\n250,\n", "line 3: an empty value is not a gain"),
         ("g.csv", "hz,db\n125,3 Hz\n", "line 2: '3 Hz' is not a gain"),
         ("g.csv", "hz,db\n125,300\n", "line 2: a gain of 300 dB is too large"),

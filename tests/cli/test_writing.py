@@ -17,7 +17,7 @@ import soundfile
 from scipy.signal.windows import tukey
 
 from tests.support import ROOT, tone
-from torchbank.cli.audio import reading, writing
+from torchbank.cli import reading, writing
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, links and limits")
 EQ = "eq in.wav --edges 1k --gains 0,0"

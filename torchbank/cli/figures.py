@@ -1,74 +1,69 @@
-"""The pictures that commands save."""
+"""The pictures that commands save, as the bytes of a file of one of the `KINDS`."""
 
 import io
 import warnings
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from .. import plot
-from ..banks.filterbank import FilterBank
-from ..features.cqt import CQT
-from ..subbands import Subbands
-from .audio.levels import Levels
+from .. import CQT, FilterBank, Subbands, plot
+from .levels import Levels
+from .outputs import Draft
 from .terminal import printable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 KINDS = ("png", "svg", "pdf")
 
 
-class Picture:
-    """Axes in a row. Made before the work, so that a missing Matplotlib shows at once."""
+def require_matplotlib(drafts: list[Draft]) -> None:
+    """Fail before long work, and not after it, if a picture cannot be drawn."""
+    if any(draft.kind in KINDS for draft in drafts):
+        _axes(1)
 
-    def __init__(self, widths: tuple[float, ...]) -> None:
-        # A figure of its own needs no display, whichever backend the user has chosen.
-        from matplotlib.figure import Figure
 
-        self._figure = Figure(figsize=(11, 3.8), layout="constrained")
-        self._figure.subplots(1, len(widths), width_ratios=widths)
-        self._left, self._right = self._figure.axes[0], self._figure.axes[-1]
+def _axes(*widths: float) -> list[Any]:
+    """Axes in a row, on a figure of their own, which needs no display whatever the backend."""
+    from matplotlib.figure import Figure
 
-    def draw_cqt(self, frames: Tensor, cqt: CQT, name: str) -> None:
-        _title(plot.cqt(frames, cqt, ax=self._left), name)
+    figure = Figure(figsize=(11, 3.8), layout="constrained")
+    return list(figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0])
 
-    def draw_design(self, bank: FilterBank) -> None:
-        _title(plot.responses(bank, ax=self._left), f"Responses of {len(bank)} bands")
-        _title(plot.tiling(bank, ax=self._right), "One tile a coefficient")
 
-    def draw_subbands(self, bank: FilterBank, sub: Subbands, name: str) -> None:
-        _title(plot.responses(bank, ax=self._left), f"Responses of {len(bank)} bands")
-        _title(plot.subbands(sub, bank, ax=self._right), f"Subbands of {name}")
-
-    def draw_levels(self, bank: FilterBank, levels: Levels, name: str) -> None:
-        overall = 10 * np.log10(levels.overall().power[0] + 1e-30)
-        for channel, level in enumerate(overall, 1):
-            self._left.stairs(level, plot._edges(bank), baseline=None, label=f"channel {channel}")
-        if 1 < len(overall) <= 10:
-            self._left.legend()
-        plot._frequency_axis(self._left, "x", bank)
-        top = max(overall.max(), -120)
-        bottom = min(max(overall.min(), top - 100), top - 20)
-        self._left.set(ylabel="Level (dB)", ylim=(bottom - 3, top + 3))
-        self._left.grid(alpha=0.3)
-        _title(self._left, "Over the whole file")
-        starts = np.arange(0, len(levels.power), -(-len(levels.power) // plot._COLUMNS))
-        borders = np.append(levels.borders[starts], levels.borders[-1])
-        energy = np.add.reduceat(levels.power.mean(1).T * np.diff(levels.borders), starts, axis=1)
-        strip = (borders, slice(0, len(bank)), energy / np.diff(borders))
-        _title(plot._levels(self._right, bank, [strip]), name)
-
-    def render(self, kind: str) -> bytes:
-        """The bytes of a file of one of the `KINDS`."""
-        buffer = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            self._figure.savefig(buffer, format=kind, dpi=120)
+def _rendered(kind: str, titles: dict[Any, str]) -> bytes:
+    for ax, title in zip(titles, map(printable, titles.values()), strict=True):
+        short = title if len(title) <= 64 else f"{title[:61]}..."
+        ax.set_title(short, parse_math=False, usetex=False)
+    with warnings.catch_warnings(), io.BytesIO() as buffer:
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        ax.figure.savefig(buffer, format=kind, dpi=120)
         return buffer.getvalue()
 
 
-def _title(ax: "Axes", text: str) -> None:
-    text = printable(text)
-    ax.set_title(text if len(text) <= 64 else f"{text[:61]}...", parse_math=False, usetex=False)
+def of_cqt(kind: str, frames: Tensor, cqt: CQT, name: str) -> bytes:
+    return _rendered(kind, {plot.cqt(frames, cqt, ax=_axes(1)[0]): name})
+
+
+def of_bank(kind: str, bank: FilterBank, sub: Subbands | None = None, name: str = "") -> bytes:
+    """The responses, beside the subbands of a sound or else the tiling."""
+    left, right = _axes(1, 1)
+    titles = {plot.responses(bank, ax=left): f"Responses of {len(bank)} bands"}
+    if sub is None:
+        return _rendered(kind, titles | {plot.tiling(bank, ax=right): "One tile a coefficient"})
+    return _rendered(kind, titles | {plot.subbands(sub, bank, ax=right): f"Subbands of {name}"})
+
+
+def of_levels(kind: str, bank: FilterBank, levels: Levels, name: str) -> bytes:
+    """Each channel's levels over the whole file, beside their mean power against time."""
+    left, right = _axes(2, 3)
+    overall = 10 * np.log10(levels.overall().power[0, :, : len(bank)] + 1e-30)
+    for channel, level in enumerate(overall, 1):
+        left.stairs(level, bank.edges.numpy(), baseline=None, label=f"channel {channel}")
+    if 1 < len(overall) <= 10:
+        left.legend()
+    plot._frequency_axis(left, "x", bank)
+    top = max(overall.max(), -120)
+    left.set(ylabel="Level (dB)", ylim=(np.clip(overall.min(), top - 100, top - 20) - 3, top + 3))
+    left.grid(alpha=0.3)
+    borders, power = levels.pooled(-(-len(levels.power) // plot._COLUMNS))
+    plot._levels(right, bank, [(borders, slice(0, len(bank)), power.mean(1).T[: len(bank)])])
+    return _rendered(kind, {left: "Over the whole file", right: name})

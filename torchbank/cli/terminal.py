@@ -9,10 +9,11 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
-def say(text: str) -> None:
-    """Print one line of a result, whatever the encoding of standard output."""
+def say(lines: Iterable[str]) -> None:
+    """Print the lines of a result, whatever the encoding of standard output."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(printable(text).encode(encoding, "backslashreplace").decode(encoding))
+    for line in lines:
+        print(printable(line).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def tell(message: str) -> None:

@@ -1,6 +1,5 @@
 """Frequencies and gains as people write them: `1k`, `1,5 kHz`, `16 000`, `+3 dB`."""
 
-import argparse
 import math
 import re
 import unicodedata
@@ -106,20 +105,3 @@ def _value(cell: Cell, unit: str, mark: str | None) -> float | None:
     # Shifting the exponent keeps 22.05k exactly 22050.
     power = int(exponent[1:] or 0) + round(math.log10(scale))
     return float(f"{sign}{re.sub('[^0-9]', '', whole)}.{fraction}0e{power}")
-
-
-def _option(text: str, unit: str) -> float:
-    try:
-        return parse(Cell(text, ""), unit, "." if "." in text else None).value
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error).removeprefix(": ")) from None
-
-
-def frequency(text: str) -> float:
-    """The value of an option in Hz."""
-    return _option(text, "Hz")
-
-
-def decibels(text: str) -> float:
-    """The value of an option in dB."""
-    return _option(text, "dB")

@@ -1,1 +1,0 @@
-"""Audio files, read, filtered, measured and written a block at a time."""

@@ -1,1 +1,0 @@
-"""One module a command, each with `SUMMARY`, `add_arguments` and `run`."""

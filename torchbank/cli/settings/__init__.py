@@ -1,1 +1,0 @@
-"""From options and from the tables that people write to banks and gains."""
