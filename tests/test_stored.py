@@ -12,6 +12,9 @@ from tests.support import ROOT, snr
 
 FOLDERS = sorted((ROOT / "tests" / "fixtures").glob("format-*"))
 each_folder = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+# This loss takes logarithms of bands that hold only leakage. Its FFT no longer has room for the
+# margins, which moves the bands by -129 dB and the loss by -82 dB, as padding always did.
+LEAST_DB = {"loss": 80}
 
 
 def load(folder, name):
@@ -28,14 +31,14 @@ def test_checkpoints(folder):
     for name, checkpoint in load(folder, "checkpoints").items():
         module = MODULES[name]()
         module.load_state_dict(checkpoint)
-        assert snr(results[name], result(name, module)) > 90, name
+        assert snr(results[name], result(name, module)) > LEAST_DB.get(name, 90), name
 
 
 @each_folder
 def test_pickles(folder):
     results = load(folder, "results")
     for name, module in pickled(folder).items():
-        assert snr(results[name], result(name, module)) > 90, name
+        assert snr(results[name], result(name, module)) > LEAST_DB.get(name, 90), name
 
 
 @each_folder

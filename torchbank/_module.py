@@ -160,6 +160,9 @@ class DesignedModule(Layer):
         learned = {n: (np.zeros(v.shape) if v.is_meta else v).tolist() for n, v in values.items()}
         return {"_learned": learned or self._learned}
 
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in self._settings)
+
     def reset_parameters(self) -> None:
         """Return to the initial design, which is where every parameter is zero."""
         for parameter in self.parameters(recurse=False):

@@ -24,7 +24,7 @@ from ._ops.modes import (
     register_pytree_node,
     widest,
 )
-from ._ops.pooling import pooled
+from ._ops.power import pooled
 from ._ops.segments import read_segment
 from ._ops.signals import widened
 from .layout import Layout

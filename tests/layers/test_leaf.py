@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torchbank as tb
-from tests.support import shaken, snr, speech
+from tests.support import shaken, snr, speech, tone
 
 
 def gaussians(deviations, half):
@@ -40,7 +40,7 @@ def pcen(power):
 
 @pytest.mark.parametrize("sound", ["noise", "speech"])
 def test_features_and_gradients_are_the_papers(sound):
-    leaf, x = tb.Leaf(16_000), torch.randn(8000) if sound == "noise" else speech(1)
+    leaf, x = tb.Leaf(16_000, warmup=0), torch.randn(8000) if sound == "noise" else speech(1)
     true, ours = pcen(pooled_power(leaf, x)), leaf(x)
     assert snr(true, ours) > 45
     wanted = [*leaf.bank.parameters(), leaf.pooling]
@@ -48,7 +48,9 @@ def test_features_and_gradients_are_the_papers(sound):
     assert min(snr(*pair) for pair in zip(*found, strict=True)) > 35
 
 
-@pytest.mark.parametrize(("rate", "hop"), [(16_000, 160), (22_050, 220), (8000, 77), (44_100, 441)])
+@pytest.mark.parametrize(
+    ("rate", "hop"), [(16_000, 160), (22_050, 220), (8000, 77), (8000, 3), (44_100, 441)]
+)
 @pytest.mark.parametrize("length", [1, 3333])
 @torch.no_grad()
 def test_trained_filters_and_windows_pool_as_at_the_full_rate(rate, hop, length):
@@ -56,6 +58,12 @@ def test_trained_filters_and_windows_pool_as_at_the_full_rate(rate, hop, length)
     leaf.pooling[::2] -= 2.5
     leaf.compression = nn.Identity()
     assert snr(pooled_power(leaf, x), leaf(x)) > 45
+
+
+def test_a_steady_tone_is_steady_within_a_few_frames():
+    features = tb.Leaf(16_000)(tone(1000, 16_000, 32_000).float())
+    band = features[features[:, 150].argmax()]
+    assert (band[3:150] / band[150] - 1).abs().max() < 0.01
 
 
 def test_silence_has_finite_gradients():

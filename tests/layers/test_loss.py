@@ -92,6 +92,25 @@ def test_padded_items_score_what_they_do_alone(kind):
         assert not a.grad[row, length:].any()
 
 
+def test_padded_items_score_what_they_do_alone_on_a_cqt():
+    loss, lengths = tb.CQTLoss(8000, (6, 12), f_min=200, reduction="none"), [3000, 1601, 300]
+    a, b = torch.randn(2, 3, 2, 3000)
+    for row, length in enumerate(lengths):
+        a[row, :, length:], b[row, :, length:] = math.nan, 7
+    rows = loss(a.requires_grad_(), b, lengths=lengths)
+    rows.sum().backward()
+    assert a.grad.isfinite().all()
+    for row, length in enumerate(lengths):
+        assert snr(loss(a[row, :, :length], b[row, :, :length]), rows[row]) > 80
+        assert not a.grad[row, :, length:].any()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_vocoders_short_crops_are_scored_quietly():
+    x = torch.randn(2, 8192)
+    assert tb.SubbandLoss.mel(44_100, linear_weight=0)(2 * x, x) == pytest.approx(math.log(2), 1e-3)
+
+
 def test_fits_an_equaliser_to_unrelated_noise():
     wanted = torch.tensor([4.0, -8, 2, 0, -3])
     source, other = torch.randn(2, 16_000)
@@ -125,7 +144,7 @@ def test_complex_and_mixed_precision():
         (lambda: tb.SubbandLoss([]), ValueError, "empty"),
         (lambda: tb.SubbandLoss(16_000), TypeError, "not a FilterBank"),
         (lambda: tb.SubbandLoss([*BANKS, tb.FilterBank([9, 20], 99)]), ValueError, "sample rates"),
-        (lambda: tb.SubbandLoss(BANKS, log_weight=-1), ValueError, "negative"),
+        (lambda: tb.SubbandLoss(BANKS, log_weight=-1), ValueError, "log_weight = -1"),
         (lambda: tb.SubbandLoss(BANKS, log_weight=0, linear_weight=0), ValueError, "positive"),
         (lambda: tb.SubbandLoss(BANKS, floor=0), ValueError, "floor"),
         (lambda: tb.SubbandLoss(BANKS, reduction=None), ValueError, "reduction"),

@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from .cache import TableCache
 from .frames import Clock, Framing, first_windows
 from .modes import exporting, symbolic
-from .pooling import pooled
+from .power import pooled
 
 _THREAD = threading.local()
 
@@ -83,15 +83,18 @@ def swap_tape(tape: Tape | None) -> Tape | None:
     return before
 
 
-def decayed_sums(values: Tensor, decay: Tensor | float, before: Tensor, doublings: int) -> Tensor:
-    """`s[t] = decay * s[t - 1] + values[t]` on the last axis, from `s[-1] = before`.
+def decayed_sums(values: Tensor, rate: Tensor, before: Tensor, doublings: int) -> Tensor:
+    """`s[t] = exp(-rate) * s[t - 1] + values[t]` on the last axis, from `s[-1] = before`.
 
     It is a scan that doubles its memory at each pass, up to `2 ** doublings` entries. Unlike an
     FFT, it lets no rounding error of a loud entry into those before it.
     """
     count = values.shape[-1]
     places = torch.arange(count, device=values.device)
-    sums = values + (decay * before) * (places == 0)
+    # Squaring each decay for the next would double its rounding error too.
+    lags = 2.0 ** torch.arange(doublings + 1, device=rate.device, dtype=rate.dtype)
+    decays = torch.exp(-rate[..., None] * lags).unbind(-1)
+    sums = torch.addcmul(values, decays[0] * before, (places == 0).to(values.dtype))
     for doubling in range(doublings):
         lag = 1 << doubling
         if symbolic(count):
@@ -100,7 +103,7 @@ def decayed_sums(values: Tensor, decay: Tensor | float, before: Tensor, doubling
             earlier = pad(sums.narrow(-1, 0, count - lag), (lag, 0))
         else:
             break
-        sums, decay = sums + decay * earlier, decay * decay
+        sums = torch.addcmul(sums, decays[doubling], earlier)
     return sums
 
 

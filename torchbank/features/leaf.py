@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,14 +9,14 @@ from scipy import special
 from torch import Tensor, nn
 from torch.nn.functional import conv1d
 
-from .._arguments import whole
+from .._arguments import argument, checked
 from .._module import DesignedModule
 from .._ops.analysis import analyse
 from .._ops.magnitude import squared
 from .._ops.modes import full_precision, matmul
 from .._ops.segments import read_segment
-from .._ops.signals import count_rows
-from ..banks.filtering import filters_of, signal_for
+from .._ops.signals import Lengths, count_rows, sample_counts, zero_past
+from ..banks.filtering import lengths_for, signal_for
 from ..banks.fir import FIRBank, taps_of
 from ..design.fir_spectra import largest_divisor, largest_hop
 from ..design.scales import nyquist
@@ -25,9 +24,8 @@ from ..filters import Gabor
 from ..filters.bandpass import parameter
 from .pcen import PCEN
 
-# How many steps of a band its power is interpolated from, on each side.
+# How many samples of a band its power is interpolated from, on each side.
 _SIDE = 6
-_MOST_SAMPLES = 1 << 12
 _INITIAL_WIDTH = 0.4
 
 
@@ -46,6 +44,7 @@ class Leaf(DesignedModule):
             default 25 ms.
         f_min: The lower end of the mel scale in Hz.
         f_max: Its upper end; by default 97.5% of Nyquist.
+        warmup: As for `PCEN`. The paper has 0.
 
     Attributes:
         bank: The `FIRBank`, whose `filters` are a `tb.filters.Gabor`.
@@ -57,6 +56,10 @@ class Leaf(DesignedModule):
         torch.Size([2, 40, 101])
     """
 
+    _trained = ("pooling",)
+    _settings = "hop_length", "win_length"
+
+    @checked("Leaf", "PCEN")
     def __init__(
         self,
         sample_rate: float,
@@ -66,13 +69,14 @@ class Leaf(DesignedModule):
         win_length: int | None = None,
         f_min: float = 60.0,
         f_max: float | None = None,
+        warmup: int = 3,
     ) -> None:
         super().__init__()
         rate = 2 * nyquist(sample_rate)
         hop_length = round(rate / 100) if hop_length is None else hop_length
         win_length = 2 * round(rate / 80) + 1 if win_length is None else win_length
-        self.hop_length = whole("hop_length", hop_length, most=_MOST_SAMPLES)
-        self.win_length = whole("win_length", win_length, least=3, most=_MOST_SAMPLES)
+        self.hop_length = argument("Leaf", "hop_length", hop_length)
+        self.win_length = argument("Leaf", "win_length", win_length)
         if self.win_length % 2 == 0:
             raise ValueError(f"win_length = {win_length} has no middle tap; use {win_length - 1}")
         f_max = 0.4875 * rate if f_max is None else f_max
@@ -82,14 +86,13 @@ class Leaf(DesignedModule):
         hops = list(itertools.accumulate(limits, largest_divisor, initial=self.hop_length))[1:]
         self.bank = FIRBank(filters, rate, hops=hops)
         self.pooling = parameter(np.zeros(n_bands))
-        self.compression: nn.Module = PCEN(n_bands, smoothing=0.04, alpha=0.96, floor=1e-12)
+        self.compression: nn.Module = PCEN(
+            n_bands, smoothing=0.04, alpha=0.96, floor=1e-12, warmup=warmup
+        )
         self._build(self.pooling.detach().new_empty(0))
 
-    def _describe(self) -> dict[str, Any]:
-        return {"hop_length": self.hop_length, "win_length": self.win_length}
-
     def _derive(self) -> dict[str, np.ndarray]:
-        """For each hop, the matrix that interpolates a band's steps to a window's samples."""
+        """For each hop, the matrix that interpolates a band to the full rate under a window."""
         half, matrices = self.win_length // 2, {}
         for hop in set(self.bank.hops[self.bank.inner]):
             reach = half // hop + _SIDE
@@ -102,17 +105,30 @@ class Leaf(DesignedModule):
     @property
     def widths(self) -> Tensor:
         """The pooling windows' standard deviations in samples, `(n_bands,)`; differentiable."""
-        half = self.win_length // 2
-        logarithm = self.pooling.to(torch.promote_types(self.pooling.dtype, torch.float32))
-        return (_INITIAL_WIDTH * half * logarithm.exp()).clamp(min=1)
+        like = self._like()
+        logarithm = self._value("pooling", like.device, like.dtype)
+        return (_INITIAL_WIDTH * (self.win_length // 2) * logarithm.exp()).clamp(min=1)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """Features `(..., n_bands, 1 + time // hop_length)` of a signal `(..., time)`."""
-        x, half = signal_for(self.bank, x), self.win_length // 2
-        filters, count = (
-            filters_of(self.bank, x.device, inner=True),
-            1 + x.shape[-1] // self.hop_length,
-        )
+    def frames(self, lengths: Lengths | int) -> Tensor:
+        """The number of valid frames for signals of these lengths."""
+        return 1 + sample_counts(lengths) // self.hop_length
+
+    def forward(self, x: Tensor, lengths: Lengths | None = None) -> Tensor:
+        """Features `(..., n_bands, 1 + time // hop_length)` of a signal `(..., time)`.
+
+        With `lengths`, one for each item of a padded batch, the padding is ignored: an item's first
+        `frames(lengths)` frames are those it gives alone, and the rest are zero.
+        """
+        x = signal_for(self.bank, x)
+        if lengths is None:
+            return self.compression(self._power(x))
+        counts = lengths_for([self.bank], lengths, x)
+        power = self._power(zero_past(x, counts))
+        return self.compression(zero_past(power, self.frames(counts).unsqueeze(-1)))
+
+    def _power(self, x: Tensor) -> Tensor:
+        filters = self.bank._filters(x.device, inner=True)
+        half, count = self.win_length // 2, 1 + x.shape[-1] // self.hop_length
         widths = self.widths.to(x)[:, None]
         time = torch.arange(-half, half + 1, dtype=x.dtype, device=x.device)
         # The bank's Gaussians have an area of 2, and so four times the power.
@@ -120,16 +136,13 @@ class Leaf(DesignedModule):
         windows = windows / (4 * math.sqrt(2 * math.pi) * widths)
         sizes, frames = filters.spec.outputs, []
         parts = windows.split([bands for _, bands in sizes])
-        for (hop, bands), group, window in zip(sizes, analyse(x, filters), parts, strict=True):
+        for (hop, _), group, window in zip(sizes, analyse(x, filters), parts, strict=True):
             kernel = matmul(window, self._constant(f"sinc_{hop}", x.device, x.dtype))
             stride, size = self.hop_length // hop, kernel.shape[-1]
             first = filters.geometry.lead // hop - size // 2
             power = read_segment(squared(group), first, (count - 1) * stride + size)
-            rows = power.reshape(count_rows(x.shape[:-1]), bands, power.shape[-1])
+            rows = power.reshape(count_rows(x.shape[:-1]), *power.shape[-2:])
             with full_precision(x):
-                frames.append(conv1d(rows, kernel[:, None], stride=stride, groups=bands))
+                frames.append(conv1d(rows, kernel[:, None], stride=stride, groups=len(kernel)))
         pooled = torch.cat(frames, 1).clamp(min=0)
-        return self.compression(pooled.reshape(*x.shape[:-1], *pooled.shape[1:]))
-
-    def extra_repr(self) -> str:
-        return f"hop_length={self.hop_length}, win_length={self.win_length}"
+        return pooled.reshape(*x.shape[:-1], *pooled.shape[1:])

@@ -1,29 +1,28 @@
 """Per-channel energy normalisation."""
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from .._arguments import flag, number, whole
+from .._arguments import checked
 from .._module import DesignedModule
 from .._ops.causal import current_tape, decayed_sums, raised_by
 from .._ops.signals import as_values
 
 # The smoother remembers 2^16 frames, after which even the slowest has decayed below 1e-14.
 _DOUBLINGS = 16
-_LEAST_SMOOTHING = 5e-4
-# Learning can raise `delta` by e^15, and float32 must still hold it.
-_MOST_LEVEL = 1e30
-_MOST_COUNT = 1 << 20
+_LEAST_RATE = -math.log1p(-5e-4)
+_WARMUP = 3
 
 
 class PCEN(DesignedModule):
     """Per-channel energy normalisation: a causal gain control and root compression for each band.
 
-    With `M[t] = (1 - smoothing) M[t - 1] + smoothing E[t]` and `M[-1] = E[0]`, power `E` becomes
-    `(E / (floor + M)^alpha + delta)^root - delta^root`. In the `process` of a `StreamingStep`
-    it goes on from the last chunk's `M`.
+    Power `E` becomes `(E / (floor + M)^alpha + delta)^root - delta^root`. The level `M[t]` is the
+    mean of `E` from frame `warmup` to frame `t`, with weights that decay by `1 - smoothing` a
+    frame. In the `process` of a `StreamingStep` it goes on from the last chunk's `M`.
 
     Args:
         n_bands: The bands of the power that it takes, up to 2^20.
@@ -32,11 +31,9 @@ class PCEN(DesignedModule):
         delta: The knee of the compression, above 0 and up to 1e30.
         root: Its exponent, above 0 and up to 1.
         floor: The power under which the gain stops rising, above 0 and up to 1e30.
-        warmup: For a start that is steady at once: the number of first frames, up to 2^20, that
-            are partly padding. In those `M` is `E`. After them it is the mean of the frames since,
-            with the same decaying weights. 3 suits a `BandSpectrogram` with its default window.
-            No later frame is looked at.
-            With 0, `M` starts from frame 0, and takes some `3 / smoothing` frames to forget it.
+        warmup: The number of first frames, up to 2^20, that are partly padding. In those `M` is
+            `E`. With 0, `M[t] = (1 - smoothing) M[t - 1] + smoothing E[t]` from `M[-1] = E[0]`, as
+            in Wang et al. (2017), which takes some `3 / smoothing` frames to forget frame 0.
         learnable: Whether each band learns its own `smoothing`, `alpha`, `delta` and `root`.
 
     Attributes:
@@ -48,13 +45,16 @@ class PCEN(DesignedModule):
         torch.Size([2, 40, 100])
         >>> power = torch.tensor([[0.5, 0.9, 1, 1, 1, 1]])
         >>> PCEN(1, learnable=False)(power)[0, 3:]
-        tensor([0.5476, 0.5377, 0.5284])
-        >>> PCEN(1, warmup=2, learnable=False)(power)[0, 3:]
         tensor([0.3178, 0.3178, 0.3178])
+        >>> PCEN(1, warmup=0, learnable=False)(power)[0, 3:]
+        tensor([0.5476, 0.5377, 0.5284])
     """
 
+    _trained = ("offsets",)
+    _implied: ClassVar = {"warmup": 0}
     _warmup = 0  # For pickles that hold no value of their own.
 
+    @checked("PCEN")
     def __init__(
         self,
         n_bands: int,
@@ -64,28 +64,21 @@ class PCEN(DesignedModule):
         delta: float = 2.0,
         root: float = 0.5,
         floor: float = 1e-10,
-        warmup: int = 0,
+        warmup: int = _WARMUP,
         learnable: bool = True,
     ) -> None:
         super().__init__()
-        self.n_bands = whole("n_bands", n_bands, most=_MOST_COUNT)
-        self._initial = (
-            number("smoothing", smoothing, above=0.999 * _LEAST_SMOOTHING, most=1),
-            number("alpha", alpha, above=0, most=1),
-            number("delta", delta, above=0, most=_MOST_LEVEL),
-            number("root", root, above=0, most=1),
-        )
-        self._floor = number("floor", floor, above=0, most=_MOST_LEVEL)
-        self._warmup = whole("warmup", warmup, least=0, most=_MOST_COUNT)
-        learns = flag("learnable", learnable)
-        self.offsets = nn.Parameter(torch.zeros(4, self.n_bands)) if learns else None
+        self.n_bands, self._floor, self._warmup = n_bands, floor, warmup
+        self._initial = smoothing, alpha, delta, root
+        self.offsets = nn.Parameter(torch.zeros(4, n_bands)) if learnable else None
         self._build()
 
     def _describe(self) -> dict[str, Any]:
-        names = ("smoothing", "alpha", "delta", "root")
-        initial = dict(zip(names, self._initial, strict=True))
-        start = {"warmup": self._warmup} if self._warmup else {}
-        return {"n_bands": self.n_bands, "floor": self._floor, **initial, **start}
+        initial = dict(zip(("smoothing", "alpha", "delta", "root"), self._initial, strict=True))
+        return {"n_bands": self.n_bands, "floor": self._floor, **initial, "warmup": self._warmup}
+
+    def _former_defaults(self, design: dict[str, Any]) -> dict[str, Any]:
+        return {"_warmup": 0} if (design["warmup"], self._warmup) == (0, _WARMUP) else {}
 
     def forward(self, power: Tensor) -> Tensor:
         """Normalise power of shape `(..., n_bands, frames)`."""
@@ -97,38 +90,36 @@ class PCEN(DesignedModule):
         tape = current_tape()
         if tape is None:
             return self._resume(power, None)[0]
-        if self._warmup:
-            result, state = self._resume(power, tape.take("PCEN", (*power.shape[:-1], 3), power))
-            tape.keep(state)
-        else:
-            result, state = self._resume(power, tape.previous("PCEN", power.narrow(-1, 0, 1)))
-            tape.remember(state)
+        result, state = self._resume(power, tape.take("PCEN", (*power.shape[:-1], 3), power))
+        tape.keep(state)
         return result
 
-    def _resume(self, power: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Go on from the smoother's state; also return the next.
-
-        The state is `(..., bands, 1)`. With a warm-up it is `(..., bands, 3)`, and zeros start it.
-        """
-        offsets = power.new_zeros(4, 1) if self.offsets is None else self.offsets.to(power.dtype)
-        odds = offsets.clamp(-15.0, 15.0).exp().unsqueeze(-1).unbind()
-        first = self._initial
-        smoothing, alpha, root = [_with_odds(first[i], odds[i]) for i in (0, 1, 3)]
+    def _resume(self, power: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Go on from the smoother's state, `(..., bands, 3)`; also return the next."""
+        offsets = power.new_zeros(4, 1)
+        if self._learns or self._learned:
+            offsets = self._value("offsets", power.device, power.dtype).clamp(-15.0, 15.0)
+        odds, first = offsets.exp().unsqueeze(-1).unbind(), self._initial
+        alpha, root = _with_odds(first[1], odds[1]), _with_odds(first[3], odds[3])
+        # This is -log(1 - smoothing), since that difference would round a slow smoother.
+        rate = torch.log1p(first[0] / max(1 - first[0], 1e-30) * odds[0]).clamp(min=_LEAST_RATE)
+        level, state = _level(power, rate, self._warmup, state)
         # A floor or a knee that rounds to zero would turn silence, or its gradient, into NaN.
         tiny = torch.finfo(power.dtype).tiny
-        floor, delta = max(self._floor, tiny), (first[2] * odds[2]).clamp(min=tiny)
-        smoothing = smoothing.clamp(min=_LEAST_SMOOTHING)
-        if self._warmup:
-            level, state = _running_mean(power, smoothing, self._warmup, level)
-        else:
-            level = _smoothed(power, smoothing, level)
-            state = level[..., -1:]
-        gained = power * raised_by(level, floor) ** -alpha
-        return (gained + delta) ** root - delta**root, state
+        gained = power / raised_by(level, max(self._floor, tiny)) ** alpha
+        delta, log_delta = (first[2] * odds[2]).clamp(min=tiny), offsets[2] + math.log(first[2])
+        # Far under the knee the curve is a line, which is read where nothing underflows.
+        read = torch.maximum(gained, (1e-18 * delta).clamp(min=tiny))
+        # The two powers would cancel, so their difference comes from the logarithm of their
+        # bases' ratio. Above the knee that ratio could overflow, and nothing cancels.
+        above, total = read > delta, read + delta
+        below = torch.log1p(torch.where(above, 0, read) / delta)
+        log_ratio = torch.where(above, total.log() - log_delta[:, None], below)
+        return total**root * -torch.expm1(-root * log_ratio) * (gained / read), state
 
     def extra_repr(self) -> str:
         settings = ", ".join(f"{name}={value:g}" for name, value in self._describe().items())
-        return f"{settings}, learnable={self.offsets is not None}"
+        return f"{settings}, learnable={self._learns}"
 
 
 def _with_odds(value: float, factor: Tensor) -> Tensor:
@@ -136,24 +127,20 @@ def _with_odds(value: float, factor: Tensor) -> Tensor:
     return value * factor / (1 - value + value * factor)
 
 
-def _running_mean(
-    power: Tensor, smoothing: Tensor, warmup: int, state: Tensor | None
-) -> tuple[Tensor, Tensor]:
+def _level(power: Tensor, rate: Tensor, warmup: int, state: Tensor | None) -> tuple[Tensor, Tensor]:
     """The smoother over the frames after `warmup`, divided by the weight that they have so far.
 
-    The state's last axis holds that sum, that weight, and the count of frames up to `warmup`.
+    The state's last axis holds that sum, that weight, and a count of the first frames. Zeros
+    start it.
     """
-    before = power.new_zeros(1, 3) if state is None else state
-    total, weight, seen = before.split(1, -1)
+    total, weight, seen = (power.new_zeros(1, 3) if state is None else state).split(1, -1)
     seen = seen + torch.arange(1, power.shape[-1] + 1, device=power.device)
-    counts = seen > warmup
-    total = _smoothed(power * counts, smoothing, total)
-    weight = _smoothed(counts.to(power.dtype), smoothing, weight)
+    counts, smoothing = seen > warmup, -torch.expm1(-rate)
+    # Without a warm-up, frame 0 stands for all the time before it too.
+    share = smoothing * counts if warmup else torch.where(seen > 1, smoothing, seen == 1)
+    total = decayed_sums(share * power, rate, total, _DOUBLINGS)
+    past = -rate * counts.to(power.dtype).cumsum(-1)
+    weight = weight * past.exp() - past.expm1() if warmup else torch.ones_like(past)
     level = torch.where(counts, total / torch.where(counts, weight, 1), power)
-    last = [value[..., -1:] for value in (total, weight, seen.clamp(max=warmup))]
+    last = [value[..., -1:] for value in (total, weight, seen.clamp(max=warmup + 1))]
     return level, torch.cat(torch.broadcast_tensors(*last), -1)
-
-
-def _smoothed(power: Tensor, smoothing: Tensor, before: Tensor | None) -> Tensor:
-    before = power.narrow(-1, 0, 1) if before is None else before
-    return decayed_sums(smoothing * power, 1 - smoothing, before, _DOUBLINGS)

@@ -1,6 +1,5 @@
 """Normalisation of each band over time."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -155,7 +154,9 @@ class BandNorm(BandLayer):
 
         def sums(terms: Tensor, before: Tensor) -> Tensor:
             # After 32 time constants nothing is left.
-            return decayed_sums(terms, math.exp(-rate), before, int(32 / rate).bit_length())
+            return decayed_sums(
+                terms, terms.new_full((1,), rate), before, int(32 / rate).bit_length()
+            )
 
         def shared(terms: Tensor) -> Tensor:
             return terms if self.channels is None else terms.mean(-3, keepdim=True)

@@ -8,87 +8,70 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import few, number, one_of, whole
+from .._arguments import argument, checked, few, finite_array
 from .._module import DesignedModule
 from .._ops.fft import power_of_two
-from .._ops.magnitude import distances
+from .._ops.magnitude import root, squared
 from .._ops.signals import Lengths, as_signal, zero_past
-from ..banks.base import finite_array
 from ..banks.filterbank import FilterBank
-from ..banks.filtering import (
-    FilteringBank,
-    centers_on_host,
-    empty_like,
-    geometry_of,
-    lengths_for,
-    require_filters,
-)
+from ..banks.filtering import FilteringBank, centers_on_host, lengths_for, require_filters
 from ..design.cqt_bins import C1, refuse_others, relative_bandwidth
-from ..design.scales import MOST_BANDS, frequency_range, is_sequence
+from ..design.scales import frequency_range, is_sequence
 from ..features.cqt import CQT
-from ..subbands import Subbands
-
-_MOST_LEVEL = 1e15
-
-
-class MagnitudeLoss(nn.Module):
-    """A linear and a logarithmic distance between magnitudes, as `SubbandLoss` describes them."""
-
-    def __init__(
-        self, linear_weight: float, log_weight: float, floor: float, reduction: str
-    ) -> None:
-        super().__init__()
-        self.linear_weight = number("linear_weight", linear_weight, most=_MOST_LEVEL)
-        self.log_weight = number("log_weight", log_weight, most=_MOST_LEVEL)
-        weights = self.linear_weight, self.log_weight
-        if min(weights) < 0 or max(weights) == 0:
-            raise ValueError(
-                f"linear_weight and log_weight are {weights}; make one positive, neither negative"
-            )
-        # Derivatives divide by the floor, and must stay inside float32.
-        self.floor = number("floor", floor, above=1e-19, most=_MOST_LEVEL)
-        self.reduction = one_of("reduction", reduction, ("mean", "sum", "none"))
-
-    @staticmethod
-    def _checked(estimate: Tensor, target: Tensor, real: bool = True) -> tuple[Tensor, Tensor]:
-        """Two signals of one shape, in one precision."""
-        estimate = as_signal(estimate, name="estimate", allow_complex=not real)
-        target = as_signal(target, name="target", allow_complex=not real)
-        if estimate.shape != target.shape:
-            raise ValueError(
-                f"estimate has shape {tuple(estimate.shape)} and target {tuple(target.shape)}; "
-                "crop or expand them to one shape"
-            )
-        dtype = torch.promote_types(estimate.dtype, target.dtype)
-        return estimate.to(dtype), target.to(dtype)
-
-    def _terms(self, ours: Tensor, theirs: Tensor, weights: Tensor) -> Tensor:
-        """The weighted terms, `(...)`, of coefficients whose mean is their sum under `weights`."""
-        power, error, log = distances(ours, theirs, weights, self.floor).unbind()
-        ratio = error / (power / 2 + self.floor)
-        equal = ratio == 0
-        linear = ratio.masked_fill(equal, 1).sqrt().masked_fill(equal, 0)
-        return self.linear_weight * linear + self.log_weight * log
-
-    def _reduced(self, scores: Sequence[Tensor]) -> Tensor:
-        """The loss from each resolution's terms."""
-        rows = torch.stack(list(scores)).mean(0)
-        if self.reduction == "none":
-            return rows
-        return rows.mean() if self.reduction == "mean" else rows.sum()
-
-    def extra_repr(self) -> str:
-        return (
-            f"linear_weight={self.linear_weight:g}, log_weight={self.log_weight:g}, "
-            f"floor={self.floor:g}, reduction={self.reduction!r}"
-        )
-
 
 Weights = Sequence[float] | np.ndarray | Tensor
 BandWeights = Weights | Sequence[Weights] | Callable[[Tensor], Weights]
 
-_OWN_OPTIONS = ("linear_weight", "log_weight", "floor", "reduction")
-_MOST_BANKS = 256
+
+class MagnitudeLoss(DesignedModule):
+    """A linear and a logarithmic distance between magnitudes, as `SubbandLoss` describes them."""
+
+    _settings = _unrecorded = "linear_weight", "log_weight", "floor", "reduction"
+
+    @checked("SubbandLoss")
+    def __init__(
+        self, linear_weight: float, log_weight: float, floor: float, reduction: str
+    ) -> None:
+        super().__init__()
+        if linear_weight == log_weight == 0:
+            raise ValueError("linear_weight and log_weight are both 0; make one positive")
+        self.linear_weight, self.log_weight = linear_weight, log_weight
+        self.floor, self.reduction = floor, reduction
+
+    def _means(self, ours: Tensor, theirs: Tensor, counts: Tensor | None) -> Tensor:
+        """From two powers `(..., bands, samples)`, the means in both terms, `(3, ..., bands)`.
+
+        They are over each item's first `counts` samples, `(..., 1)`, or else over all.
+        """
+        size: Tensor | int = ours.shape[-1]
+        if counts is not None:
+            ours, theirs = zero_past(ours, counts[..., None]), zero_past(theirs, counts[..., None])
+            size = counts.clamp(min=1)
+        a, b = (ours + self.floor).sqrt(), (theirs + self.floor).sqrt()
+        terms = ours + theirs, (a - b).square(), (a / b).log().abs()
+        return torch.stack([term.sum(-1) for term in terms]) / size
+
+    def _loss(self, means: list[Tensor]) -> Tensor:
+        """From each resolution's `_means`."""
+        power, error, log = torch.stack([bands.mean(-1) for bands in means], -1).unbind()
+        linear = root(error / (power / 2 + self.floor))
+        rows = (self.linear_weight * linear + self.log_weight * log).mean(-1)
+        if self.reduction == "none":
+            return rows
+        return rows.mean() if self.reduction == "mean" else rows.sum()
+
+
+def _pair(estimate: Tensor, target: Tensor, real: bool = True) -> tuple[Tensor, Tensor]:
+    """Two signals of one shape, in one precision."""
+    estimate = as_signal(estimate, name="estimate", allow_complex=not real)
+    target = as_signal(target, name="target", allow_complex=not real)
+    if estimate.shape != target.shape:
+        raise ValueError(
+            f"estimate has shape {tuple(estimate.shape)} and target {tuple(target.shape)}; "
+            "crop or expand them to one shape"
+        )
+    dtype = torch.promote_types(estimate.dtype, target.dtype)
+    return estimate.to(dtype), target.to(dtype)
 
 
 class SubbandLoss(MagnitudeLoss):
@@ -102,14 +85,17 @@ class SubbandLoss(MagnitudeLoss):
     - log: `mean(|ln a - ln b|)`.
 
     The loss is their weighted sum, averaged over the banks. Each row of the batch is scored on its
-    own. Equal signals give exactly 0, with a gradient of 0.
+    own. Equal signals give exactly 0, with a gradient of 0. Only the bands' samples within the
+    signal count, so their margins are never computed, and short crops are no special case.
 
     Args:
         banks: A `FilterBank` or `FIRBank`, or several of different resolution. A learnable bank's
             parameters are the loss's too; an optimiser that has them will use them to hide errors.
         linear_weight: The weight of the linear term.
         log_weight: The weight of the log term.
-        floor: The power under which differences fade out. A full-scale sine has 1.
+        floor: The power under which differences fade out. A full-scale sine has 1. Raise it to stop
+            the log term from chasing noise that nobody hears. Keep it within the banks'
+            `stopband_db` of the signal's level, or that term also scores leakage into empty bands.
         reduction: `"mean"` or `"sum"` over the rows, or `"none"`.
         band_weights: How much each band counts; by default all count equally. One number a band,
             none negative, or one such list a bank; only their ratios matter. Given for the bands
@@ -140,14 +126,13 @@ class SubbandLoss(MagnitudeLoss):
         super().__init__(linear_weight, log_weight, floor, reduction)
         chosen = list(banks) if isinstance(banks, Iterable) else [banks]
         self.banks = nn.ModuleList([require_filters(bank) for bank in chosen])
-        rates = sorted({bank.sample_rate for bank in chosen})
-        if not rates:
+        if not chosen:
             raise ValueError("banks is empty; pass one or more, or use SubbandLoss.mel")
-        if len(rates) > 1:
+        if len(rates := sorted({bank.sample_rate for bank in chosen})) > 1:
             raise ValueError(f"banks has the sample rates {rates}; give all the signals' rate")
         self._band_shares = None
         if band_weights is not None:
-            self._band_shares = _BandShares(_shares(band_weights, chosen), empty_like(chosen[0]))
+            self._band_shares = _BandShares(_shares(band_weights, chosen), chosen[0]._like())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A default on the class would hide the child module. Older pickles have neither.
@@ -178,10 +163,8 @@ class SubbandLoss(MagnitudeLoss):
             >>> loss(torch.randn(4, 16_000), torch.randn(4, 16_000)).shape
             torch.Size([])
         """
-        counts = (
-            few("n_bands", n_bands, _MOST_BANKS) if isinstance(n_bands, Iterable) else [n_bands]
-        )
-        own = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
+        counts = few("n_bands", n_bands, 256) if isinstance(n_bands, Iterable) else [n_bands]
+        own = {name: options.pop(name) for name in cls._settings if name in options}
         # This stopband puts what leaks from a full-scale signal under the default floor.
         options = {"overlap": 1.0, "stopband_db": 100.0} | options
         banks = [FilterBank.mel(sample_rate, n, **options) for n in counts]
@@ -205,23 +188,20 @@ class SubbandLoss(MagnitudeLoss):
                 item scores what it does alone.
         """
         banks: list[FilteringBank] = list(self.banks)  # type: ignore[arg-type]
-        estimate, target = self._checked(estimate, target, geometry_of(banks[0]).real)
-        counts = None
+        pair, counts, means = _pair(estimate, target, banks[0]._geometry.real), None, []
         if lengths is not None:
-            counts = lengths_for(banks, lengths, target).long()
-            estimate, target = zero_past(estimate, counts), zero_past(target, counts)
-        scores = [self._score(i, bank, estimate, target, counts) for i, bank in enumerate(banks)]
-        return self._reduced(scores)
-
-    def _score(
-        self, i: int, bank: FilteringBank, estimate: Tensor, target: Tensor, counts: Tensor | None
-    ) -> Tensor:
-        """Bank `i`'s weighted terms, `(...)`."""
-        # The margins fade into the stopband, where a logarithm would magnify mere leakage.
-        ours, theirs = bank(estimate).crop(), bank(target).crop()
-        shares = None if self._band_shares is None else self._band_shares.of(i, target)
-        weights = _mean_weights(ours, counts, shares)
-        return self._terms(ours.pack(), theirs.pack(), weights)
+            counts = lengths_for(banks, lengths, target)
+            pair = zero_past(pair[0], counts), zero_past(pair[1], counts)
+        for i, bank in enumerate(banks):
+            # The margins fade into the stopband, where a logarithm would magnify mere leakage.
+            ours, theirs = [bank(x, crop=True).groups for x in pair]
+            groups = []
+            for a, b, (hop, _) in zip(ours, theirs, bank._layout.hops, strict=True):
+                held = None if counts is None else (counts + hop - 1) // hop
+                groups.append(self._means(squared(a), squared(b), held))
+            bands = torch.cat(groups, -1)
+            means.append(bands if self._band_shares is None else self._band_shares(bands, i))
+        return self._loss(means)
 
 
 class _BandShares(DesignedModule):
@@ -238,8 +218,8 @@ class _BandShares(DesignedModule):
     def _describe(self) -> dict[str, Any]:
         return {"band_weights": self._shares}
 
-    def of(self, i: int, like: Tensor) -> Tensor:
-        return self._constant(str(i), like.device, like.real.dtype)
+    def forward(self, bands: Tensor, i: int) -> Tensor:
+        return bands * self._constant(str(i), bands.device, bands.dtype)
 
 
 def _shares(band_weights: Any, banks: Sequence[FilteringBank]) -> list[list[float]]:
@@ -255,7 +235,7 @@ def _shares(band_weights: Any, banks: Sequence[FilteringBank]) -> list[list[floa
     shares = []
     for i, (given, bank) in enumerate(zip(band_weights, banks, strict=True)):
         name = f"band_weights[{i}]" if len(banks) > 1 else "band_weights"
-        values, weights = finite_array(name, given, 2 * MOST_BANDS), np.zeros(len(bank))
+        values, weights = finite_array(name, given), np.zeros(len(bank))
         if values.shape not in (weights.shape, weights[bank.inner].shape):
             raise ValueError(
                 f"{name} has shape {values.shape}; pass one weight a band, "
@@ -266,21 +246,6 @@ def _shares(band_weights: Any, banks: Sequence[FilteringBank]) -> list[list[floa
         weights[slice(None) if len(values) == len(bank) else bank.inner] = values / values.max()
         shares.append((weights / weights.mean()).tolist())
     return shares
-
-
-def _mean_weights(sub: Subbands, counts: Tensor | None, shares: Tensor | None) -> Tensor:
-    """The weights with which `sub.pack()` sums to a mean over each item's time, then the bands."""
-    parts = []
-    for group, (hop, _), bands in zip(sub.groups, sub._layout.hops, sub.group_slices, strict=True):
-        ones = torch.view_as_real(group).new_ones(group.shape[-2:])
-        if shares is not None:
-            ones = ones * shares[bands, None]
-        if counts is None:
-            parts.append(ones / group.shape[-1])
-        else:
-            steps = (counts.unsqueeze(-1) + hop - 1) // hop
-            parts.append(zero_past(ones / steps.clamp(min=1), steps))
-    return torch.cat([part.flatten(-2) for part in parts], -1) / len(sub)
 
 
 class CQTLoss(MagnitudeLoss):
@@ -307,6 +272,7 @@ class CQTLoss(MagnitudeLoss):
         True
     """
 
+    @checked("CQTLoss")
     def __init__(
         self,
         sample_rate: float,
@@ -322,13 +288,13 @@ class CQTLoss(MagnitudeLoss):
     ) -> None:
         refuse_others("CQTLoss", others, n_bins="f_max", fmax="f_max", trainable=None)
         super().__init__(linear_weight, log_weight, floor, reduction)
-        f_min, f_max = frequency_range(sample_rate, number("f_min", f_min, above=1e-30), f_max)
+        f_min, f_max = frequency_range(sample_rate, f_min, f_max)
         several = isinstance(bins_per_octave, Iterable)
         counts = few("bins_per_octave", bins_per_octave, 16) if several else [bins_per_octave]
         if not counts:
             raise ValueError("bins_per_octave is empty; pass one or more, such as (12, 24, 48)")
         self.transforms = nn.ModuleList()
-        for count in [whole("bins_per_octave", count, most=256) for count in counts]:
+        for count in [argument("CQTLoss", "bins_per_octave", count) for count in counts]:
             n_bands = math.ceil(count * math.log2(f_max / f_min) - 1e-6)
             shortest = sample_rate / f_max / relative_bandwidth(count, "librosa")
             hop = power_of_two(math.ceil(shortest / 4))
@@ -336,18 +302,22 @@ class CQTLoss(MagnitudeLoss):
                 CQT(sample_rate, hop, f_min=f_min, n_bands=n_bands, bins_per_octave=count)
             )
 
-    def forward(self, estimate: Tensor, target: Tensor) -> Tensor:
-        """The loss of two signals `(..., time)`: a scalar, or `(...)` with `reduction="none"`."""
-        estimate, target = self._checked(estimate, target)
-        scores = []
+    def forward(
+        self, estimate: Tensor, target: Tensor, *, lengths: Lengths | None = None
+    ) -> Tensor:
+        """The loss of two signals `(..., time)`: a scalar, or `(...)` with `reduction="none"`.
+
+        With `lengths`, the samples in each item of a padded batch, an item scores what it does
+        alone.
+        """
+        pair, counts, means = _pair(estimate, target), None, []
+        if lengths is not None:
+            counts = lengths_for([], lengths, target)
+            pair = zero_past(pair[0], counts), zero_past(pair[1], counts)
         for cqt in self.transforms:
             assert isinstance(cqt, CQT)
-            gains = 2 * cqt._constant("lengths", target.device, target.dtype).rsqrt()
-            ours, theirs = (
-                torch.view_as_complex(
-                    (torch.view_as_real(cqt(x)) * gains[:, None, None]).flatten(-3, -2)
-                )
-                for x in (estimate, target)
-            )
-            scores.append(self._terms(ours, theirs, gains.new_ones(()) / ours.shape[-1]))
-        return self._reduced(scores)
+            gains = 4 / cqt._constant("lengths", target.device, pair[1].dtype)[:, None]
+            ours, theirs = [squared(cqt(x)) * gains for x in pair]
+            frames = None if counts is None else 1 + counts // cqt.hop_length
+            means.append(self._means(ours, theirs, frames))
+        return self._loss(means)

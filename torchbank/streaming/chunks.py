@@ -14,7 +14,7 @@ from .._ops.analysis import analyse_frame, analyse_signal, synthesise_frame, syn
 from .._ops.fft import fast_size, round_up
 from .._ops.frames import Clock
 from .._ops.plan import LONG, Frame
-from .._ops.pooling import pooled
+from .._ops.power import pooled
 from .._ops.segments import read_segment
 from .._ops.signals import as_signal
 from ..banks.base import layout_of, made_by
