@@ -83,6 +83,7 @@ def test_a_burst_appears_at_its_time_frequency_and_level(seconds, ax):
 @pytest.mark.parametrize("name", BANKS)
 @pytest.mark.parametrize("x", [torch.zeros(1), torch.ones(900), torch.full((50,), torch.nan)])
 @pytest.mark.filterwarnings("error", "ignore:the bands' margins")
+@pytest.mark.sweep
 def test_every_picture_renders(name, x):
     bank, figure = BANKS[name](), Figure()
     axes = figure.subplots(3)
@@ -95,6 +96,7 @@ def test_every_picture_renders(name, x):
 
 @each_bank
 @pytest.mark.filterwarnings("error", "ignore:the bands' margins")
+@pytest.mark.sweep
 def test_every_bank_can_be_drawn(case):
     bank, figure = case.build(), Figure()
     axes = figure.subplots(3)
@@ -120,6 +122,15 @@ def test_a_real_filter_is_drawn_with_its_own_gain(ax):
         hz, level = line.get_data()
         gain = np.abs(signal.freqz(taps, worN=hz, fs=8000)[1])
         np.testing.assert_allclose(10 ** (level / 20), gain, atol=1e-3)
+
+
+@pytest.mark.parametrize("make", [tb.BlockTransform.dct, tb.BlockTransform.dft])
+def test_a_block_transform_is_drawn_with_its_columns_gains(make, ax):
+    bank = make(4).double()
+    for line, taps in zip(plot.responses(bank, ax=ax).lines, bank.matrix.T.flip(-1), strict=True):
+        cycles, level = line.get_data()
+        gain = np.abs(signal.freqz(taps.numpy(), worN=cycles, fs=1)[1])
+        np.testing.assert_allclose(10 ** (level / 20), gain, atol=1e-9)
 
 
 def test_a_band_on_negative_frequencies_is_drawn_where_it_hears(ax):

@@ -1,20 +1,30 @@
 """Pictures of a bank and of its subbands, with axes in seconds, Hz and dB.
 
-Each function draws on `ax`, or on a new figure, and returns the axes. Matplotlib is imported on
-use. The frequency axis is linear for bands of one width, and otherwise bends from linear to
-logarithmic where that makes the bands look most alike. A bank without a sample rate is drawn in
-samples and cycles per sample.
+Each function draws on `ax`, or on a new figure, and returns the axes. They need Matplotlib, which
+the extra `plot` installs. The frequency axis is linear for bands of one width. Otherwise it bends
+from linear to logarithmic where that makes the bands look most alike; `ax.set_xscale("linear")`
+undoes that. A bank without a sample rate is drawn in samples and cycles per sample.
+
+The bands of an `FIRBank` (its fillers too), a `BlockTransform` or `FrameBank.from_responses` have
+no edges, so they share the frequency axis in the order of their centres.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
+from scipy import fft
 from torch import Tensor
 
-from .banks.base import Bank, layout_of, made_by, require_bank
-from .banks.filterbank import FilterBank, design_of
-from .banks.spectra import band_rows, frame_grid, gain_curves
+from ._arguments import finite_array
+from .banks.base import Bank, require_bank
+from .banks.block import BlockTransform
+from .banks.filterbank import FilterBank
+from .banks.filtering import FilteringBank
+from .banks.frame import FrameBank
+from .banks.orthogonal import OrthogonalBank
+from .banks.portnoff import PortnoffBank
 from .banks.varying import VaryingBank
 from .features.cqt import CQT
 from .subbands import Subbands
@@ -25,14 +35,11 @@ if TYPE_CHECKING:
 __all__ = ["cqt", "paths", "responses", "subbands", "tiling"]
 
 History = Tensor | np.ndarray | Sequence[Tensor | np.ndarray | Sequence[float]]
-_Strip = tuple[np.ndarray, slice, np.ndarray]
-"""A run of bands: the borders of its columns in seconds, its bands, and their power."""
-_Mesh = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""The borders of columns in seconds and of rows in Hz, and the power between them."""
+_Pair = tuple[np.ndarray, np.ndarray]
 
 _COLUMNS = 2000
 """More values than this across a picture are pooled, as they would share pixels."""
-_RANGE_DB = 80
+_MOST_TAPS = 1 << 26
 _NOTES = ("C", "C♯", "D", "D♯", "E", "F", "F♯", "G", "G♯", "A", "A♯", "B")
 
 
@@ -40,6 +47,8 @@ def responses(bank: Bank, *, before: Bank | None = None, ax: "Axes | None" = Non
     """Draw each band's gain in dB against frequency.
 
     A `FilterBank`'s flat parts are at 0 dB, and so is any filter that keeps a cosine's amplitude.
+    An `OrthogonalBank` is not time-invariant, so it shows each band's share of a lasting tone.
+    Filters of more than 2^26 taps in all are refused.
 
     Args:
         bank: Any bank. Its present filters are drawn in colour, one line a band.
@@ -54,15 +63,11 @@ def responses(bank: Bank, *, before: Bank | None = None, ax: "Axes | None" = Non
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('Frequency (Hz)', 'Gain (dB)')
     """
-    knee = _bank_knee(require_bank(bank))
-    if before is not None and not isinstance(before, Bank):
-        raise TypeError(
-            f"before is a {type(before).__name__}, not a bank; pass bank.frozen(), taken before "
-            "training"
-        )
-    earlier = [] if before is None else list(_curves(before, knee))
-    curves = list(_curves(bank, knee))
+    require_bank(bank)
+    _require("before", before, Bank | None, "a bank; pass bank.frozen(), taken before training")
     ax = _axes(ax)
+    knee = _frequency_axis(ax, "x", bank)
+    earlier, curves = [list(_curves(one, knee)) if one else [] for one in (before, bank)]
     for k, curve in enumerate(earlier):
         ax.plot(*curve, color="0.7", linewidth=0.8, label=None if k else "before")
     for k, curve in enumerate(curves):
@@ -70,11 +75,10 @@ def responses(bank: Bank, *, before: Bank | None = None, ax: "Axes | None" = Non
         ax.plot(*curve, color=_color(k), linewidth=1.0, label=label)
     if earlier:
         ax.legend(loc="lower right", framealpha=1)
-    _frequency_axis(ax, "x", bank)
     peak = np.nanmax([-400, *(gain.max() for _, gain in earlier + curves)])
     bottom = peak - 100
     if isinstance(bank, FilterBank):
-        bottom, peak = -design_of(bank).stopband_db - 30, max(peak, 0)
+        bottom, peak = -bank._design.stopband_db - 30, max(peak, 0)
     ax.set(ylabel="Gain (dB)", ylim=(bottom, peak + 5))
     ax.grid(alpha=0.3)
     return ax
@@ -114,23 +118,17 @@ def paths(
             f"centers has shape {tracks.shape}; pass (records, bands), such as a list of "
             "bank.measured_centers()"
         )
-    widths = np.zeros_like(tracks) if bandwidths is None else _records("bandwidths", bandwidths)
-    times = np.arange(len(tracks)) if steps is None else _records("steps", steps)
-    for name, value, shape in (
-        ("bandwidths", widths, tracks.shape),
-        ("steps", times, (len(tracks),)),
-    ):
-        if value.shape != shape:
-            raise ValueError(f"{name} has shape {value.shape}; pass {shape}, to match centers")
+    widths = 0 * tracks if bandwidths is None else _records("bandwidths", bandwidths, tracks.shape)
+    times = np.arange(len(tracks)) if steps is None else _records("steps", steps, tracks.shape[:1])
     ax = _axes(ax)
     for k, (track, width) in enumerate(zip(tracks.T, widths.T, strict=True)):
         ax.plot(times, track, color=_color(k), linewidth=1.0, marker="." * (len(times) == 1))
         if bandwidths is not None:
             low, high = track - width / 2, track + width / 2
             ax.fill_between(times, low, high, color=_color(k), alpha=0.2, linewidth=0)
-    first = np.unique(tracks[0][np.isfinite(tracks[0])])
+    first = np.unique(tracks[0])
     knee = _knee(first, slice(None)) if len(first) > 2 else np.inf
-    _bend_axis(ax, "y", knee, np.abs(first).max(initial=0))
+    _bend_axis(ax, "y", knee, np.abs(first).max())
     ax.set(xlabel="Step", ylabel="Frequency (Hz)")
     ax.margins(x=0)
     ax.autoscale_view()
@@ -143,7 +141,7 @@ def tiling(bank: Bank, *, ax: "Axes | None" = None) -> "Axes":
     Bands whose tiles are too narrow to draw are filled.
 
     Args:
-        bank: Any bank. Bands without edges share the spectrum in the order of their centres.
+        bank: Any bank.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -153,20 +151,17 @@ def tiling(bank: Bank, *, ax: "Axes | None" = None) -> "Axes":
         >>> tiling(FilterBank([0, 500, 2000, 8000], 16_000)).get_xlim()[1].item()
         0.004
     """
-    edges, bands = band_rows(require_bank(bank))
-    layout, ax = layout_of(bank), _axes(ax)
-    hops = np.array(bank.hops, dtype=float)[bands] / layout.sample_rate
+    (edges, bands), ax = _rows(require_bank(bank)), _axes(ax)
+    hops = np.array(bank.hops, dtype=float)[bands] / bank.sample_rate
     seconds = 4 * hops.max()
     for rows in _runs(hops):
         hop, low, high = hops[rows.start], edges[rows.start], edges[rows.stop]
-        steps = round(seconds / hop)
-        if steps > _COLUMNS // 4:
-            ax.axhspan(low, high, facecolor="C0", alpha=0.7)
-            continue
-        # The borders lie half a hop to each side of the steps.
-        borders = (np.arange(steps) + layout.phase + 0.5) * hop
-        ax.axhspan(low, high, facecolor="C0", alpha=0.08)
-        ax.vlines(borders, low, high, color="C0", linewidth=min(0.8, 100 / steps))
+        count = round(seconds / hop)
+        ax.axhspan(low, high, facecolor="C0", alpha=0.7 if count > _COLUMNS // 4 else 0.08)
+        if count <= _COLUMNS // 4:
+            # The borders lie half a hop to each side of the samples.
+            borders = (np.arange(count) + bank._layout.phase + 0.5) * hop
+            ax.vlines(borders, low, high, color="C0", linewidth=min(0.8, 100 / count))
     ax.hlines(edges, 0, seconds, color="0.2", linewidth=min(0.8, 25 / len(bank)))
     _frequency_axis(ax, "y", bank)
     ax.set(xlabel=_time_label(bank), xlim=(0, seconds))
@@ -179,14 +174,14 @@ def subbands(sub: Subbands, bank: Bank, *, ax: "Axes | None" = None) -> "Axes":
 
     A magnitude of 1 reads 0 dB, as does a cosine of amplitude 1 in a `FilterBank`. The colours span
     the 80 dB under the peak; change that with `ax.collections[0].set_clim(low, high)`. A band of
-    more than 2,000 steps shows the mean power of neighbouring steps, and a frame-wise bank's that
-    of each frame.
+    more than 2,000 samples shows the mean power of neighbours, so for detail analyse an excerpt. A
+    `FrameBank` or `VaryingBank` shows one level a frame.
 
     Args:
         sub: The bands of one signal, or their magnitudes. Take one from a batch with
             `sub.map(lambda group: group[0])`.
-        bank: The bank that made them, which knows their frequencies. Bands without edges share
-            the spectrum in the order of their centres.
+        bank: The bank that made them, which knows their frequencies. Bands that moved have none:
+            pass `bank.join(sub)` to see them at the default partition.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -198,7 +193,19 @@ def subbands(sub: Subbands, bank: Bank, *, ax: "Axes | None" = None) -> "Axes":
         >>> subbands(bank(torch.randn(8000)), bank).get_xlim()[1].item()
         0.5
     """
-    _require_one_signal(sub, require_bank(bank))
+    _require("sub", sub, Subbands, "Subbands; pass bank(x)")
+    # A frame-wise bank marks its key with how it was called.
+    if not require_bank(bank)._made(sub._layout.key.rstrip("=")):
+        raise ValueError(f"sub is {sub!r}, made by another bank; pass the bank that made it")
+    if isinstance(bank, VaryingBank) and sub._layout.key == bank._marked.key:
+        raise ValueError(
+            "sub came from bank(x, edges), so its bands have no fixed frequencies; pass "
+            "bank.join(sub) to draw them at the default partition"
+        )
+    batch = sub.groups[0].shape[: -3 if sub._layout.framed else -2]
+    _require_one_signal("sub", batch, "sub.map(lambda group: group[{}])")
+    if any(group.shape[-1] == 0 for group in sub.groups):
+        raise ValueError(f"sub is {sub!r}, which has no samples; join a stream's pieces first")
     strips = [_strip(sub, bank, g) for g in range(len(sub.groups))]
     ax = _levels(_axes(ax), bank, strips)
     begin = max(sub.start, 0)
@@ -209,7 +216,8 @@ def subbands(sub: Subbands, bank: Bank, *, ax: "Axes | None" = None) -> "Axes":
 def cqt(frames: Tensor, cqt: CQT, ax: "Axes | None" = None) -> "Axes":
     """Draw the magnitudes of constant-Q frames in dB against time, with a colour bar.
 
-    The frequency axis is logarithmic in Hz, and its ticks are named after notes, with A4 at 440 Hz.
+    The frequency axis is logarithmic in Hz, so `ax.plot(seconds, hz)` lays a pitch track over it.
+    Its ticks are named after notes, with A4 at 440 Hz, and name more of them as you zoom in.
     A magnitude of 1 reads 0 dB, and the colours span the 80 dB under the peak. More than 2,000
     frames show the mean power of neighbours.
 
@@ -229,7 +237,13 @@ def cqt(frames: Tensor, cqt: CQT, ax: "Axes | None" = None) -> "Axes":
         >>> [label.get_text() for label in ax.get_yticklabels()][:3]
         ['G2', 'C3', 'E3']
     """
-    _require_frames(frames, cqt)
+    _require("cqt", cqt, CQT, "a CQT; pass the one that made frames")
+    _require("frames", frames, Tensor, "a tensor; pass cqt(x)")
+    if frames.dim() < 2 or frames.shape[-2] != cqt.n_bands or frames.shape[-1] == 0:
+        raise ValueError(
+            f"frames has shape {tuple(frames.shape)}; pass ({cqt.n_bands}, frames), as cqt(x) gives"
+        )
+    _require_one_signal("frames", frames.shape[:-2], "frames[{}]")
     power = frames.detach().reshape(frames.shape[-2:]).abs().cpu().double().numpy()
     power = power ** (2 if frames.is_complex() else 2 / (cqt.power or 1))
     borders, power = _pooled(power, power.shape[-1])
@@ -241,102 +255,186 @@ def cqt(frames: Tensor, cqt: CQT, ax: "Axes | None" = None) -> "Axes":
     times = (borders - 0.5) * (cqt.hop_length / cqt.sample_rate)
     ax = _axes(ax)
     _draw_levels(ax, [(times, edges, power[order])])
-    _note_axis(ax)
+    ax.set_yscale("log")
+    _set_ticks(ax.yaxis, _notes)
+    ax.yaxis.set_major_formatter(_note_name)
     ax.set(xlabel="Time (s)", xlim=(0, times[-1]), ylabel="Note", ylim=(edges[0], edges[-1]))
     return ax
 
 
-def _require_frames(frames: Tensor, cqt: CQT) -> None:
-    if not isinstance(cqt, CQT):
-        raise TypeError(f"cqt is a {type(cqt).__name__}, not a CQT; pass the one that made frames")
-    if not isinstance(frames, Tensor):
-        raise TypeError(f"frames is a {type(frames).__name__}, not a tensor; pass cqt(x)")
-    if frames.dim() < 2 or frames.shape[-2] != cqt.n_bands or frames.shape[-1] == 0:
-        raise ValueError(
-            f"frames has shape {tuple(frames.shape)}; pass ({cqt.n_bands}, frames), as cqt(x) gives"
-        )
-    if frames.shape[:-2].numel() != 1:
-        raise ValueError(
-            f"frames has leading dimensions {tuple(frames.shape[:-2])}, and a picture shows one "
-            f"signal; pass frames[{', '.join('0' * (frames.dim() - 2))}]"
-        )
+def _require(name: str, value: Any, kind: Any, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} is a {type(value).__name__}, not {wanted}")
 
 
-def _note_axis(ax: "Axes") -> None:
-    from matplotlib import ticker
-
-    class Notes(ticker.Locator):
-        """Every note in view if they fit; else the white keys, a triad, or the Cs."""
-
-        def __call__(self) -> Any:
-            low, high = sorted(_midi(np.array(ax.yaxis.get_view_interval())))
-            notes = np.arange(np.ceil(low), np.floor(high) + 1)
-            room = max(1.35 * ax.yaxis.get_tick_space(), 2)
-            for classes in (range(12), (0, 2, 4, 5, 7, 9, 11), (0, 4, 7), (0,)):
-                chosen = notes[np.isin(notes % 12, classes)]
-                if len(chosen) <= room:
-                    break
-            chosen = chosen[:: int(np.ceil(len(chosen) / room)) or 1]
-            return 440 * 2 ** ((chosen - 69) / 12)
-
-    def name(hz: float, _: Any) -> str:
-        octave, note = divmod(round(_midi(hz)), 12)
-        return f"{_NOTES[note]}{octave - 1}"
-
-    ax.set_yscale("log")
-    ax.yaxis.set_major_locator(Notes())
-    ax.yaxis.set_minor_locator(ticker.NullLocator())
-    ax.yaxis.set_major_formatter(name)
-
-
-def _midi(hz: Any) -> Any:
-    return 69 + 12 * np.log2(hz / 440)
-
-
-def _require_one_signal(sub: Subbands, bank: Bank) -> None:
-    if not isinstance(sub, Subbands):
-        raise TypeError(f"sub is a {type(sub).__name__}, not Subbands; pass bank(x)")
-    # A frame-wise bank marks its key with how it was called.
-    key = sub._layout.key
-    if not made_by(bank, key.rstrip("=")):
-        raise ValueError(f"sub is {sub!r}, made by another bank; pass the bank that made it")
-    if isinstance(bank, VaryingBank) and key.endswith("+"):
-        raise ValueError(
-            "sub came from bank(x, edges), so its bands have no fixed frequencies; pass "
-            "bank.join(sub) to draw them at the default partition"
-        )
-    batch = sub.groups[0].shape[: -3 if sub._layout.framed else -2]
+def _require_one_signal(name: str, batch: torch.Size, way_out: str) -> None:
     if batch.numel() != 1:
         raise ValueError(
-            f"sub has leading dimensions {tuple(batch)}, and a picture shows one signal; pass "
-            f"sub.map(lambda group: group[{', '.join('0' * len(batch))}])"
+            f"{name} has leading dimensions {tuple(batch)}, and a picture shows one signal; pass "
+            + way_out.format(", ".join("0" * len(batch)))
         )
-    if any(group.shape[-1] == 0 for group in sub.groups):
-        raise ValueError(f"sub is {sub!r}, which has no steps; join a stream's pieces first")
 
 
-def _strip(sub: Subbands, bank: Bank, g: int) -> _Strip:
+def _records(name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    if isinstance(values, Iterable):
+        values = [row.tolist() if isinstance(row, Tensor) else row for row in values]
+    array = finite_array(name, values, wanted="one entry a record, all of one shape")
+    if shape not in (None, array.shape):
+        raise ValueError(f"{name} has shape {array.shape}; pass {shape}, to match centers")
+    return array
+
+
+def _onesided(bank: Bank) -> bool:
+    """Whether the bands lie from 0 Hz to Nyquist, and not round the whole circle."""
+    if isinstance(bank, FilterBank | FrameBank):
+        return bank._design.onesided
+    if isinstance(bank, BlockTransform):
+        return not bank._complex_bands
+    return not isinstance(bank, PortnoffBank)
+
+
+def _magnitudes(bank: Any) -> Iterable[np.ndarray]:
+    """Each band's gain in the FFT's order, where 2 keeps the amplitude of a one-sided cosine."""
+    if isinstance(bank, FrameBank):
+        design = bank._design
+        # A bin that is its own mirror image has gain 1, unless a window smooths that away.
+        ideal = design.onesided and not design.window and not design.given
+        return bank.responses.abs().numpy() * (1 + ideal * (design.mirror == np.arange(bank.n_fft)))
+    if isinstance(bank, VaryingBank):
+        return bank._responses(*bank._table(None, bank._like())).abs().numpy()
+    if isinstance(bank, FilterBank):
+        _require_few(2 * int(bank._design.band_half_lengths.sum()))
+    if isinstance(bank, PortnoffBank):
+        _require_few(len(bank) * len(taps := bank.prototype.numpy()))
+        turn = 2j * np.pi / len(bank) * np.arange(len(taps))
+        return (_transform(taps * np.exp(k * turn)) for k in range(len(bank)))
+    filters = (
+        bank.analysis_filters if isinstance(bank, BlockTransform) else bank.impulse_responses()
+    )
+    gains = (_transform(taps.numpy()) for taps in filters)
+    if isinstance(bank, FilterBank) or not _onesided(bank):
+        return gains
+    # A cosine has both signs of frequency. For a real filter the sum is twice its own gain.
+    return (gain + np.roll(gain[::-1], 1) for gain in gains)
+
+
+def _require_few(taps: int) -> None:
+    if taps > _MOST_TAPS:
+        raise ValueError(
+            f"this bank's filters have {taps:,} taps in all, and at most {_MOST_TAPS:,} can be "
+            "drawn; draw a bank with fewer or wider bands"
+        )
+
+
+def _transform(taps: np.ndarray) -> np.ndarray:
+    return np.abs(fft.fft(taps, max(8192, 1 << (4 * len(taps)).bit_length())))
+
+
+def _gains(bank: Bank) -> Iterator[_Pair]:
+    """For each band: ascending cycles per sample, and its gain there."""
+    bank, onesided = bank.frozen().to("cpu", torch.float64), _onesided(bank)
+    if isinstance(bank, OrthogonalBank):
+        yield from bank._tone_gains()
+        return
+    shift = bank._design.half_bin / 2 if isinstance(bank, FrameBank) else 0
+    for gain in _magnitudes(bank):
+        bins = np.arange(-len(gain) // 2 - 1, len(gain) // 2 + 1)
+        cycles = (bins + shift) / len(gain)
+        seen = (cycles >= (0 if onesided else -0.5)) & (cycles <= 0.5)
+        yield cycles[seen], gain[bins[seen] % len(gain)] / (1 + onesided)
+
+
+def _curves(bank: Bank, knee: float) -> Iterator[_Pair]:
+    """Each band's Hz and dB. Where points crowd the highest stays, so no side lobe is hidden."""
+    for cycles, gain in _gains(bank):
+        place = np.arcsinh(cycles * bank.sample_rate / knee)
+        column = ((place - place[0]) * (_COLUMNS / (np.ptp(place) or 1))).astype(int)
+        starts = np.flatnonzero(np.diff(column, prepend=-1))
+        highest = np.repeat(np.maximum.reduceat(gain, starts), np.diff(starts, append=len(gain)))
+        keep = ~(gain < highest)
+        yield cycles[keep] * bank.sample_rate, 20 * np.log10(gain[keep] + 1e-20)
+
+
+@torch.no_grad()
+def _rows(bank: Bank) -> _Pair:
+    """The spectrum cut into rows: their ascending edges in Hz, and the band of each.
+
+    A band that wraps around the spectrum, or gathers what others leave, has several rows.
+    """
+    if isinstance(bank, FilterBank | OrthogonalBank | VaryingBank):
+        return bank.edges.cpu().numpy(), np.arange(len(bank))
+    if isinstance(bank, FrameBank) and not bank._design.given:
+        bins = np.arange(-bank.n_fft // 2 - 1, bank.n_fft // 2 + 2)
+        # A residual band comes last, and so loses the bins of the bands that it encloses.
+        owners = bank._design.inside(bank.passbands).argmax(0)[bins % bank.n_fft]
+        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        edges = np.append(bins[starts], bins[-1] + 1) + (bank._design.half_bin - 1) / 2
+        edges, bands = edges / bank.n_fft, owners[starts]
+    else:
+        edges, bands = _rows_around(*_centers_and_widths(bank), _onesided(bank))
+    edges = edges.clip(0 if _onesided(bank) else -0.5, 0.5)
+    seen = np.diff(edges) > 0
+    return np.append(edges[:-1][seen], edges[-1]) * bank.sample_rate, bands[seen]
+
+
+def _centers_and_widths(bank: Bank) -> np.ndarray:
+    """`(2, bands)`, in cycles per sample."""
+    if isinstance(bank, FilteringBank):
+        hz = torch.stack([bank.measured_centers(), bank.measured_bandwidths()])
+        return hz.cpu().numpy() / bank.sample_rate
+    if isinstance(bank, PortnoffBank):
+        return np.stack([fft.fftfreq(len(bank)), np.full(len(bank), 1 / len(bank))])
+    found = []
+    for cycles, gain in _gains(bank):
+        # Side lobes would pull a centroid far from a short filter's peak.
+        power = gain**2 * (gain >= gain.max() / 2) + 1e-300
+        center = power @ cycles / power.sum()
+        if not _onesided(bank):
+            center = np.angle(power @ np.exp(2j * np.pi * cycles)) / (2 * np.pi)
+        found.append((center, power.mean() / power.max() * np.ptp(cycles)))
+    return np.array(found).T
+
+
+def _rows_around(centers: np.ndarray, widths: np.ndarray, onesided: bool) -> _Pair:
+    """Rows whose edges divide the way from one centre to the next in the ratio of the widths."""
+    bands = np.argsort(centers, kind="stable")
+    centers = centers[bands]
+    if not onesided:
+        bands, centers = np.tile(bands, 3), np.concatenate([centers - 1, centers, centers + 1])
+    widths, gaps = widths[bands] + 1e-30, np.diff(centers)
+    edges = centers[:-1] + gaps * widths[:-1] / (widths[:-1] + widths[1:])
+    # Bands on one centre share a row evenly.
+    apart = np.flatnonzero(gaps > 0.01 * np.minimum(widths[:-1], widths[1:]))
+    low, high = (0, 0.5) if onesided else (-1.5, 1.5)
+    known = [0, *(apart + 1), len(bands)], [low, *edges[apart], high]
+    return np.interp(np.arange(len(bands) + 1), *known), bands
+
+
+def _strip(sub: Subbands, bank: Any, g: int) -> tuple[np.ndarray, slice, np.ndarray]:
+    """A group of bands: the borders of its columns in seconds, its bands, and their power."""
     bands, power = sub.group_slices[g], sub.groups[g].detach().abs().cpu().double().square().numpy()
     hop = float(sub.hops[bands.start])
     start = sub.start + (sub._layout.phase - 0.5) * hop
     if sub._layout.framed:
-        energy = power.reshape(power.shape[-3:]).sum(-1).T * hop
-        start, hop, worth = frame_grid(bank)
-        power = energy / worth
+        # A steady signal of power 1 gives each frame the energy of its fade.
+        moving, energy = isinstance(bank, VaryingBank), power.sum(-1).swapaxes(-1, -2) * hop
+        hop = bank.hop_length if moving else bank.frame_length
+        start = -hop / 2 if moving else 0
+        power = energy / (float(bank._host["fade"].square().sum()) if moving else hop)
     # The margins of a short signal are not in view, and must not cost it its resolution.
     borders, mean = _pooled(power.reshape(-1, power.shape[-1]), int(sub.length / hop) + 1)
     return (start + borders * hop) / sub.sample_rate, bands, mean
 
 
-def _pooled(power: np.ndarray, in_view: int) -> tuple[np.ndarray, np.ndarray]:
-    """The borders of a picture's columns in steps, and the mean power in each."""
-    steps = power.shape[-1]
-    borders = np.append(np.arange(0, steps, -(-min(steps, in_view) // _COLUMNS)), steps)
+def _pooled(power: np.ndarray, in_view: int) -> _Pair:
+    """The borders of a picture's columns in a band's samples, and the mean power in each."""
+    count = power.shape[-1]
+    borders = np.append(np.arange(0, count, -(-min(count, in_view) // _COLUMNS)), count)
     return borders, np.add.reduceat(power, borders[:-1], axis=1) / np.diff(borders)
 
 
-def _levels(ax: "Axes", bank: Bank, strips: Iterable[_Strip]) -> "Axes":
-    (edges, owners), meshes = band_rows(bank), []
+def _levels(ax: "Axes", bank: Bank, strips: Iterable[tuple[Any, slice, Any]]) -> "Axes":
+    (edges, owners), meshes = _rows(bank), []
     for times, bands, power in strips:
         inside = (bands.start <= owners) & (owners < bands.stop)
         for rows in (rows for rows in _runs(inside) if inside[rows.start]):
@@ -348,12 +446,13 @@ def _levels(ax: "Axes", bank: Bank, strips: Iterable[_Strip]) -> "Axes":
     return ax
 
 
-def _draw_levels(ax: "Axes", meshes: Sequence[_Mesh]) -> None:
+def _draw_levels(ax: "Axes", meshes: Sequence[Sequence[np.ndarray]]) -> None:
+    """Each mesh has the borders of columns in seconds and of rows in Hz, and the power between."""
     from matplotlib.colors import Normalize
 
     levels = [10 * np.log10(power + 1e-30) for *_, power in meshes]
     peak = max(level[np.isfinite(level)].max(initial=-120) for level in levels)
-    norm = Normalize(peak - _RANGE_DB, peak)
+    norm = Normalize(peak - 80, peak)
     for (times, hz, _), level in zip(meshes, levels, strict=True):
         mesh = ax.pcolormesh(times, hz, level, norm=norm, cmap="magma", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="Level (dB)", pad=0.02)
@@ -365,23 +464,12 @@ def _runs(values: np.ndarray) -> list[slice]:
     return list(map(slice, [0, *stops], stops))
 
 
-def _records(name: str, values: Any) -> np.ndarray:
-    try:
-        rows = [row.tolist() if isinstance(row, Tensor) else row for row in values]
-        return np.array(rows, dtype=float)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} = {values!r:.60} is not an array of numbers; pass one entry a record, all of "
-            "one shape"
-        ) from None
-
-
 def _color(band: int) -> str:
     return f"C{(0, 1, 2, 3, 4, 9)[band % 6]}"
 
 
 def _time_label(bank: Bank) -> str:
-    return "Time (samples)" if layout_of(bank).sample_rate == 1 else "Time (s)"
+    return "Time (samples)" if bank.sample_rate == 1 else "Time (s)"
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -395,24 +483,8 @@ def _axes(ax: "Axes | None") -> "Axes":
         from matplotlib import pyplot
 
         return pyplot.subplots(figsize=(8, 4), layout="constrained")[1]
-    if not isinstance(ax, Axes):
-        raise TypeError(f"ax is a {type(ax).__name__}, not Matplotlib axes; pass one Axes or None")
+    _require("ax", ax, Axes, "Matplotlib axes; pass one Axes or None")
     return ax
-
-
-def _edges(bank: Bank) -> np.ndarray:
-    return band_rows(bank)[0]
-
-
-def _curves(bank: Bank, knee: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each band's Hz and dB. Where points crowd the highest stays, so no side lobe is hidden."""
-    for hz, gain in gain_curves(bank):
-        place = np.arcsinh(hz / knee)
-        column = ((place - place[0]) * (_COLUMNS / (np.ptp(place) or 1))).astype(int)
-        starts = np.flatnonzero(np.diff(column, prepend=-1))
-        highest = np.repeat(np.maximum.reduceat(gain, starts), np.diff(starts, append=len(gain)))
-        keep = ~(gain < highest)
-        yield hz[keep], 20 * np.log10(gain[keep] + 1e-20)
 
 
 def _knee(edges: np.ndarray, rows: slice | np.ndarray) -> float:
@@ -423,42 +495,65 @@ def _knee(edges: np.ndarray, rows: slice | np.ndarray) -> float:
     return float(knees[np.argmin(spread.round(3))])
 
 
-def _bank_knee(bank: Bank) -> float:
-    edges, bands = band_rows(bank)
-    return _knee(edges, (bank.inner.start <= bands) & (bands < bank.inner.stop))
-
-
-def _frequency_axis(ax: "Axes", which: str, bank: Bank) -> None:
-    edges = _edges(bank)
-    _bend_axis(ax, which, _bank_knee(bank), edges[-1])
-    unit = "cycles/sample" if layout_of(bank).sample_rate == 1 else "Hz"
+def _frequency_axis(ax: "Axes", which: str, bank: Bank) -> float:
+    """Make the `"x"` or `"y"` axis that of the bank's frequencies, and return its knee."""
+    edges, bands = _rows(bank)
+    knee = _knee(edges, (bank.inner.start <= bands) & (bands < bank.inner.stop))
+    _bend_axis(ax, which, knee, edges[-1])
+    unit = "cycles/sample" if bank.sample_rate == 1 else "Hz"
     ax.set(**{f"{which}label": f"Frequency ({unit})", f"{which}lim": (edges[0], edges[-1])})
+    return knee
 
 
 def _bend_axis(ax: "Axes", which: str, knee: float, top: float) -> None:
     from matplotlib import ticker
 
-    axis = ax.xaxis if which == "x" else ax.yaxis
-
-    class RoundFrequencies(ticker.Locator):
+    def round_frequencies(low: float, high: float, room: float) -> list[float]:
         """The roundest frequencies in view that stand far enough apart."""
+        decades = 10.0 ** np.arange(np.floor(np.log10(knee)) - 1, 13)
+        round_ones = np.outer([1, -1, 2, -2, 5, -5], decades[::-1]).ravel()
+        even = ticker.MaxNLocator(8, steps=[1, 2, 5]).tick_values(low, high)
+        span = np.ptp(np.arcsinh(np.array([low, high]) / knee))
+        ticks: list[float] = []
+        for hz in [0, *round_ones, *even] if span > 1.5 else even:
+            gaps = np.abs(np.arcsinh(np.array(ticks) / knee) - np.arcsinh(hz / knee))
+            if low <= hz <= high and (gaps >= span / np.clip(room, 3, 14)).all():
+                ticks.append(hz)
+        return sorted(ticks)
 
-        def __call__(self) -> Any:
-            low, high = sorted(axis.get_view_interval())
-            decades = 10.0 ** np.arange(np.floor(np.log10(knee)) - 1, 13)
-            round_ones = np.outer([1, -1, 2, -2, 5, -5], decades[::-1]).ravel()
-            even = ticker.MaxNLocator(8, steps=[1, 2, 5]).tick_values(low, high)
-            span = np.ptp(np.arcsinh(np.array([low, high]) / knee))
-            room = span / np.clip(1.35 * axis.get_tick_space(), 3, 14)
-            ticks: list[float] = []
-            for hz in [0, *round_ones, *even] if span > 1.5 else even:
-                gaps = np.abs(np.arcsinh(np.array(ticks) / knee) - np.arcsinh(hz / knee))
-                if low <= hz <= high and (gaps >= room).all():
-                    ticks.append(hz)
-            return sorted(ticks)
-
+    axis = ax.xaxis if which == "x" else ax.yaxis
     if knee < top:
         getattr(ax, f"set_{which}scale")("asinh", linear_width=knee)
-        axis.set_major_locator(RoundFrequencies())
-        axis.set_minor_locator(ticker.NullLocator())
+        _set_ticks(axis, round_frequencies)
     axis.set_major_formatter(ticker.EngFormatter(sep="") if top >= 1000 else "{x:g}")
+
+
+def _set_ticks(axis: Any, choose: Callable[..., Any]) -> None:
+    """Have `choose` place the ticks for each view, given its ends and how many ticks fit."""
+    from matplotlib import ticker
+
+    class Chosen(ticker.Locator):
+        def __call__(self) -> Any:
+            return choose(*sorted(axis.get_view_interval()), max(1.35 * axis.get_tick_space(), 2))
+
+    axis.set_major_locator(Chosen())
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def _notes(low: float, high: float, room: float) -> np.ndarray:
+    """The Hz of every note in view if they fit; else of the white keys, a triad, or the Cs."""
+    notes = np.arange(np.ceil(_midi(low)), np.floor(_midi(high)) + 1)
+    for classes in (range(12), (0, 2, 4, 5, 7, 9, 11), (0, 4, 7), (0,)):
+        chosen = notes[np.isin(notes % 12, classes)]
+        if len(chosen) <= room:
+            break
+    return 440 * 2 ** ((chosen[:: int(np.ceil(len(chosen) / room)) or 1] - 69) / 12)
+
+
+def _note_name(hz: float, _: Any) -> str:
+    octave, note = divmod(round(_midi(hz)), 12)
+    return f"{_NOTES[note]}{octave - 1}"
+
+
+def _midi(hz: float) -> float:
+    return 69 + 12 * np.log2(hz / 440)
