@@ -52,8 +52,8 @@ class STFTStep(nn.Module):
 
 
 def gate(sub: tb.Subbands, state: tuple[()]) -> tuple[tb.Subbands, tuple[()]]:
-    power = sub.power(64)
-    return sub.apply_mask(power / (power + 0.01), 64), state
+    power = sub.power(64, causal=True)
+    return sub.apply_mask(power / (power + 0.01), 64, causal=True), state
 
 
 def exported(step: tb.StreamingStep | STFTStep) -> Callable[[], None]:

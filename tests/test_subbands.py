@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from torch.utils import _pytree as pytree
 
 import torchbank as tb
@@ -74,9 +75,9 @@ def test_scale_takes_gains_for_each_item(sub):
         sub.scale(torch.ones(11))
 
 
-def test_map_may_change_the_batch_but_not_the_steps(sub):
+def test_map_may_change_the_batch_but_not_the_samples(sub):
     assert BANK.inverse(sub.map(lambda g: torch.stack([g, g, g], 1))).shape == (2, 3, 1000)
-    with pytest.raises(ValueError, match="keep its bands and steps"):
+    with pytest.raises(ValueError, match="keep its bands and samples"):
         sub.map(lambda group: group[..., 1:])
 
 
@@ -84,7 +85,7 @@ def test_map_may_change_the_batch_but_not_the_steps(sub):
 @pytest.mark.parametrize(("hop_length", "win_length"), [(80, None), (1, None), (441, 500), (7, 90)])
 def test_power_is_a_hann_weighted_mean(boundary, hop_length, win_length):
     sub = tb.FilterBank.mel(8000, 20, boundary=boundary)(torch.randn(1000, dtype=torch.float64))
-    found = sub.power(hop_length, win_length=win_length)
+    found = sub.power(hop_length, win_length=win_length, antialias=False)
     assert found.shape == (20, 1 + 1000 // hop_length)
     centres = hop_length * np.arange(found.shape[-1])[:, None]
     for band, hop, row in zip(sub, sub.hops, found, strict=True):
@@ -232,3 +233,92 @@ def test_a_mask_for_each_source(sub):
         assert snr(sub.apply_mask(masks[:, source], 100), found.at[:, source]) == math.inf
     with pytest.raises(ValueError, match=r"unsqueeze\(-1\)"):
         sub.apply_mask(masks, 100)
+
+
+def test_power_is_antialiased_as_a_spectrogram_is():
+    bank, x = tb.FilterBank.mel(8000, 20), torch.randn(1000)
+    assert snr(tb.BandSpectrogram(bank, 80)(x), bank(x).power(80)) > 90
+    assert snr(bank(x).power(80, antialias=False), bank(x).power(80)) < 70
+
+
+def pair():
+    bank = tb.FilterBank([0, 500, 1200, 4000], 8000)
+    return [bank(torch.randn(2, 300)).real for _ in range(2)]
+
+
+ELEMENTWISE = {
+    "methods": lambda a, b: abs(a).add(1).log().clamp(max=0.3).pow(2).lerp(b, 0.25),
+    "functions": lambda a, b: torch.sigmoid(a) * torch.maximum(a, other=b) + torch.abs(b),
+    "comparisons": lambda a, b: torch.where(a > b, a, 0.0) * (b <= 0.1) * (0 < a),  # noqa: SIM300
+    "activations": lambda a, b: F.gelu(F.leaky_relu(a, 0.2)) + torch.nn.SiLU()(F.softplus(b)),
+    "a tensor first": lambda a, b: torch.tensor(2.0) ** a / (torch.tensor(9.0) - b),
+    "copies": lambda a, b: a.clone().detach().cpu() + torch.ones_like(b),
+    "complex": lambda a, b: torch.real(torch.polar(abs(a), b).exp()),
+    "a loss of each": lambda a, b: F.l1_loss(a, b, reduction="none"),
+}
+REDUCTIONS = {
+    "mean": lambda a, b: a.mean() + torch.mean(b),
+    "sum": lambda a, b: a.sum() + torch.sum(b),
+    "extremes": lambda a, b: a.max() - torch.min(b) + a.amax(),
+    "spread": lambda a, b: a.std() + b.norm(p=1) + torch.linalg.vector_norm(a) + a.median(),
+    "truth": lambda a, b: (a > b).any() & a.isfinite().all(),
+    "losses": lambda a, b: F.l1_loss(a, b) + torch.nn.MSELoss(reduction="sum")(a, b),
+}
+
+
+@pytest.mark.parametrize("function", ELEMENTWISE.values(), ids=ELEMENTWISE)
+def test_elementwise_functions_give_what_they_give_on_the_values(function):
+    a, b = pair()
+    assert snr(function(a.pack(), b.pack()), function(a, b).pack()) > 120
+
+
+@pytest.mark.parametrize("function", REDUCTIONS.values(), ids=REDUCTIONS)
+def test_reductions_give_what_they_give_on_the_values(function):
+    a, b = pair()
+    torch.testing.assert_close(function(a, b), function(a.pack(), b.pack()))
+
+
+def test_a_loss_on_bands_compiles_and_has_finite_gradients_at_silence():
+    def loss(a, b):
+        return F.l1_loss(torch.abs(a).add(1e-3).log(), torch.sigmoid(abs(b))) + abs(a).mean()
+
+    bank, x = tb.FilterBank([0, 1000, 4000], 8000), torch.zeros(2, 300, requires_grad=True)
+    a, b = bank(x), bank(torch.randn(2, 300))
+    compiled = torch.compile(loss, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(a.detach(), b), loss(a, b))
+    assert torch.autograd.grad(loss(a, b), x)[0].isfinite().all()
+
+
+def test_adding_to_a_tensor_leaves_that_tensor_alone():
+    (a, _), total = pair(), torch.zeros(())
+    start = total
+    total += a
+    assert torch.equal(total.pack(), a.pack())
+    assert start == 0
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda a, b: a.mean(0),
+        lambda a, b: a.mean(dim=-1),
+        lambda a, b: torch.max(a, 1),
+        lambda a, b: a.argmax(),
+        lambda a, b: a.shape,
+        lambda a, b: a.mul_(2),
+        lambda a, b: torch.softmax(a, -1),
+        lambda a, b: torch.stack([a, b]),
+        lambda a, b: torch.nn.Conv1d(2, 2, 1)(a),
+        lambda a, b: F.cross_entropy(a, b, reduction="none"),
+    ],
+)
+def test_other_functions_say_what_to_use(use):
+    with pytest.raises((TypeError, AttributeError), match=r"sub\.map.*sub\.pack"):
+        use(*pair())
+
+
+def test_functions_refuse_bands_that_do_not_match():
+    (a, _), other = pair(), tb.FilterBank([0, 4000], 8000)(torch.zeros(2, 300)).real
+    for function in (torch.maximum, F.l1_loss):
+        with pytest.raises(ValueError, match="do not match"):
+            function(a, other)

@@ -60,9 +60,9 @@ def require_readable(version: int, what: str, newest: int = FORMAT) -> None:
         )
 
 
-def encoded(design: Mapping[str, Any]) -> Tensor:
+def encoded(design: Mapping[str, Any], version: int = FORMAT) -> Tensor:
     """A design as JSON in a tensor of bytes, which every checkpoint format can hold."""
-    text = json.dumps({"format": FORMAT, "design": design}, separators=(",", ":"))
+    text = json.dumps({"format": version, "design": design}, separators=(",", ":"))
     return torch.from_numpy(np.frombuffer(text.encode(), dtype=np.uint8).copy())
 
 

@@ -81,13 +81,6 @@ class Layout:
         hops, phase = strided_hops(self.hops, stride), self.phase / stride
         return dataclasses.replace(self, hops=hops, phase=phase, stride=self.stride * stride)
 
-    def to_dict(self) -> dict[str, Any]:
-        fields = dataclasses.asdict(self)
-        for name in ("stride", "causal"):  # A bank's own bands then open in earlier releases too.
-            if fields[name] == getattr(Layout, name):
-                del fields[name]
-        return fields
-
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Layout":
         hops = tuple((samples, steps) for samples, steps in fields["hops"])

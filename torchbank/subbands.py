@@ -1,35 +1,80 @@
 """The container that every bank's analysis returns."""
 
 import dataclasses
+import functools
 import json
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ._arguments import flag, whole
-from ._ops.causal import Tape, after_previous, causal_power, current_tape
+from ._ops import modes
+from ._ops.causal import Tape, causal_power, current_tape, own_gains, own_power
 from ._ops.frames import Clock, Framing, spread_mask
 from ._ops.magnitude import magnitude, phase
-from ._ops.modes import (
-    GetAttrKey,
-    collate,
-    default_collate_fn_map,
-    exporting,
-    parse_to,
-    register_pytree_node,
-    widest,
-)
 from ._ops.power import pooled
 from ._ops.segments import read_segment
-from ._ops.signals import widened
+from ._ops.signals import as_parts, from_parts, widened
+from ._stored import require_readable
 from .layout import Layout
 
 _FORMAT = 1
+
+
+# What torch does not tag as pointwise, though it treats each value alone.
+_ELEMENTWISE = (
+    "detach cpu cuda contiguous pin_memory dropout complex polar softsign tanhshrink log_sigmoid "
+    "hardswish negative zeros_like ones_like full_like rand_like randn_like"
+)
+_REDUCTIONS = (
+    "sum nansum mean nanmean prod max min amax amin median std var norm linalg_vector_norm dist "
+    "all any count_nonzero numel allclose equal l1_loss mse_loss smooth_l1_loss huber_loss"
+)
+_INSTEAD = (
+    "bands differ in length, so only elementwise functions and reductions over everything apply. "
+    "Use sub.map(fn) for each group, sub.pack() for one tensor, sub.power(hop_length) for frames, "
+    "and sub.at, sub.sum(dim), sub.leading_shape or Subbands.stack for leading dimensions"
+)
+
+
+@modes.constant_in_graphs
+def _elementwise(name: str) -> bool:
+    packet = None if name.endswith("_") else getattr(torch.ops.aten, name, None)
+    forms = [getattr(packet, form) for form in packet.overloads()] if packet else []
+    tagged = name not in _REDUCTIONS.split() and any(torch.Tag.pointwise in f.tags for f in forms)
+    return tagged or name in _ELEMENTWISE.split()
+
+
+def _applied(func: Callable[..., Any], name: str, /, *args: Any, **kwargs: Any) -> Any:
+    """`func` on each group if it is elementwise, or on all values if it reduces them to one."""
+    subs = [value for value in (*args, *kwargs.values()) if isinstance(value, Subbands)]
+    for other in subs[1:]:
+        subs[0]._require_like(other)
+
+    def call(group: int | None) -> Any:
+        def own(value: Any) -> Any:
+            if not isinstance(value, Subbands):
+                return value
+            # With the spare axes, no reduction along one leaves a single number.
+            return value.pack()[None, None] if group is None else value.groups[group]
+
+        return func(*[own(v) for v in args], **{key: own(v) for key, v in kwargs.items()})
+
+    reduces = name in _REDUCTIONS.split()
+    if subs and (_elementwise(name) or (reduces and kwargs.get("reduction") == "none")):
+        return subs[0].with_groups([call(g) for g in range(len(subs[0].groups))])
+    result = call(None) if subs and reduces else ()
+    if isinstance(result, tuple) or (isinstance(result, Tensor) and result.dim()):
+        raise TypeError(f"{name} does not take Subbands in this way: {_INSTEAD}")
+    return result
+
+
+def _operator(op: Callable[[Any, Any], Tensor]) -> Callable[["Subbands", Any], "Subbands"]:
+    return lambda self, other: _applied(op, "add", self, other)
 
 
 # A dataclass, because DistributedDataParallel looks for tensors in no other kind of object.
@@ -37,9 +82,14 @@ _FORMAT = 1
 class Subbands:
     """The bands of a signal, each at its own rate. Banks make these; you need not.
 
-    `len(sub)` counts the bands, `sub[k]` is band `k` with shape `(..., steps)`, and iteration
-    gives the bands in order. `+ - * / **` work with another `Subbands` of the same layout, a number
-    or a tensor that broadcasts against each group, and `abs(sub)` gives magnitudes.
+    `len(sub)` counts the bands, `sub[k]` is band `k` with shape `(..., samples)`, and iteration
+    gives the bands in order.
+
+    Elementwise operators, methods and torch functions give `Subbands`: `abs(sub).log()`,
+    `torch.where(abs(a) > 1, a, b)`, `sub.detach()`. Their other arguments are `Subbands` of the
+    same layout, numbers, or tensors that broadcast against each group. Reductions over everything
+    give one number: `sub.mean()`, `F.l1_loss(a, b)`. They count every sample once, as in `pack()`,
+    so a band weighs as much as it has samples, margins included. Nothing works in place.
 
     The leading dimensions are the signal's, `(...)` in `(..., time)`. `at`, `unsqueeze`, `squeeze`,
     `sum`, `unbind` and `stack` see only those, so their `dim=-1` is the last leading dimension.
@@ -50,8 +100,8 @@ class Subbands:
     `torchbank` is imported.
 
     Attributes:
-        groups: The storage: one `(..., bands_in_group, steps)` tensor for each run of neighbouring
-            bands of equal hop.
+        groups: The storage: one `(..., bands_in_group, samples)` tensor for each run of
+            neighbouring bands of equal hop.
 
     Examples:
         >>> import torchbank as tb
@@ -60,6 +110,8 @@ class Subbands:
         (2, (4, 1), 800)
         >>> sub.power(100).shape
         torch.Size([3, 2, 9])
+        >>> torch.sigmoid(abs(sub)).mean()
+        tensor(0.5000)
     """
 
     groups: tuple[Tensor, ...]
@@ -71,8 +123,8 @@ class Subbands:
     @staticmethod
     def _make(groups: Iterable[Tensor], length: int, layout: Layout) -> "Subbands":
         groups = tuple(groups)
-        like = _as_real(groups[0]) if exporting() else groups[0]
-        extent = like.new_empty((*groups[0].shape[:-2], length, 0), dtype=torch.float32)
+        shape = *groups[0].shape[:-2], length, 0
+        extent = as_parts(groups[0]).new_empty(shape, dtype=torch.float32)
         return Subbands(groups, extent, layout)
 
     @property
@@ -133,13 +185,15 @@ class Subbands:
         )
 
     def times(self, band: int) -> Tensor:
-        """The time in seconds of each step of a band, `(steps,)` in float64.
+        """The time in seconds of each sample of a band, `(samples,)` in float64.
 
         For a bank that works frame by frame, the times are from the start of the frame.
         """
         group, _ = self._locate(band)
         clock, values = self._layout.clock(group), self.groups[group]
-        steps = torch.arange(values.shape[-1], dtype=widest(values.device), device=values.device)
+        steps = torch.arange(
+            values.shape[-1], dtype=modes.widest(values.device), device=values.device
+        )
         return (clock.first + steps * clock.hop) / self.sample_rate
 
     def with_groups(self, tensors: Iterable[Tensor]) -> "Subbands":
@@ -152,14 +206,14 @@ class Subbands:
                 raise TypeError(f"group {g} is a {type(new).__name__}; pass a tensor")
             if new.shape[-2:] != old.shape[-2:] or new.shape[:-2] != groups[0].shape[:-2]:
                 raise ValueError(
-                    f"group {g} has shape {tuple(new.shape)}; keep its bands and steps, "
+                    f"group {g} has shape {tuple(new.shape)}; keep its bands and samples, "
                     f"(..., {old.shape[-2]}, {old.shape[-1]}), and give every group the same "
                     "leading dimensions"
                 )
         return Subbands._make(groups, self.length, self._layout)
 
     def with_bands(self, bands: Iterable[Tensor]) -> "Subbands":
-        """Undo `list(sub)`: the same layout with one new `(..., steps)` tensor for each band."""
+        """Undo `list(sub)`: the same layout with one new `(..., samples)` tensor for each band."""
         bands = list(bands)
         if len(bands) != len(self):
             raise ValueError(f"got {len(bands)} tensors; pass one a band, {len(self)}")
@@ -168,7 +222,7 @@ class Subbands:
                 raise TypeError(f"band {k} is a {type(new).__name__}; pass a tensor")
             if new.shape[-1:] != old.shape[-1:] or new.shape[:-1] != bands[0].shape[:-1]:
                 raise ValueError(
-                    f"band {k} has shape {tuple(new.shape)}; keep its steps, (..., "
+                    f"band {k} has shape {tuple(new.shape)}; keep its samples, (..., "
                     f"{old.shape[-1]}), and give every band the same leading dimensions"
                 )
         return self.with_groups([torch.stack(bands[part], -2) for part in self.group_slices])
@@ -178,25 +232,38 @@ class Subbands:
         """Indexes the leading dimensions: `sub.at[0]` is an item, `sub.at[..., 1]` a channel."""
         return _Indexer(self)
 
+    def _leading(self, dim: int, *, new: bool = False) -> int:
+        """`dim` counted from the front, as one of the leading dimensions or a `new` one."""
+        dim, count = whole("dim", dim, least=-math.inf), len(self.leading_shape) + new
+        if not -count <= dim < count:
+            way = f"use {-count} to {count - 1}" if count else "add one with unsqueeze(0)"
+            raise IndexError(
+                f"dim = {dim} is not among the leading dimensions, {tuple(self.leading_shape)}, "
+                f"which leave out bands and samples; {way}"
+            )
+        return dim % count
+
     def unsqueeze(self, dim: int) -> "Subbands":
         """Add a leading dimension of size 1; `dim=-1` puts it just before the bands."""
-        dim = leading_dim(dim, tuple(self.leading_shape), new=True)
+        dim = self._leading(dim, new=True)
         return self._map_parts(lambda group: group.unsqueeze(dim))
 
     def squeeze(self, dim: int) -> "Subbands":
         """Remove a leading dimension if its size is 1."""
-        dim = leading_dim(dim, tuple(self.leading_shape))
+        dim = self._leading(dim)
         return self._map_parts(lambda group: group.squeeze(dim))
 
-    def sum(self, dim: int) -> "Subbands":
-        """Add up along a leading dimension, such as that of the sources."""
-        dim = leading_dim(dim, tuple(self.leading_shape))
+    def sum(self, dim: int | None = None) -> Any:
+        """Add up along a leading dimension, such as that of the sources; by default, everything."""
+        if dim is None:
+            return self.pack().sum()
+        dim = self._leading(dim)
         return self._map_parts(lambda group: group.sum(dim))
 
     def unbind(self, dim: int = 0) -> tuple["Subbands", ...]:
         """The slices along a leading dimension."""
-        dim = leading_dim(dim, tuple(self.leading_shape))
-        rows = zip(*[_as_real(group).unbind(dim) for group in self.groups], strict=True)
+        dim = self._leading(dim)
+        rows = zip(*[as_parts(group).unbind(dim) for group in self.groups], strict=True)
         return tuple([self._with_parts(row) for row in rows])
 
     @staticmethod
@@ -211,42 +278,33 @@ class Subbands:
                     f"parts[{p}] has leading shape {tuple(part.leading_shape)} and parts[0] has "
                     f"{shape}; give all the same"
                 )
-        dim = leading_dim(dim, shape, new=True)
+        dim = parts[0]._leading(dim, new=True)
         columns = zip(*[part.groups for part in parts], strict=True)
         if len({part.groups[0].is_complex() for part in parts}) > 1:
             return parts[0].with_groups([torch.stack(column, dim) for column in columns])
-        stacked = [torch.stack([_as_real(group) for group in column], dim) for column in columns]
+        stacked = [torch.stack([as_parts(group) for group in column], dim) for column in columns]
         return parts[0]._with_parts(stacked)
 
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Subbands":
-        """Apply `fn` to each group, `(..., bands_in_group, steps)`."""
+        """Apply `fn` to each group, `(..., bands_in_group, samples)`."""
         return self.with_groups([fn(group) for group in self.groups])
 
-    # ONNX converts hardly any operator on complex tensors.
     def _map_parts(self, fn: Callable[[Tensor], Tensor]) -> "Subbands":
         """`map` on the groups as real tensors, with a last axis for their parts."""
-        return self._with_parts([fn(_as_real(group)) for group in self.groups])
+        return self._with_parts([fn(as_parts(group)) for group in self.groups])
 
     def _with_parts(self, tensors: Sequence[Tensor]) -> "Subbands":
-        return self.with_groups([_like(*pair) for pair in zip(self.groups, tensors, strict=True)])
+        return self.with_groups(map(from_parts, tensors, self.groups))
 
     def to(self, *args: Any, **kwargs: Any) -> "Subbands":
         """`Tensor.to` on each group. A real dtype sets the precision: complex stays complex."""
         options = {name: value for name, value in kwargs.items() if name != "copy"}
-        device, dtype, non_blocking = parse_to(*args, **options)
+        device, dtype, non_blocking = modes.parse_to(*args, **options)
         if self.groups[0].is_complex() and dtype is not None and dtype.is_floating_point:
             dtype = torch.promote_types(torch.complex64, dtype)
             copy = kwargs.get("copy", False)
             return self.map(lambda group: group.to(device, dtype, non_blocking, copy))
         return self.map(lambda group: group.to(*args, **kwargs))
-
-    def detach(self) -> "Subbands":
-        """The same values, cut from the autograd graph."""
-        return self.map(Tensor.detach)
-
-    def pin_memory(self) -> "Subbands":
-        """A copy in pinned memory, as `DataLoader(pin_memory=True)` asks for."""
-        return self.map(lambda group: group.pin_memory())
 
     def _require_like(self, other: "Subbands") -> None:
         if other._layout != self._layout or other.length != self.length:
@@ -255,40 +313,29 @@ class Subbands:
                 "signals to one length"
             )
 
-    def _combine(self, other: Any, op: Callable[[Any, Any], Tensor]) -> "Subbands":
-        if not isinstance(other, Subbands):
-            return self.map(lambda group: op(group, other))
-        self._require_like(other)
-        return self.with_groups([op(a, b) for a, b in zip(self.groups, other.groups, strict=True)])
-
-    def __add__(self, other: Any) -> "Subbands":
-        return self._combine(other, lambda a, b: a + b)
-
-    def __sub__(self, other: Any) -> "Subbands":
-        return self._combine(other, lambda a, b: a - b)
-
-    def __rsub__(self, other: Any) -> "Subbands":
-        return self._combine(other, lambda a, b: b - a)
-
-    def __mul__(self, other: Any) -> "Subbands":
-        return self._combine(other, lambda a, b: a * b)
-
-    def __truediv__(self, other: Any) -> "Subbands":
-        return self._combine(other, lambda a, b: a / b)
-
-    def __rtruediv__(self, other: Any) -> "Subbands":
-        return self._combine(other, lambda a, b: b / a)
-
-    def __pow__(self, other: Any) -> "Subbands":
-        return self._combine(other, lambda a, b: a**b)
-
-    def __rpow__(self, other: Any) -> "Subbands":
-        return self._combine(other, lambda a, b: b**a)
-
-    __radd__ = __add__
-    __rmul__ = __mul__
+    __add__ = __radd__ = _operator(lambda a, b: a + b)
+    __mul__ = __rmul__ = _operator(lambda a, b: a * b)
+    __sub__, __rsub__ = _operator(lambda a, b: a - b), _operator(lambda a, b: b - a)
+    __truediv__, __rtruediv__ = _operator(lambda a, b: a / b), _operator(lambda a, b: b / a)
+    __pow__, __rpow__ = _operator(lambda a, b: a**b), _operator(lambda a, b: b**a)
+    __lt__, __le__ = _operator(lambda a, b: a < b), _operator(lambda a, b: a <= b)
+    __gt__, __ge__ = _operator(lambda a, b: a > b), _operator(lambda a, b: a >= b)
     # Without this, a NumPy number on the left would take the bands for a sequence.
     __array_ufunc__ = None
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if args and isinstance(args[0], Subbands) and hasattr(Subbands, func.__name__):
+            own = getattr(args[0], func.__name__)
+            return own if isinstance(own, Subbands) else own(*args[1:], **(kwargs or {}))
+        return _applied(func, func.__name__, *args, **(kwargs or {}))
+
+    def __getattr__(self, name: str) -> Any:
+        if hasattr(Tensor, name) and (_elementwise(name) or name in _REDUCTIONS.split()):
+            return functools.partial(_applied, getattr(Tensor, name), name, self)
+        if name in ("dtype", "device", "requires_grad"):
+            return getattr(self.groups[0], name)
+        raise AttributeError(f"Subbands has no {name}: {_INSTEAD}")
 
     def __neg__(self) -> "Subbands":
         return self.map(torch.neg)
@@ -326,10 +373,16 @@ class Subbands:
             raise ValueError(
                 f"gains has shape {tuple(gains.shape)}; pass one gain a band, (..., {len(self)})"
             )
-        values = _as_real(gains).unsqueeze(-2)
-        values = values.unsqueeze(-4) if self._layout.framed else values
-        parts = [_like(gains, part) for part in values.split(list(self._layout.counts), -3)]
-        return self.with_groups([_times(*pair) for pair in zip(self.groups, parts, strict=True)])
+        values = as_parts(gains).unsqueeze(-2)
+        values = from_parts(values.unsqueeze(-4) if self._layout.framed else values, gains)
+        return self.with_groups(map(_times, self.groups, self._by_group(values)))
+
+    def _by_group(self, values: Tensor) -> Sequence[Tensor]:
+        """The rows of `(..., bands, frames)` that belong to each group."""
+        counts = list(self._layout.counts)
+        if not values.is_complex():
+            return values.split(counts, -2)
+        return [from_parts(part, values) for part in as_parts(values).split(counts, -3)]
 
     def _require_whole(self, what: str, instead: str = "join all the pieces") -> None:
         self._require_timeline(what)
@@ -354,14 +407,12 @@ class Subbands:
             self._require_whole(what, instead)
         return tape
 
-    def _frames(
-        self, what: str, hop_length: int, causal: bool | None
-    ) -> tuple[int, bool, Tape | None]:
-        """How many frames `power` has, whether they are causal, and their tape."""
-        tape = self._tape(what)
-        if not (self._layout.causal if causal is None else flag("causal", causal)):
-            self._require_future(f"{what} with causal=False", "causal=True")
-            return 1 + self.length // hop_length, False, None
+    def _frames(self, what: str, hop_length: int, causal: bool) -> tuple[int, list[Clock]]:
+        """How many frames `power` has, and when each group's samples fall, from frame 0."""
+        tape, clocks = self._tape(what), [self._layout.clock(g) for g in range(len(self.groups))]
+        if not flag("causal", causal):
+            self._require_future(f"{what} without causal=True", "causal=True, in training too")
+            return 1 + self.length // hop_length, clocks
         if tape is not None and self.length % hop_length:
             sizes = [n for n in range(1, self.length + 1) if self.length % n == 0]
             nearest = [n for n in sizes if n < hop_length][-1:]
@@ -371,14 +422,8 @@ class Subbands:
                 f"{' or '.join(map(str, nearest))}, or a chunk that is a multiple of it"
             )
         (samples, steps), held = self._layout.hops[0], self.groups[0].shape[-1]
-        return (held * samples + steps * hop_length - 1) // (steps * hop_length), True, tape
-
-    def _clocks(self, causal: bool) -> list[Clock]:
-        """When each group's steps fall, from frame 0."""
-        clocks = [self._layout.clock(g) for g in range(len(self.groups))]
-        return (
-            [Clock(c.first - self.start, c.samples, c.steps) for c in clocks] if causal else clocks
-        )
+        n_frames = (held * samples + steps * hop_length - 1) // (steps * hop_length)
+        return n_frames, [Clock(c.first - self.start, c.samples, c.steps) for c in clocks]
 
     def _require_timeline(self, what: str) -> None:
         if self._layout.framed:
@@ -392,47 +437,43 @@ class Subbands:
         hop_length: int,
         *,
         win_length: int | None = None,
-        antialias: bool = False,
-        causal: bool | None = None,
+        antialias: bool = True,
+        causal: bool = False,
     ) -> Tensor:
         """The mean of `|y|^2` under a Hann window of unit sum, at one frame rate for all bands.
 
         Args:
             hop_length: Frame `t` is centred on sample `t * hop_length`. At most 10^11.
             win_length: The window's span in samples, at most 10^12, by default three frame hops.
-                A band is never averaged over less than six of its own steps.
-            antialias: Whether to smooth the window where it spans under twelve of a band's steps
+                A band is never averaged over less than six of its own samples.
+            antialias: Whether to smooth the window where it spans under twelve of a band's samples
                 and they do not divide the hop, so that the power depends less on where they fall.
-            causal: Whether frame `t` lies at sample `start + t * hop_length`, and its window ends
-                there. Such frames go on through the margins. By default only in a `StreamingStep`.
+            causal: Whether frame `t` is the plain mean over the `hop_length` samples from
+                `start + t * hop_length` on, as a `StreamingStep` needs. A band with no sample there
+                gives its latest. With a `win_length`, it is a Hann window that ends where they do.
 
         Returns:
             `(..., bands, 1 + length // hop_length)`. If causal, one frame for each `hop_length`
             that the bands span: `chunk // hop_length` in a step.
         """
         framing = Framing.checked(hop_length, win_length, antialias)
-        n_frames, causal, tape = self._frames("power", framing.hop_length, causal)
+        n_frames, clocks = self._frames("power", framing.hop_length, causal)
+        groups = [widened(group) for group in self.groups]
+        if causal and win_length is None:
+            pairs = zip(groups, clocks, strict=True)
+            return torch.cat([own_power(y, c, framing.hop_length, n_frames) for y, c in pairs], -2)
         if causal:
-            groups = [widened(group) for group in self.groups]
-            return causal_power(groups, self._clocks(True), framing, n_frames, tape)
+            return causal_power(groups, clocks, framing, n_frames, self._tape("power"))
         if self._layout.periodic:
             samples, steps = self._layout.hops[0]
-            framing = framing.for_period(self.groups[0].shape[-1] * samples // steps)
-        groups, clocks = [], []
-        for g, group in enumerate(self.groups):
-            clock, group = self._layout.clock(g), widened(group)
-            if self._layout.periodic:
-                extra = int(framing.span(clock.hop) / 2 / clock.hop) + 1
-                period = group.shape[-1]
-                group = read_segment(group, -extra, period + 2 * extra, period)
-                clock = Clock(clock.first - extra * clock.hop, clock.samples, clock.steps)
-            groups.append(group)
-            clocks.append(clock)
+            framing = framing.for_period(groups[0].shape[-1] * samples // steps)
+            for g, clock in enumerate(clocks):
+                extra, period = int(framing.half(clock.hop) / clock.hop) + 1, groups[g].shape[-1]
+                groups[g] = read_segment(groups[g], -extra, period + 2 * extra, period)
+                clocks[g] = Clock(clock.first - extra * clock.hop, clock.samples, clock.steps)
         return pooled(groups, clocks, framing, n_frames)
 
-    def apply_mask(
-        self, mask: Tensor, hop_length: int, *, causal: bool | None = None
-    ) -> "Subbands":
+    def apply_mask(self, mask: Tensor, hop_length: int, *, causal: bool = False) -> "Subbands":
         """Multiply by a mask given at one frame rate, interpolated linearly to each band's rate.
 
         Args:
@@ -441,12 +482,11 @@ class Subbands:
                 dimensions as the bands, and those of size 1 broadcast: for a mask a source, call
                 `sub.unsqueeze(-1).apply_mask(masks, hop_length)`.
             hop_length: The samples between frames.
-            causal: Whether the frames are those of `power(hop_length, causal=True)`. The gain then
-                moves to a frame's value during the hop after it. By default only in a
-                `StreamingStep`.
+            causal: Whether the frames are those of `power(hop_length, causal=True)`, as a
+                `StreamingStep` needs. Each gain is then held over its own frame's samples.
         """
         hop_length = Framing.checked(hop_length, None, antialias=False).hop_length
-        n_frames, causal, tape = self._frames("apply_mask", hop_length, causal)
+        n_frames, clocks = self._frames("apply_mask", hop_length, causal)
         if not isinstance(mask, Tensor):
             raise TypeError(f"mask is a {type(mask).__name__}; convert it with torch.as_tensor")
         shape = (*self.groups[0].shape[:-2], len(self), n_frames)
@@ -461,13 +501,11 @@ class Subbands:
                 "first make room for them with sub.unsqueeze(-1)"
             )
         mask = widened(mask) if mask.is_floating_point() or mask.is_complex() else mask.float()
-        mask = after_previous(mask, tape) if causal else mask
-        groups, clocks = [], self._clocks(causal)
-        for g, part in enumerate(_as_real(mask).split(list(self._layout.counts), -3)):
-            group, part = self.groups[g], _like(mask, part)
-            gains = spread_mask(part, clocks[g], hop_length, group.shape[-1])
-            groups.append(_times(group, gains))
-        return self.with_groups(groups)
+        spread = own_gains if causal else spread_mask
+        each = zip(self.groups, self._by_group(mask), clocks, strict=True)
+        return self.with_groups(
+            [_times(y, spread(m, c, hop_length, y.shape[-1])) for y, m, c in each]
+        )
 
     def pack(self) -> Tensor:
         """All coefficients as one tensor, `(..., total)`, band after band."""
@@ -476,7 +514,7 @@ class Subbands:
     def unpack(self, tensor: Tensor) -> "Subbands":
         """Undo `pack`: this layout with the values of a `(..., total)` tensor."""
         shapes = [group.shape[-2:] for group in self.groups]
-        sizes = [bands * steps for bands, steps in shapes]
+        sizes = [bands * count for bands, count in shapes]
         if tensor.dim() == 0 or tensor.shape[-1] != sum(sizes):
             raise ValueError(
                 f"tensor has shape {tuple(tensor.shape)}; pass (..., {sum(sizes)}), as from pack()"
@@ -485,7 +523,7 @@ class Subbands:
         return self.with_groups([part.unflatten(-1, shape) for part, shape in parts])
 
     def crop(self) -> "Subbands":
-        """Keep only the steps from sample 0 to the input's end.
+        """Keep only what lies from the input's first sample to its last.
 
         The margins hold part of the signal's two ends, so the result is for features: `inverse`
         refuses it.
@@ -500,15 +538,9 @@ class Subbands:
             first = max(-self.start, 0) * steps // samples
             stop = ((self.length - min(self.start, 0)) * steps + samples - 1) // samples
             groups.append(group[..., first:stop])
-        old = self._layout
+        old, start = self._layout, max(self.start, 0)
         layout = Layout(
-            old.key,
-            old.counts,
-            old.hops,
-            old.sample_rate,
-            max(old.start, 0),
-            old.phase,
-            cropped=True,
+            old.key, old.counts, old.hops, old.sample_rate, start, old.phase, cropped=True
         )
         return Subbands._make(groups, self.length, layout)
 
@@ -527,12 +559,10 @@ class Subbands:
         samples, steps = first._layout.hops[0]
         end, length, layout = first.start, 0, first._layout
         for p, part in enumerate(parts):
-            place: dict[str, Any] = {
-                "start": first.start,
-                "head": layout.head,
-                "tail": first._layout.tail,
-            }
-            if dataclasses.replace(part._layout, **place) != first._layout:
+            placed = dataclasses.replace(
+                part._layout, start=first.start, head=layout.head, tail=layout.tail
+            )
+            if placed != first._layout:
                 raise ValueError(f"parts[{p}] is {part!r}, from another bank than parts[0]")
             # Pieces without margins carry no position of their own, and join if they are whole.
             abuts = part.start == first.start == 0 and end == length
@@ -557,38 +587,37 @@ class Subbands:
             "format": _FORMAT,
             "groups": list(self.groups),
             "length": self.length,
-            "layout": self._layout.to_dict(),
+            "layout": dataclasses.asdict(self._layout),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > _FORMAT:
-            raise ValueError(
-                f"these subbands have format {state['format']}, and this torchbank reads up to "
-                f"{_FORMAT}; upgrade torchbank"
-            )
+        require_readable(state["format"], "Subbands", _FORMAT)
         layout = Layout.from_dict(state["layout"])
         vars(self).update(vars(Subbands._make(state["groups"], state["length"], layout)))
 
 
+@dataclasses.dataclass
 class _Indexer:
     """What `Subbands.at` returns."""
 
-    def __init__(self, sub: Subbands) -> None:
-        self._sub = sub
+    sub: Subbands
 
     def __getitem__(self, index: Any) -> Subbands:
-        sub, shape = self._sub, tuple(self._sub.leading_shape)
-        index = leading_index(index, shape, sub.groups[0].dim() + 1 - len(shape))
-        return sub._map_parts(lambda group: group[index])
+        parts, shape = index if isinstance(index, tuple) else (index,), self.sub.leading_shape
+        if (used := sum([_dimensions(part) for part in parts])) > len(shape):
+            raise IndexError(
+                f"the index covers {used} dimensions, but the leading ones are {tuple(shape)}; "
+                "bands and samples are indexed with sub[band] and sub.groups"
+            )
+        index = *parts, *[slice(None)] * (3 + self.sub._layout.framed)
+        return self.sub._map_parts(lambda group: group[index])
 
 
-def _as_real(group: Tensor) -> Tensor:
-    return torch.view_as_real(group.resolve_conj()) if group.is_complex() else group[..., None]
-
-
-def _like(group: Tensor, parts: Tensor) -> Tensor:
-    """Undo `_as_real` for a tensor that is complex if `group` is."""
-    return torch.view_as_complex(parts) if group.is_complex() else parts.squeeze(-1)
+def _dimensions(part: Any) -> int:
+    if part is None or part is Ellipsis or isinstance(part, (bool, slice)):
+        return int(isinstance(part, slice))
+    part = part if isinstance(part, int) else torch.as_tensor(part)
+    return part.dim() if isinstance(part, Tensor) and part.dtype == torch.bool else 1
 
 
 def _several(parts: Iterable[Subbands]) -> list[Subbands]:
@@ -605,9 +634,9 @@ def _times(group: Tensor, gains: Tensor) -> Tensor:
         # Dynamo cannot trace dtype.to_complex.
         least = torch.complex64 if gains.is_complex() else precision
         gains = gains.to(torch.promote_types(precision, least))
-    if exporting() and group.is_complex() and not gains.is_complex():
+    if modes.exporting() and group.is_complex() and not gains.is_complex():
         # ONNX would make the gains complex first, in a dozen operators.
-        return torch.view_as_complex(_as_real(group) * gains[..., None])
+        return torch.view_as_complex(as_parts(group) * gains[..., None])
     return group * gains
 
 
@@ -616,7 +645,7 @@ def _flatten(sub: Subbands) -> tuple[list[Any], Layout]:
 
 
 def _flatten_with_keys(sub: Subbands) -> tuple[list[tuple[Any, Any]], Layout]:
-    keys = GetAttrKey("groups"), GetAttrKey("_extent")
+    keys = modes.GetAttrKey("groups"), modes.GetAttrKey("_extent")
     return [(keys[0], sub.groups), (keys[1], sub._extent)], sub._layout
 
 
@@ -629,49 +658,17 @@ def _collate(batch: Sequence[Subbands], *, collate_fn_map: Any = None) -> Subban
     for sub in batch:
         batch[0]._require_like(sub)
     columns = zip(*(sub.groups for sub in batch), strict=True)
-    return batch[0].with_groups([collate(c, collate_fn_map=collate_fn_map) for c in columns])
+    return batch[0].with_groups([modes.collate(c, collate_fn_map=collate_fn_map) for c in columns])
 
 
-register_pytree_node(
+modes.register_pytree_node(
     Subbands,
     _flatten,
     _unflatten,
     serialized_type_name="torchbank.Subbands",
-    to_dumpable_context=lambda layout: json.dumps(layout.to_dict()),
+    to_dumpable_context=lambda layout: json.dumps(dataclasses.asdict(layout)),
     from_dumpable_context=lambda text: Layout.from_dict(json.loads(text)),
     flatten_with_keys_fn=_flatten_with_keys,
 )
-default_collate_fn_map[Subbands] = _collate
+modes.default_collate_fn_map[Subbands] = _collate
 torch.serialization.add_safe_globals([Subbands])
-
-
-def leading_dim(dim: int, shape: tuple[int, ...], *, new: bool = False) -> int:
-    """`dim` counted from the front, as one of the dimensions of `shape` or a `new` one."""
-    dim, count = whole("dim", dim, least=-math.inf), len(shape) + new
-    if not -count <= dim < count:
-        way = f"use {-count} to {count - 1}" if count else "add one with unsqueeze(0)"
-        raise IndexError(
-            f"dim = {dim} is not among the leading dimensions, {shape}, which leave out bands and "
-            f"steps; {way}"
-        )
-    return dim % count
-
-
-def leading_index(index: Any, shape: tuple[int, ...], others: int) -> tuple[Any, ...]:
-    """An index into dimensions of `shape`, for a tensor that has some `others` after them."""
-    parts = index if isinstance(index, tuple) else (index,)
-    used = sum([_dimensions(part) for part in parts])
-    if used > len(shape):
-        raise IndexError(
-            f"the index covers {used} dimensions, but the leading ones are {shape}; bands and "
-            "steps are indexed with sub[band] and sub.groups"
-        )
-    return *parts, *[slice(None)] * others
-
-
-def _dimensions(part: Any) -> int:
-    if part is None or part is Ellipsis or isinstance(part, bool):
-        return 0
-    if isinstance(part, (list, np.ndarray)):  # Dynamo cannot trace this union.
-        part = torch.as_tensor(part)
-    return part.dim() if isinstance(part, Tensor) and part.dtype == torch.bool else 1

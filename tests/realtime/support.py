@@ -48,8 +48,8 @@ class Model(nn.Module):
 
     def forward(self, sub, state):
         bands = self.conv(self.norm(sub).unsqueeze(-1)).squeeze(-1)
-        mask, state = self.gru(self.pcen(bands.power(32)).mT, state)
-        return sub.apply_mask(mask.mT.sigmoid(), 32), state
+        mask, state = self.gru(self.pcen(bands.power(32, causal=True)).mT, state)
+        return sub.apply_mask(mask.mT.sigmoid(), 32, causal=True), state
 
 
 def model_step(chunk=64):

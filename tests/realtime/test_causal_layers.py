@@ -15,26 +15,38 @@ from tests.support import shaken, snr
 BANK = small_bank()
 
 
-@pytest.mark.parametrize("hop_length", [1, 12, 32])
-def test_causal_power_is_a_hann_window_that_ends_on_its_frame(hop_length):
-    sub = BANK(torch.randn(300, dtype=torch.float64))
+@pytest.mark.parametrize("hop_length", [1, 3, 12, 32, 10**9])
+def test_a_causal_frame_is_the_mean_of_its_own_samples(hop_length):
+    sub = BANK(torch.randn(100, dtype=torch.float64))
     power = sub.power(hop_length, causal=True)
     assert power.shape[-1] == math.ceil(sub[0].shape[-1] * sub.hops[0] / hop_length)
     for band, hop, found in zip(sub, sub.hops, power, strict=True):
-        span, steps = max(3 * hop_length, 6 * hop), torch.arange(-200, len(band) + 200)
-        ends = torch.arange(len(found))[:, None] * hop_length + math.gcd(hop, hop_length)
-        age = (ends - steps * hop).double() / span
+        expected, squares = [], band.abs().square().numpy()
+        for t in range(len(found)):
+            own = range(math.ceil(t * hop_length / hop), math.ceil((t + 1) * hop_length / hop))
+            total = squares[own.start : own.stop].sum()
+            expected.append(total / len(own) if own else squares[own.stop - 1])
+        assert snr(np.array(expected), found) > 200
+
+
+@pytest.mark.parametrize(("hop_length", "win_length"), [(1, 3), (12, 50), (32, 64)])
+def test_a_causal_window_ends_where_its_frame_does(hop_length, win_length):
+    sub = BANK(torch.randn(300, dtype=torch.float64))
+    power = sub.power(hop_length, win_length=win_length, antialias=False, causal=True)
+    for band, hop, found in zip(sub, sub.hops, power, strict=True):
+        span, samples = max(win_length, 6 * hop), torch.arange(-200, len(band) + 200)
+        ends = torch.arange(1, len(found) + 1)[:, None] * hop_length
+        age = (ends - samples * hop).double() / span
         window = torch.sin(math.pi * age) ** 2 * ((age > 0) & (age < 1))
         expected = window[:, 200:-200] @ band.abs() ** 2 / window.sum(1)
         assert snr(expected, found) > 120
 
 
-def test_a_causal_mask_reaches_each_frames_value_a_hop_later():
+def test_a_causal_gain_goes_onto_the_samples_of_its_own_frame():
     ones = BANK(torch.zeros(300)).map(torch.ones_like)
     mask = torch.randn(ones.power(12, causal=True).shape, dtype=torch.complex64)
     for k, band in enumerate(ones.apply_mask(mask, 12, causal=True)):
-        times = np.arange(len(band)) * ones.hops[k]
-        assert snr(np.interp(times, 12 * np.arange(1, mask.shape[1] + 1), mask[k]), band) > 120
+        assert torch.equal(band, mask[k, torch.arange(len(band)) * ones.hops[k] // 12])
     with pytest.raises(ValueError, match=r"power\(12, causal=True\)"):
         ones.apply_mask(ones.power(12), 12, causal=True)
 
@@ -96,7 +108,9 @@ LAYERS = {
     "PCEN": (STEP, lambda: lambda sub: tb.PCEN(3)(sub.power(8, causal=True))),
     "PCEN warm-up": (STEP, lambda: lambda sub: tb.PCEN(3, warmup=20)(sub.power(8, causal=True))),
     "power": (STEP, lambda: lambda sub: sub.power(48, causal=True)),
-    "power centred": (NONE, lambda: lambda sub: sub.power(48, causal=False)),
+    "power finer": (STEP, lambda: lambda sub: sub.power(3, causal=True)),
+    "power centred": (NONE, lambda: lambda sub: sub.power(48)),
+    "apply_mask centred": (NONE, lambda: lambda sub: sub.apply_mask(torch.ones(1, 1, 3, 3), 48)),
     "apply_mask": (STEP, lambda: masked),
 }
 

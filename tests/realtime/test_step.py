@@ -48,14 +48,23 @@ def test_speech_under_a_latency_limit():
     assert snr(x[: -step.latency], streamed(step, x)[step.latency :]) > 100
 
 
-def test_a_short_latency_is_kept_and_its_accuracy_reported():
-    bank = tb.FilterBank.mel(16_000, 8, max_latency=0.032, stopband_db=60, learnable=True)
-    with pytest.warns(UserWarning, match=r"only \d+\.\d dB.*max_latency"):
-        step = tb.StreamingStep(shaken(bank, 3), 128)
-    x = torch.randn(12_800)
-    assert step.latency <= 512
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("stopband_db", [20, 25, 40, 60, 80])
+def test_a_step_is_as_accurate_as_its_stopband_warrants_and_silent(stopband_db):
+    bank = tb.FilterBank.erb(16_000, 16, max_latency=0.016, stopband_db=stopband_db)
+    step, x = tb.StreamingStep(bank, 256), torch.randn(12_800)
     found = snr(x[: -step.latency], streamed(step, x)[step.latency :])
+    assert found > stopband_db + 15
     assert step.accuracy_db == pytest.approx(found, abs=1.5)
+
+
+def test_filters_that_have_learned_to_outlast_the_latency_are_reported():
+    freedom = {"learnable": ("response", "edges"), "max_stretch": 8, "max_condition": 1e4}
+    bank = tb.FilterBank.mel(16_000, 8, max_latency=0.04, stopband_db=80, **freedom)
+    with pytest.warns(UserWarning, match=r"only \d+\.\d dB.*max_latency") as caught:
+        step = tb.StreamingStep(shaken(bank, 5), 128)
+    assert caught[0].filename == __file__
+    assert step.latency <= 640
 
 
 FIR_BANKS = {
@@ -83,11 +92,29 @@ def test_a_loud_bass_stays_out_of_the_other_bands():
     assert snr(beginning(bank(x), sub), list(sub.groups)) > 100
 
 
-def test_the_bank_that_a_refused_chunk_names_fits_it():
-    with pytest.raises(ValueError, match="max_hop=32"):
-        tb.StreamingStep(tb.FilterBank.mel(48_000, 32, max_latency=0.04), 480)
-    step = tb.StreamingStep(tb.FilterBank.mel(48_000, 32, max_latency=0.04, max_hop=32), 480)
-    assert step.accuracy_db > 100
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("make", "chunk", "agreement_db"),
+    [
+        (lambda: tb.FilterBank.erb(48_000, 32, max_latency=0.01), 480, 40),
+        (lambda: tb.FilterBank.erb(16_000, 32, max_latency=0.01), 160, 40),
+        (lambda: tb.FilterBank.mel(16_000, 16), 160, 100),
+        (lambda: shaken(small_bank(learnable=("response", "edges"))), 441, 100),
+    ],
+)
+def test_a_hosts_chunk_needs_no_max_hop(make, chunk, agreement_db):
+    bank, x = make(), torch.randn(1, 30 * chunk)
+    gains = torch.linspace(0.3, 1.5, len(bank))
+
+    def process(sub, state):
+        level = sub.power(chunk, causal=True)
+        return sub.apply_mask(gains[:, None] * (level >= 0), chunk, causal=True), state
+
+    step = tb.StreamingStep(bank, chunk, process)
+    y = streamed(step, x)[:, step.latency :]
+    assert step.latency <= tb.StreamingStep(bank, 512).latency
+    assert snr(step.offline(x)[:, : y.shape[-1]], y) > agreement_db
+    assert snr(bank.inverse(bank(x).scale(gains))[:, : y.shape[-1]], y) > agreement_db - 15
 
 
 def test_bands_are_the_direct_convolution():
@@ -135,12 +162,12 @@ def test_every_call_has_the_same_shapes_and_leaves_its_state_alone():
         state = following
 
 
-@pytest.mark.parametrize("moment", [640, 641, 671, 703])
-def test_no_output_depends_on_later_input(moment):
-    step, x = model_step(), torch.randn(1, 1600)
+@pytest.mark.parametrize("moment", [640, 641, 672, 703])
+def test_no_output_depends_on_a_later_frame(moment):
+    step, x, frame = model_step(), torch.randn(1, 1600), moment // 32 * 32
     other = torch.cat([x[:, :moment], 100 * torch.randn(1, 1600 - moment)], -1)
     y, changed = streamed(step, x), streamed(step, other)
-    assert torch.equal(y[:, :moment], changed[:, :moment])
+    assert torch.equal(y[:, :frame], changed[:, :frame])
     assert not torch.equal(y[:, : moment + 64], changed[:, : moment + 64])
 
 
@@ -168,7 +195,7 @@ def test_one_row_is_reset(rows):
 
 def test_a_nan_stays_in_its_row_and_leaves():
     def gate(sub, state):
-        return sub.apply_mask(sub.power(32).tanh(), 32), state
+        return sub.apply_mask(sub.power(32, causal=True).tanh(), 32, causal=True), state
 
     step, x = tb.StreamingStep(small_bank(), 64, gate), torch.randn(2, 3200)
     spoiled = x.clone()
@@ -192,8 +219,8 @@ def test_channels_in_and_sources_out():
     masks = torch.rand(1, 3, 1, 3, 1)
 
     def separate(sub, state):
-        frames = sub.power(16).unsqueeze(1).tanh()
-        return sub.unsqueeze(1).apply_mask(frames * masks, 16), state
+        frames = sub.power(16, causal=True).unsqueeze(1).tanh()
+        return sub.unsqueeze(1).apply_mask(frames * masks, 16, causal=True), state
 
     step, x = tb.StreamingStep(small_bank(), 64, separate), torch.randn(4, 2, 1600)
     y = streamed(step, x)[..., step.latency :]
@@ -221,6 +248,35 @@ def test_copies_and_checkpoints_bring_the_filters():
         assert torch.equal(streamed(step, x), streamed(same, x, step.initial_state(1)))
 
 
+COPIED = {
+    "frozen": lambda: shaken(small_bank(learnable=True)).frozen(),
+    "learnable": lambda: shaken(small_bank(learnable=True)),
+    "taps": lambda: shaken(tb.FIRBank(tb.filters.Gabor([1000, 2000], 8000), 8000), 0.1).frozen(),
+    "constant-q": lambda: shaken(tb.CQT(8000, 32, f_min=880, n_bands=6, learnable=True), 0.1),
+    "mel": lambda: shaken(tb.MelSpectrogram(8000, 64, n_mels=8, learnable=True), 0.1),
+}
+
+
+@pytest.mark.parametrize("make", COPIED.values(), ids=COPIED)
+def test_a_step_is_a_copy_that_follows_only_its_own_bank(make):
+    bank, other, x = make(), make(), torch.randn(1, 1280)
+    step, second = tb.StreamingStep(bank, 64), tb.StreamingStep(other, 64)
+    before, expected = streamed(step, x), streamed(second, x)
+    assert not list(step.parameters())
+    bank.load_state_dict(other.state_dict())
+    assert snr(before, streamed(step, x)) > 200
+    step.bank.load_state_dict(second.bank.state_dict())
+    assert snr(expected, streamed(step, x)) > 200 > snr(expected, before)
+
+
+def test_a_checkpoint_names_another_chunk_or_synthesis():
+    checkpoint = tb.StreamingStep(small_bank(), 64).state_dict()
+    with pytest.raises(RuntimeError, match="chunk is 64"):
+        tb.StreamingStep(small_bank(), 128).load_state_dict(checkpoint)
+    with pytest.raises(RuntimeError, match="synthesis is True"):
+        tb.StreamingStep(small_bank(), 64, synthesis=False).load_state_dict(checkpoint)
+
+
 def test_precision_follows_the_input():
     step, x = tb.StreamingStep(small_bank(), 64).half(), torch.randn(1, 1280)
     expected = streamed(step, x.double())
@@ -234,8 +290,9 @@ def test_precision_follows_the_input():
 def test_banks_and_chunks_that_do_not_fit():
     bank = tb.FilterBank.mel(16_000, 16)
     for arguments, options, error, message in [
-        ((bank, 160), {}, ValueError, "largest hop, 64; use 128 or 192, .*max_hop=32"),
-        ((bank, 10), {}, ValueError, "use 64, or"),
+        ((tb.CQT(8000, 64, n_bands=12), 160), {}, ValueError, "largest hop, 64; use 128 or 192"),
+        ((tb.MelSpectrogram(n_mels=8), 10), {}, ValueError, "use 200, or"),
+        ((tb.BandSpectrogram(bank, 64), 64), {}, TypeError, "front end on an STFT"),
         ((bank, 1 << 21), {}, ValueError, "above the limit"),
         ((bank, 128, 3), {}, TypeError, "process is a int"),
         ((tb.BlockTransform.dct(4), 4), {}, TypeError, "not a FilterBank"),
@@ -282,11 +339,11 @@ def test_inputs_and_states_that_do_not_fit():
     ("process", "error", "message"),
     [
         (lambda sub, state: sub, TypeError, "the pair"),
-        (lambda sub, state: (sub.power(16), state), TypeError, "synthesis=False"),
+        (lambda sub, state: (sub.power(16, causal=True), state), TypeError, "synthesis=False"),
         (lambda sub, state: (abs(sub), state), TypeError, "phases"),
         (lambda sub, state: (sub, torch.zeros(1)), ValueError, "initial_state"),
         (lambda sub, state: (sub, {"a": 1}), TypeError, "flat tuple"),
-        (lambda sub, state: (sub.power(20), state), ValueError, "use 16 or 32"),
+        (lambda sub, state: (sub.power(20, causal=True), state), ValueError, "use 16 or 32"),
     ],
 )
 def test_a_process_that_does_not_fit(process, error, message):

@@ -37,8 +37,8 @@ def masking_step():
 
     class Masker(torch.nn.ModuleList):
         def forward(self, sub, state):
-            power = conv(norm(sub).unsqueeze(-1)).squeeze(-1).power(32)
-            return sub.apply_mask(pcen(power).tanh(), 32), state
+            power = conv(norm(sub).unsqueeze(-1)).squeeze(-1).power(32, causal=True)
+            return sub.apply_mask(pcen(power).tanh(), 32, causal=True), state
 
     return tb.StreamingStep(bank, 64, Masker([norm, pcen, conv])).eval()
 
@@ -102,8 +102,10 @@ def test_onnx_gives_bands_and_frames_as_pairs():
 @pytest.mark.sweep
 def test_onnx_with_complex_masks_and_leading_dimensions():
     def process(sub, state):
-        power = sub.power(8)
-        sources = tb.Subbands.stack([sub, sub.apply_mask(torch.complex(power, -power), 8)], 1)
+        power = sub.power(8, causal=True)
+        sources = tb.Subbands.stack(
+            [sub, sub.apply_mask(torch.complex(power, -power), 8, causal=True)], 1
+        )
         return sources.at[:, 1:].sum(1).scale([0.5]), state
 
     step, x = tb.StreamingStep(tb.FilterBank([0, 4000], 8000), 16, process), torch.randn(1, 160)

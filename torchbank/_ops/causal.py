@@ -1,10 +1,10 @@
-"""Operations that depend on no later sample, and the state that they carry.
+"""Operations that depend on no later frame, and the state that they carry.
 
 `sub.power(hop)` and `PCEN(power)` have no argument for a state. So a step lends them a tape for the
 length of its call, on its own thread, and gives what they keep back to its caller.
 
-Frame `t` lies `t * hop_length` after the bands begin. With a tape the bands are one chunk of a
-stream, and the same formulas run on the chunk and what came before it.
+Frame `t` covers the `hop_length` samples from `t * hop_length` after the bands begin. With a tape
+the bands are one chunk of a stream, and the same formulas run on the chunk and what came before it.
 """
 
 import math
@@ -16,11 +16,25 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .cache import TableCache
-from .frames import Clock, Framing, first_windows
+from .frames import Clock, Framing, real_numbers
 from .modes import exporting, symbolic
 from .power import pooled
+from .signals import as_parts, from_parts
 
 _THREAD = threading.local()
+_TABLES = TableCache(8 << 20)
+_MOST_HISTORY = 1 << 24
+
+
+def buffered(held: Tensor, new: Tensor, count: int, dim: int = -1) -> tuple[Tensor, Tensor]:
+    """Every stream's buffer: `new` after `held`, and the last `count` entries, to hold next."""
+    joined = torch.cat([held, new], dim)
+    return joined, _compact(joined.narrow(dim, joined.shape[dim] - count, count))
+
+
+def _compact(state: Tensor) -> Tensor:
+    # A copy frees the chunk, and has the strides of a fresh state, so a step is compiled once.
+    return state.clone(memory_format=torch.contiguous_format)
 
 
 class Tape:
@@ -50,26 +64,22 @@ class Tape:
         )
 
     def keep(self, state: Tensor) -> None:
-        # The strides of a fresh state, so that a compiled step is compiled once.
-        self.kept.append(state.clone(memory_format=torch.contiguous_format))
+        self.kept.append(_compact(state))
 
     def extended(self, owner: str, values: Tensor, count: int, dim: int = -1) -> Tensor:
         """`values` after the `count` entries that came before them along `dim`."""
         if count == 0:
             return values
+        if count > _MOST_HISTORY:
+            raise ValueError(
+                f"{owner} needs {count:,} samples in the step's state, above the limit of "
+                f"{_MOST_HISTORY:,}; use a shorter window or filter"
+            )
         shape = list(values.shape)
         shape[dim] = count
-        joined = torch.cat([self.take(owner, shape, values), values], dim)
-        self.keep(joined.narrow(dim, values.shape[dim], count))
+        joined, kept = buffered(self.take(owner, shape, values), values, count, dim)
+        self.kept.append(kept)
         return joined
-
-    def previous(self, owner: str, first: Tensor) -> Tensor:
-        """What `remember` was last given, `(..., 1)`, or `first` at the start of a stream."""
-        value, started = self.take(owner, (*first.shape[:-1], 2), first).split(1, -1)
-        return torch.where(started > 0, value, first)
-
-    def remember(self, last: Tensor) -> None:
-        self.keep(torch.cat([last, torch.ones_like(last)], -1))
 
 
 def current_tape() -> Tape | None:
@@ -112,8 +122,42 @@ def raised_by(level: Tensor, floor: float) -> Tensor:
     return level + (level.new_full((1,), floor) if exporting() else floor)
 
 
-_WINDOWS = TableCache(8 << 20)
-_MOST_WEIGHTS = 1 << 24
+def _ticks(clock: Clock, hop_length: int) -> tuple[int, int, int]:
+    """A band's first time, its hop and the frames' hop, in a unit that makes them whole."""
+    unit = 2 * clock.steps
+    return round(clock.first * unit), 2 * clock.samples, hop_length * unit
+
+
+def own_power(y: Tensor, clock: Clock, hop_length: int, n_frames: int) -> Tensor:
+    """The mean of `|y|^2` over each frame's own samples, or the latest one where it has none."""
+    (first, hop, frame), count = _ticks(clock, hop_length), y.shape[-1]
+    numbers, parts = real_numbers(y), 2 if y.is_complex() else 1
+    most = (frame + hop - 1) // hop
+    if not symbolic(count) and frame % hop == 0 and count == n_frames * most:
+        return (numbers * numbers).unflatten(-1, (n_frames, most * parts)).sum(-1) / most
+    most = most if symbolic(count) else min(most, count)
+
+    def build() -> tuple[Tensor, Tensor]:
+        starts = torch.arange(n_frames, device=y.device)[:, None] * frame + (hop - 1 - first)
+        stop = (starts + frame) // hop
+        start = torch.minimum(starts // hop, stop - 1)
+        index = start * parts + torch.arange(most * parts, device=y.device)
+        end = stop.clamp(max=count) * parts
+        weight = ((index >= 0) & (index < end)).to(numbers.dtype) / (stop - start)
+        return torch.minimum(index, end - 1).clamp(min=0).flatten(), weight
+
+    index, weight = _TABLES.get((clock, hop_length, n_frames, count, parts), numbers, build)
+    own = numbers.index_select(-1, index).unflatten(-1, weight.shape)
+    return (own * own * weight).sum(-1)
+
+
+def own_gains(mask: Tensor, clock: Clock, hop_length: int, count: int) -> Tensor:
+    """For each of `count` samples of a band, the gain of its frame; a single frame's broadcasts."""
+    if not symbolic(mask.shape[-1]) and mask.shape[-1] == 1:
+        return mask
+    first, hop, frame = _ticks(clock, hop_length)
+    frames = (torch.arange(count, device=mask.device) * hop + first) // frame
+    return from_parts(as_parts(mask).index_select(-2, frames), mask)
 
 
 def causal_power(
@@ -123,50 +167,14 @@ def causal_power(
     n_frames: int,
     tape: Tape | None,
 ) -> Tensor:
-    """`pooled`, with windows that end on their frames. The clocks count from frame 0."""
-    moved = []
-    for clock in clocks:
-        first = clock.first + framing.span(clock.hop) / 2
-        if clock.first == 0 and clock.steps == 1:
-            # The window's last zero may lie on the soonest step that can follow a frame.
-            first -= math.gcd(clock.samples, framing.hop_length)
+    """`pooled`, with windows that end where their frames do. The clocks count from frame 0."""
+    extended, moved = [], []
+    for y, clock in zip(groups, clocks, strict=True):
+        span, count = framing.span(clock.hop), 0
+        if tape is not None:
+            count = max(math.ceil((span - framing.hop_length) / clock.hop), 0)
+            y = from_parts(tape.extended("the win_length of power", as_parts(y), count, -2), y)
+        first = clock.first - count * clock.hop + span / 2 - framing.hop_length
+        extended.append(y)
         moved.append(Clock(first, clock.samples, clock.steps))
-    if tape is None:
-        return pooled(groups, moved, framing, n_frames)
-    pairs = zip(groups, moved, strict=True)
-    return torch.cat([_chunk_power(y, clock, framing, n_frames, tape) for y, clock in pairs], -2)
-
-
-def _chunk_power(y: Tensor, clock: Clock, framing: Framing, n_frames: int, tape: Tape) -> Tensor:
-    """In the fewest operators, which is all that counts for so few numbers."""
-    count = math.ceil(framing.span(clock.hop) / clock.hop)
-    if n_frames * count > _MOST_WEIGHTS:
-        raise ValueError(
-            f"win_length = {framing.win_length} needs {n_frames * count:,} weights for a chunk's "
-            f"frames, above the limit of {_MOST_WEIGHTS:,}; use a shorter window or chunk"
-        )
-    squares = (_parts(y) * _parts(y)).sum(-1) if y.is_complex() else y * y
-    squares = tape.extended("power", squares, count)
-
-    def windows() -> tuple[Tensor, Tensor]:
-        index, weight = first_windows(squares, clock, framing, n_frames)
-        return (index.clamp(max=y.shape[-1] - 1) + count).flatten(), weight
-
-    index, weight = _WINDOWS.get((clock, framing, n_frames), squares, windows)
-    return (squares.index_select(-1, index).unflatten(-1, weight.shape) * weight).sum(-1)
-
-
-def after_previous(mask: Tensor, tape: Tape | None) -> Tensor:
-    """`(..., 1 + frames)`: the mask after the frame before it, which at the start is its first."""
-    if mask.is_complex():
-        parts = [after_previous(part, tape) for part in _parts(mask).unbind(-1)]
-        return torch.view_as_complex(torch.stack(parts, -1))
-    previous = mask.narrow(-1, 0, 1)
-    if tape is not None:
-        previous = tape.previous("apply_mask", previous)
-        tape.remember(mask[..., -1:])
-    return torch.cat([previous, mask], -1)
-
-
-def _parts(values: Tensor) -> Tensor:
-    return torch.view_as_real(values.resolve_conj())
+    return pooled(extended, moved, framing, n_frames)

@@ -24,6 +24,16 @@ def as_complex(x: Tensor) -> Tensor:
     return x if x.is_complex() else torch.view_as_complex(torch.stack([x, torch.zeros_like(x)], -1))
 
 
+def as_parts(values: Tensor) -> Tensor:
+    """Real numbers, with a last axis for the parts. ONNX does little with complex tensors."""
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values[..., None]
+
+
+def from_parts(parts: Tensor, like: Tensor) -> Tensor:
+    """Undo `as_parts`, for a tensor that is complex if `like` is."""
+    return torch.view_as_complex(parts) if like.is_complex() else parts.squeeze(-1)
+
+
 def as_values(x: object, name: str, *, allow_complex: bool = False) -> Tensor:
     """Check that `x` is a tensor of floats with a last axis; return it in the precision to use."""
     if not isinstance(x, Tensor):

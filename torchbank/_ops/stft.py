@@ -77,12 +77,12 @@ class Cut(NamedTuple):
             return x.new_zeros(*x.shape[:-1], stop - start)
         places = torch.arange(stop - start, device=x.device) + (start + self.zeros)
         own = places.new_full((), x.shape[-1]) if counts is None else counts
-        places = _folded(places, own + 2 * self.zeros, self.mode) - self.zeros
+        places = folded(places, own + 2 * self.zeros, self.mode) - self.zeros
         index = places.minimum(own - 1).clamp(min=0).expand(*x.shape[:-1], -1)
         return torch.where((places >= 0) & (places < own), x.gather(-1, index), 0)
 
 
-def _folded(places: Tensor, length: Tensor, mode: str) -> Tensor:
+def folded(places: Tensor, length: Tensor, mode: str) -> Tensor:
     """The samples that padding puts at `places`. A short signal is mirrored again and again."""
     if mode == "constant":
         return places

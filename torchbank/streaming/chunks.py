@@ -1,100 +1,149 @@
 """Streams of chunks of any size.
 
-Each call transforms the samples it holds as one period of a periodic signal, and keeps the part
-that the wrap-around cannot reach.
+Each call transforms the samples that it holds, and keeps the part that their ends cannot reach.
 """
 
 import dataclasses
+import functools
+import zlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
-from .._ops.analysis import analyse_frame, analyse_signal, synthesise_frame, synthesise_signal
+from .._module import DesignedModule, Layer
+from .._ops.analysis import analyse, synthesise
+from .._ops.causal import buffered
 from .._ops.fft import fast_size, round_up
 from .._ops.frames import Clock
-from .._ops.plan import LONG, Frame
 from .._ops.power import pooled
 from .._ops.segments import read_segment
 from .._ops.signals import as_signal
-from ..banks.base import layout_of, made_by
-from ..banks.filtering import (
-    FilteringBank,
-    analysis_latency,
-    complex_groups,
-    filters_of,
-    geometry_of,
-    inner_rows,
-    require_filters,
-    signal_for,
-    synthesis_latency,
-)
+from ..banks.filtering import FilteringBank, complex_groups, require_filters, signal_for
 from ..features.constant_q import ConstantQ
+from ..features.front_end import FrontEnd
 from ..features.pcen import PCEN
-from ..features.spectrogram import BandSpectrogram
 from ..subbands import Subbands
 
 
-class _Input(NamedTuple):
-    samples: Tensor
-    """The input from a margin before `done` on."""
-    done: int
-    """The sample up to which bands have been given out."""
-    seen: int
-    key: str
+def design_key(module: nn.Module) -> int:
+    """A checksum of the designs of a module and its parts."""
+    parts = [part for part in module.modules() if isinstance(part, DesignedModule)]
+    return zlib.crc32(b"".join(part.get_extra_state().numpy().tobytes() for part in parts))
 
 
-class _Bands(NamedTuple):
-    groups: tuple[Tensor, ...]
-    """The bands from sample `first` to sample `end`."""
+def streamable(source: Any) -> Any:
+    """Return a bank or front end, unless it needs the whole signal."""
+    if isinstance(source, FrontEnd):
+        if source._whole_clip:
+            raise ValueError(
+                f"this {type(source).__name__} cannot stream, since {source._whole_clip}; call it "
+                "on whole clips"
+            )
+    elif require_filters(source)._geometry.periodic:
+        raise ValueError("bank has boundary='circular', which needs the end; use boundary='zeros'")
+    return source
+
+
+def frame_latency(cut: Any) -> int:
+    """How far past `t * hop` an STFT's frame `t` reads, mirrored or not, or needs the signal."""
+    return max(cut.size - cut.lead - 1 - min(cut.zeros + cut.after, 0), cut.before)
+
+
+def compressed(layer: Any, values: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """A front end's next frames from their band power, and the next state of its PCEN if any."""
+    if isinstance(getattr(layer, "compression", None), PCEN):
+        return layer.compression._resume(layer._uncompressed(values), level)
+    return layer._compressed(values), None
+
+
+class _State(NamedTuple):
+    owner: tuple[str, int]
+    held: Sequence[Tensor]
+    """The input, or its bands, from sample `first` to sample `end`."""
     first: int
     end: int
     done: int
-    """The samples given out."""
-    length: int
-    """The samples of input that the pieces so far stand for."""
-    reach: int
-    key: str
+    """The sample or frame up to which results have been given out."""
+    length: int = 0
+    """The samples of the signal that the input so far stands for."""
+    carried: Any = None
+    """PCEN's smoother, or the reach with which a synthesis began."""
 
 
-def require_state(state: object, kind: type, module: nn.Module) -> None:
-    """Refuse what is not a state of this kind of stream."""
-    if not isinstance(state, kind):
-        raise TypeError(
-            f"state is {type(state).__name__}, not a state of {type(module).__name__}; pass the "
-            "second result of its last call (and None only to its first)"
-        )
+class _Stream(Layer):
+    """Holds on to as much of its input as later results need. A subclass says what those are."""
 
+    _axes = 1
+    """Those of its input after the batch's."""
 
-def require_same_stream(name: str, new: Tensor, held: Tensor, axes: int) -> None:
-    """Refuse a piece whose batch shape or dtype is not the stream's."""
-    if new.shape[:-axes] != held.shape[:-axes] or new.dtype != held.dtype:
-        raise ValueError(
-            f"{name} has batch shape {tuple(new.shape[:-axes])} and dtype {new.dtype}, but the "
-            f"stream began with {tuple(held.shape[:-axes])} and {held.dtype}; keep them, or start "
-            "another stream with state=None"
-        )
+    @functools.cached_property
+    def _owner(self) -> tuple[str, int]:
+        return type(self).__name__, design_key(self)
 
+    def _ready(self, state: _State) -> int:
+        """Up to where the input completes the results."""
+        raise NotImplementedError
 
-class _Stream(nn.Module):
-    _state_type: type
+    def _needed(self, state: _State, stop: int) -> int:
+        """The first sample that the results from `stop` on read."""
+        raise NotImplementedError
 
-    def __init__(self, bank: FilteringBank) -> None:
-        super().__init__()
-        self.bank = require_filters(bank)
-        if geometry_of(bank).periodic:
-            raise ValueError(
-                "bank has boundary='circular', which needs the end; use boundary='zeros'"
+    def _between(self, state: _State, stop: int) -> tuple[Any, Any]:
+        """The results from `state.done` to `stop`, and what is carried to the next."""
+        raise NotImplementedError
+
+    def _own(self, state: Any) -> _State:
+        if not isinstance(state, _State) or state.owner[0] != type(self).__name__:
+            found = f"a {state.owner[0]}'s" if isinstance(state, _State) else type(state).__name__
+            raise TypeError(
+                f"state is {found}, not a state of {type(self).__name__}; pass the second result "
+                "of its last call (and None only to its first)"
             )
+        if state.owner != self._owner:
+            raise ValueError(
+                "state comes from a stream on another bank or transform; start with state=None"
+            )
+        return state
 
-    @property
-    def _hops(self) -> list[int]:
-        return [hop for hop, _ in layout_of(self.bank).hops]
+    def _advance(
+        self, state: _State, new: Sequence[Tensor], hops: Sequence[int], length: int
+    ) -> tuple[Any, _State]:
+        found, began = ((tuple(x.shape[: -self._axes]), x.dtype) for x in (new[0], state.held[0]))
+        if found != began:
+            raise ValueError(
+                f"the input has batch shape and dtype {found}, but the stream began with {began}; "
+                "keep them, or start another stream with state=None"
+            )
+        end = state.end + new[0].shape[-1] * hops[0]
+        state = state._replace(end=end, length=state.length + length)
+        stop = max(self._ready(state), state.done)
+        first = min(max(self._needed(state, stop), state.first), end)
+        each = zip(state.held, new, hops, strict=True)
+        joined, held = zip(
+            *[buffered(a, b, (end - first) // hop) for a, b, hop in each], strict=True
+        )
+        result, carried = self._between(state._replace(held=joined), stop)
+        return result, state._replace(held=held, first=first, done=stop, carried=carried)
 
-    def _check(self, state: Any) -> None:
-        require_state(state, self._state_type, self)
-        if not made_by(self.bank, state.key):
-            raise ValueError("state comes from a stream on another bank; start with state=None")
+    def _take(self, chunk: Tensor, state: Any, done: int = 0) -> tuple[Any, _State]:
+        """`_advance` for a chunk of a signal."""
+        state = _State(self._owner, [chunk[..., :0]], 0, 0, done) if state is None else state
+        return self._advance(self._own(state), [chunk], [1], chunk.shape[-1])
+
+
+def _period(bank: FilteringBank, count: int) -> int:
+    return fast_size(count, max(bank._geometry.max_hop, 2), coarse=True)
+
+
+def _bands(bank: FilteringBank, state: _State, start: int, stop: int, inner: bool) -> list[Tensor]:
+    """The groups from sample `start` to `stop`, which are multiples of the largest hop."""
+    (samples,), geometry = state.held, bank._geometry
+    size, margin = _period(bank, stop - start + 2 * geometry.margin), geometry.margin
+    filters = bank._filters(samples.device, inner).on(geometry._replace(periodic=True))
+    groups = analyse(read_segment(samples, start - margin - state.first, size), filters)
+    pairs = zip(groups, filters.spec.hops, strict=True)
+    return [y.narrow(-1, margin // hop, (stop - start) // hop).clone() for y, hop in pairs]
 
 
 class StreamingAnalysis(_Stream):
@@ -116,62 +165,40 @@ class StreamingAnalysis(_Stream):
         True
     """
 
-    _state_type = _Input
+    def __init__(self, bank: FilteringBank) -> None:
+        super().__init__()
+        self.bank: FilteringBank = streamable(require_filters(bank))
 
     @property
     def latency(self) -> int:
         """The most samples by which the bands given out lag behind the input taken in."""
-        return analysis_latency(self.bank)
+        return self.bank._lookahead
 
     def forward(self, chunk: Tensor, state: Any = None) -> tuple[Subbands, Any]:
         """The bands that `chunk`, `(..., time)`, completes, and the state for the next call."""
         chunk = signal_for(self.bank, chunk, allow_no_samples=True)
-        margin, max_hop = geometry_of(self.bank).margin, geometry_of(self.bank).max_hop
-        if state is None:
-            state = _Input(
-                chunk.new_zeros(*chunk.shape[:-1], 2 * margin), -margin, 0, layout_of(self.bank).key
-            )
-        self._check(state)
-        require_same_stream("chunk", chunk, state.samples, 1)
-        samples, seen = torch.cat([state.samples, chunk], -1), state.seen + chunk.shape[-1]
-        end = max(round_up(seen - self.latency, max_hop), state.done)
-        piece = self._piece(samples, state.done, end, chunk.shape[-1], last=False)
-        return piece, _Input(samples[..., end - state.done :], end, seen, state.key)
+        (groups, layout), state = self._take(chunk, state, self.bank._layout.start)
+        return Subbands._make(groups, chunk.shape[-1], layout), state
 
     def flush(self, state: Any) -> Subbands:
         """The rest of the bands, as if silence followed."""
-        self._check(state)
-        geometry = geometry_of(self.bank)
-        return self._piece(
-            state.samples, state.done, geometry.span(state.seen) - geometry.lead, 0, last=True
-        )
+        state, geometry = self._own(state), self.bank._geometry
+        groups, layout = self._between(state, geometry.span(state.end) - geometry.lead)[0]
+        return Subbands._make(groups, 0, dataclasses.replace(layout, tail=True))
 
-    def _piece(self, samples: Tensor, start: int, end: int, length: int, *, last: bool) -> Subbands:
-        bank, geometry = self.bank, geometry_of(self.bank)
-        layout = dataclasses.replace(
-            layout_of(bank), start=start, head=start == -geometry.lead, tail=last
-        )
-        if end == start:
-            dtype = torch.promote_types(samples.dtype, torch.complex64)
-            shapes = [(*samples.shape[:-1], count, 0) for count in layout.counts]
-            return Subbands._make(
-                [samples.new_empty(s, dtype=dtype) for s in shapes], length, layout
-            )
-        needed = max(samples.shape[-1], end - start + 2 * geometry.margin)
-        size = fast_size(needed, max(geometry.max_hop, 2), coarse=True)
-        steps = [(end - start + geometry.margin) // hop for hop in self._hops]
-        filters = filters_of(bank, samples.device)
-        if size > LONG:
-            periodic, x = geometry._replace(periodic=True), read_segment(samples, 0, size)
-            groups = analyse_signal(x, filters.on(periodic))
-        else:
-            frame = Frame(size, 0, samples.shape[-1], geometry.real)
-            groups = analyse_frame(samples, filters.tables(size, samples), frame, steps)
-        kept = [
-            group[..., geometry.margin // hop : stop].clone()
-            for group, hop, stop in zip(groups, self._hops, steps, strict=True)
-        ]
-        return Subbands._make(kept, length, layout)
+    def _ready(self, state: _State) -> int:
+        return round_up(state.end - self.latency, self.bank._geometry.max_hop)
+
+    def _needed(self, state: _State, stop: int) -> int:
+        return stop - self.bank._geometry.margin
+
+    def _between(self, state: _State, stop: int) -> tuple[Any, None]:
+        layout, (x,), start = self.bank._layout, state.held, state.done
+        layout = dataclasses.replace(layout, start=start, head=start == layout.start, tail=False)
+        if stop > start:
+            return (_bands(self.bank, state, start, stop, False), layout), None
+        empty = x.new_empty(*x.shape[:-1], layout.n_bands, 0, dtype=x.dtype.to_complex())
+        return (empty.split(list(layout.counts), -2), layout), None
 
 
 class StreamingSynthesis(_Stream):
@@ -193,7 +220,11 @@ class StreamingSynthesis(_Stream):
         True
     """
 
-    _state_type = _Bands
+    _axes = 2
+
+    def __init__(self, bank: FilteringBank) -> None:
+        super().__init__()
+        self.bank: FilteringBank = streamable(require_filters(bank))
 
     @property
     def latency(self) -> int:
@@ -201,201 +232,152 @@ class StreamingSynthesis(_Stream):
 
         It is the reach of the dual filters, so learning changes it; a stream keeps its first.
         """
-        return synthesis_latency(self.bank)
+        return self.bank._stream_reach()
 
     def forward(self, sub: Subbands, state: Any = None) -> tuple[Tensor, Any]:
         """The samples, `(..., time)`, that `sub` completes, and the state for the next call."""
-        groups, geometry = complex_groups(self.bank, sub), geometry_of(self.bank)
+        groups, layout = complex_groups(self.bank, sub), self.bank._layout
         if state is None:
-            reach = self.latency
-            first = -max(round_up(reach, geometry.max_hop), geometry.margin)
-            silence = [
-                group.new_zeros(*group.shape[:-1], (-geometry.margin - first) // hop)
-                for group, hop in zip(groups, self._hops, strict=True)
-            ]
-            state = _Bands(
-                tuple(silence), first, -geometry.margin, 0, 0, reach, layout_of(self.bank).key
-            )
-        self._check(state)
-        require_same_stream("sub", groups[0], state.groups[0], 2)
-        if sub.start != state.end:
+            empty = [group[..., :0] for group in groups]
+            state = _State(self._owner, empty, layout.start, layout.start, 0, 0, self.latency)
+        if sub.start != self._own(state).end:
             raise ValueError(
                 f"sub starts at sample {sub.start}, but the stream is at {state.end}; pass every "
                 "piece once and in order, or start another stream with state=None"
             )
-        state = state._replace(
-            groups=tuple(torch.cat(pair, -1) for pair in zip(state.groups, groups, strict=True)),
-            end=state.end + groups[0].shape[-1] * self._hops[0],
-            length=state.length + sub.length,
-        )
-        stop = max(min(state.end - state.reach, state.length), state.done)
-        first = max((stop - state.reach) // geometry.max_hop * geometry.max_hop, state.first)
-        kept = tuple(
-            group[..., (first - state.first) // hop :]
-            for group, hop in zip(state.groups, self._hops, strict=True)
-        )
-        return self._samples(state, stop), state._replace(groups=kept, first=first, done=stop)
+        return self._advance(state, groups, [hop for hop, _ in layout.hops], sub.length)
 
     def flush(self, state: Any) -> Tensor:
         """The rest of the signal. Pass the piece from the analysis' `flush` to `forward` first."""
-        self._check(state)
-        geometry = geometry_of(self.bank)
+        state, geometry = self._own(state), self.bank._geometry
         if state.end < geometry.span(state.length) - geometry.lead:
             raise ValueError(
                 f"the bands end at sample {state.end}, short of the signal's {state.length} and "
                 "its margin; first pass the piece from StreamingAnalysis.flush to this module"
             )
-        return self._samples(state, state.length)
+        return self._between(state, state.length)[0]
 
-    def _samples(self, state: _Bands, stop: int) -> Tensor:
-        bank, geometry, like = self.bank, geometry_of(self.bank), state.groups[0]
+    def _ready(self, state: _State) -> int:
+        return min(state.end - state.carried, state.length)
+
+    def _needed(self, state: _State, stop: int) -> int:
+        return -round_up(state.carried - stop, self.bank._geometry.max_hop)
+
+    def _between(self, state: _State, stop: int) -> tuple[Tensor, int]:
+        bank, like, reach = self.bank, state.held[0], state.carried
         if stop == state.done:
-            return (like.real if geometry.real else like).new_empty(*like.shape[:-2], 0)
-        needed = max(state.end, stop + state.reach) - state.first
-        size = fast_size(needed, max(geometry.max_hop, 2), coarse=True)
-        first, count = state.done - state.first, stop - state.done
-        periodic = geometry_of(bank, dual=True)._replace(periodic=True)
-        dual = filters_of(bank, like.device).on(periodic, dual=True)
-        if size <= LONG:
-            frame = Frame(size, first, count, geometry.real)
-            return synthesise_frame(state.groups, dual.tables(size, like), frame)
-        groups = [
-            read_segment(group, 0, size // hop)
-            for group, hop in zip(state.groups, self._hops, strict=True)
-        ]
-        return synthesise_signal(groups, size, dual).narrow(-1, first, count)
+            return (like.real if bank._geometry.real else like).new_empty(
+                *like.shape[:-2], 0
+            ), reach
+        start = min(self._needed(state, state.done), state.first)
+        size = _period(bank, max(state.end, stop + reach) - start)
+        dual = bank._filters(like.device).on(bank._dual_geometry._replace(periodic=True), dual=True)
+        pairs = zip(state.held, dual.spec.hops, strict=True)
+        groups = [read_segment(y, (start - state.first) // hop, size // hop) for y, hop in pairs]
+        return synthesise(groups, size, dual)[..., state.done - start : stop - start], reach
 
 
-class _Frames(NamedTuple):
-    analysis: Any
-    groups: tuple[Tensor, ...]
-    """The inner bands from sample `first` on."""
-    first: int
-    done: int
-    """The frames given out."""
-    level: Tensor | None
-    """PCEN's smoother."""
+class StreamingSpectrogram(_Stream):
+    """A front end for a signal that arrives in chunks of any size.
 
+    The results, joined along their frames with that of `flush`, are the offline frames, with any
+    compression. The module shares the front end's parameters, and holds no state.
 
-class _Samples(NamedTuple):
-    """The state for a layer of `from_stft`, whose frames read the input itself."""
-
-    samples: Tensor
-    """The last input, as far back as a frame or a reflection may reach."""
-    seen: int
-    done: int
-    level: Tensor | None
-
-
-class StreamingSpectrogram(nn.Module):
-    """A `BandSpectrogram` for a signal that arrives in chunks of any size.
-
-    The results, joined on the last axis with that of `flush`, are the offline frames, with any
-    compression. The module shares the spectrogram's parameters, and holds no state.
+    Args:
+        spectrogram: A `BandSpectrogram`, `MelSpectrogram` or `Fbank`, or AST's `FeatureExtractor`,
+            which then gives its frames as a tensor, neither cut nor padded to `max_length`. One
+            that needs the whole clip is refused, with the reason.
 
     Examples:
-        >>> offline = BandSpectrogram.mel(16_000, 40, hop_length=160)
-        >>> stream = StreamingSpectrogram(offline)
+        >>> from torchbank import BandSpectrogram
+        >>> stream = StreamingSpectrogram(BandSpectrogram.mel(16_000, 40, hop_length=160))
         >>> first, state = stream(torch.randn(16_000))
         >>> torch.cat([first, stream.flush(state)], -1).shape
         torch.Size([40, 101])
     """
 
-    def __init__(self, spectrogram: BandSpectrogram) -> None:
+    def __init__(self, spectrogram: FrontEnd) -> None:
         super().__init__()
-        if not isinstance(spectrogram, BandSpectrogram):
+        if not isinstance(spectrogram, FrontEnd):
             raise TypeError(
-                f"spectrogram is a {type(spectrogram).__name__}; pass "
-                "BandSpectrogram(bank, hop_length)"
+                f"spectrogram is a {type(spectrogram).__name__}; pass a BandSpectrogram, "
+                "MelSpectrogram, Fbank or FeatureExtractor"
             )
-        self.spectrogram = spectrogram
-        self.analysis = StreamingAnalysis(spectrogram.bank)  # type: ignore[arg-type]
+        self.spectrogram: Any = streamable(spectrogram)
+        if spectrogram._cut is None:
+            streamable(spectrogram.bank)
 
-    @property
+    # Format 1 held the bank a second time, in `analysis`.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._modules.pop("analysis", None)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        for key in [key for key in state_dict if key.startswith(prefix + "analysis.")]:
+            del state_dict[key]
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    @functools.cached_property
     def _half_window(self) -> int:
-        bank = self.analysis.bank
+        bank = self.spectrogram.bank
         return self.spectrogram._framing.half(max(bank.hops[bank.inner]))
 
     @property
     def latency(self) -> int:
         """Frame `t` comes out with the input's sample `t * hop_length + latency`."""
         if (cut := self.spectrogram._cut) is not None:
-            return max(cut.size - cut.lead - 1, cut.lead)
-        return self.analysis.latency + self._half_window
+            return frame_latency(cut)
+        return self.spectrogram.bank._lookahead + self._half_window
 
     def forward(self, chunk: Tensor, state: Any = None) -> tuple[Tensor, Any]:
-        """The frames, `(..., bands, frames)`, that `chunk` completes, and the next state."""
-        if self.spectrogram._cut is not None:
-            chunk = as_signal(chunk, name="chunk", allow_no_samples=True)
-            state = _Samples(chunk[..., :0], 0, 0, None) if state is None else state
-            require_state(state, _Samples, self)
-            require_same_stream("chunk", chunk, state.samples, 1)
-            samples, seen = torch.cat([state.samples, chunk], -1), state.seen + chunk.shape[-1]
-            ready = 1 + (seen - 1 - self.latency) // self.spectrogram.hop_length
-            return self._read(state._replace(samples=samples, seen=seen), max(ready, 0))
-        if state is not None:
-            require_state(state, _Frames, self)
-        piece, taken = self.analysis(chunk, None if state is None else state.analysis)
-        ready = 1 + (taken.seen - 1 - self.latency) // self.spectrogram.hop_length
-        if state is None:
-            state = _Frames(taken, (), piece.start, 0, None)
-        return self._advance(state._replace(analysis=taken), piece, max(ready, 0))
+        """The frames that `chunk`, `(..., time)`, completes, and the next state."""
+        if self.spectrogram._cut is None:
+            return self._take(
+                signal_for(self.spectrogram.bank, chunk, allow_no_samples=True), state
+            )
+        return self._take(as_signal(chunk, name="chunk", allow_no_samples=True), state)
 
     def flush(self, state: Any) -> Tensor:
-        """The rest of the frames, as if silence followed; for `from_stft`, a reflection."""
-        if self.spectrogram._cut is not None:
-            require_state(state, _Samples, self)
-            return self._read(state, self.spectrogram._count(state.seen) * (state.seen > 0))[0]
-        require_state(state, _Frames, self)
-        total = 1 + state.analysis.seen // self.spectrogram.hop_length
-        return self._advance(state, self.analysis.flush(state.analysis), total)[0]
+        """The rest of the frames, with the signal's end padded as offline."""
+        layer, end = self.spectrogram, self._own(state).end
+        total = layer._count(end) if layer._cut is None else layer._cut.count(end) * (end > 0)
+        return self._between(state, total)[0]
 
-    def _read(self, state: _Samples, stop: int) -> tuple[Tensor, _Samples]:
-        layer, (samples, seen, done, level) = self.spectrogram, state
-        frames, cut = samples.new_empty(*samples.shape[:-1], layer.n_bands, 0), layer._cut
-        assert cut is not None
-        if stop > done:
-            # Only at the signal's own ends does a frame reach the reflection.
-            start = done * cut.hop - cut.lead - seen + samples.shape[-1]
-            padded = cut.read(samples, start, start + (stop - done - 1) * cut.hop + cut.size)
-            power = layer._reader(samples)(padded)
-            frames, level = self._compressed(power, level)
-        return frames, _Samples(samples[..., -cut.size - 1 :].clone(), seen, stop, level)
+    def _ready(self, state: _State) -> int:
+        return 1 + (state.end - 1 - self.latency) // self.spectrogram._grid[0]
 
-    def _compressed(self, power: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        layer = self.spectrogram
-        if isinstance(layer.compression, PCEN):
-            return layer.compression._resume(layer._uncompressed(power), level)
-        return layer._compressed(power), None
+    def _needed(self, state: _State, stop: int) -> int:
+        layer, cut = self.spectrogram, self.spectrogram._cut
+        if cut is not None:  # A frame's length is enough to mirror at the end.
+            return min(stop * cut.hop - cut.lead, state.end - cut.size - 1)
+        geometry = layer.bank._geometry
+        return stop * layer.hop_length - self._half_window - geometry.max_hop - geometry.margin
 
-    def _advance(self, state: _Frames, piece: Subbands, stop: int) -> tuple[Tensor, _Frames]:
-        layer, bank = self.spectrogram, self.analysis.bank
-        bands, max_hop = inner_rows(bank), geometry_of(bank).max_hop
-        hops = [layout_of(bank).hops[g][0] for g, _, _ in bands]
-        groups = [piece.groups[g].narrow(-2, first, count) for g, first, count in bands]
-        if state.groups:
-            groups = [torch.cat(pair, -1) for pair in zip(state.groups, groups, strict=True)]
-        if stop == state.done:
-            nothing = groups[0].real.new_empty(*groups[0].shape[:-2], layer.n_bands, 0)
-            return nothing, state._replace(groups=tuple(groups))
-        offset, count = state.first - state.done * layer.hop_length, stop - state.done
-        clocks = [Clock(offset, hop) for hop in hops]
-        frames, level = self._compressed(pooled(groups, clocks, layer._framing, count), state.level)
-        needed = min(stop * layer.hop_length - self._half_window, state.analysis.done)
-        first = max(needed // max_hop * max_hop, state.first)
-        kept = [g[..., (first - state.first) // hop :] for g, hop in zip(groups, hops, strict=True)]
-        return frames, _Frames(state.analysis, tuple(kept), first, stop, level)
+    def _between(self, state: _State, stop: int) -> tuple[Tensor, Tensor | None]:
+        layer, cut, (x,), count = (
+            self.spectrogram,
+            self.spectrogram._cut,
+            state.held,
+            stop - state.done,
+        )
+        if count <= 0:
+            empty = x.real.new_empty(*x.shape[:-1], layer.n_bands, 0)
+            return empty.movedim(-1, layer._time_axis), state.carried
+        if cut is not None:
+            start = state.done * cut.hop - cut.lead - state.first
+            values = layer._reader(x)(cut.read(x, start, start + (count - 1) * cut.hop + cut.size))
+            return compressed(layer, values, state.carried)
+        bank, half, centre = layer.bank, self._half_window, state.done * layer.hop_length
+        geometry = bank._geometry
+        start = max(-round_up(half - centre, geometry.max_hop), -geometry.margin)
+        end = min((stop - 1) * layer.hop_length + half, state.end + geometry.margin)
+        end = round_up(end, geometry.max_hop)
+        groups = _bands(bank, state, start, end, True)
+        clocks = [Clock(start - centre, (end - start) // y.shape[-1]) for y in groups]
+        return compressed(layer, pooled(groups, clocks, layer._framing, count), state.carried)
 
 
-class _Buffer(NamedTuple):
-    samples: Tensor
-    """The input from the centre of frame `first` on."""
-    first: int
-    done: int
-    """The frames given out."""
-
-
-class StreamingCQT(nn.Module):
+class StreamingCQT(_Stream):
     """A `CQT`, `HarmonicCQT` or `Chroma` for a signal that arrives in chunks of any size.
 
     The results, joined on the last axis with that of `flush`, are the offline frames. The module
@@ -425,32 +407,23 @@ class StreamingCQT(nn.Module):
 
     def forward(self, chunk: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         """The frames that `chunk`, `(..., time)`, completes, and the next state."""
-        samples, first, done = self.cqt._signal(chunk, allow_no_samples=True), 0, 0
-        if state is not None:
-            require_state(state, _Buffer, self)
-            earlier, first, done = state
-            if earlier.shape[:-1] != samples.shape[:-1]:
-                raise ValueError(
-                    f"chunk has shape {tuple(chunk.shape)}, but the stream began with the leading "
-                    f"shape {tuple(earlier.shape[:-1])}; keep it, or start again with state=None"
-                )
-            samples = torch.cat([earlier, samples], -1)
-        hop = self.cqt.hop_length
-        stop = max(first + 1 + (samples.shape[-1] - 1 - self.latency) // hop, done)
-        frames = self._between(_Buffer(samples, first, done), stop)
-        # One frame more than the filters reach leaves enough to mirror at the end.
-        keep = max(stop - 2 - self.latency // hop, first)
-        return frames, _Buffer(samples[..., (keep - first) * hop :].clone(), keep, stop)
+        return self._take(as_signal(chunk, name="chunk", allow_no_samples=True), state)
 
     def flush(self, state: Any) -> Tensor:
         """The rest of the frames, with the signal's end padded as offline."""
-        require_state(state, _Buffer, self)
-        count = state.samples.shape[-1]
-        return self._between(state, state.first + (count > 0) + count // self.cqt.hop_length)
+        end = self._own(state).end
+        return self._between(state, (end > 0) + end // self.cqt.hop_length)[0]
 
-    def _between(self, state: _Buffer, stop: int) -> Tensor:
-        samples, first, done = state
-        if stop == done:
-            shape = *samples.shape[:-1], len(self.cqt._bins.frequencies), 0
-            return self.cqt._finished(samples.new_empty(shape, dtype=samples.dtype.to_complex()))
-        return self.cqt._finished(self.cqt._frames(samples)[..., done - first : stop - first])
+    def _ready(self, state: _State) -> int:
+        return 1 + (state.end - 1 - self.latency) // self.cqt.hop_length
+
+    def _needed(self, state: _State, stop: int) -> int:
+        # One frame more than the filters reach leaves enough to mirror at the end.
+        return (stop - 2 - self.latency // self.cqt.hop_length) * self.cqt.hop_length
+
+    def _between(self, state: _State, stop: int) -> tuple[Tensor, None]:
+        cqt, (x,), first = self.cqt, state.held, state.first // self.cqt.hop_length
+        if stop > state.done:
+            return cqt._finished(cqt._frames(x)[..., state.done - first : stop - first]), None
+        shape = *x.shape[:-1], len(cqt._bins.frequencies), 0
+        return cqt._finished(x.new_empty(shape, dtype=x.dtype.to_complex())), None

@@ -1,128 +1,60 @@
 """One step of a stream, with fixed shapes and a state of tensors."""
 
-import copy
 import dataclasses
 import math
+import os
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._arguments import flag, whole
+from .._arguments import checked, whole
 from .._module import DesignedModule
 from .._ops.causal import Tape, swap_tape
 from .._ops.fft import round_up
-from .._ops.modes import full_precision, symbolic
-from .._ops.plan import Filters
-from .._ops.signals import as_complex, as_signal
-from .._stored import fingerprint
-from ..banks.base import layout_of
-from ..banks.filterbank import FilterBank, design_of
-from ..banks.filtering import (
-    FilteringBank,
-    complex_groups,
-    filters_of,
-    geometry_of,
-    synthesis_latency,
-)
+from .._ops.modes import symbolic
+from .._ops.signals import as_complex, as_parts, as_signal
+from .._ops.stft import folded
+from .._stored import decoded, encoded, fingerprint
+from ..banks.filterbank import FilterBank
+from ..banks.filtering import FilteringBank, complex_groups
 from ..design.duals import latency_budget
-from ..features.constant_q import ConstantQ, finished, key_of, lookahead, mirrors, streamed_filters
-from ..layout import Layout
+from ..design.rules import with_hops
+from ..features.constant_q import ConstantQ
+from ..features.front_end import FrontEnd
 from ..subbands import Subbands
-from . import direct
-from .direct import plan_stages, stage_weights
-from .taps import stream_taps
+from .chunks import design_key, frame_latency, streamable
+from .exporting import write_onnx
+from .taps import Stage, analyse_chunk, stream_stages, synthesise_chunk
 
-# The filters are worked out a group at a time, at four times their reach, in complex128.
-_MOST_TAPS = 1 << 23
-
-
-class Source(NamedTuple):
-    """A fixed bank or transform, as a step sees it.
-
-    Attributes:
-        key: Names its filters.
-        layout: That of its bands, or `None` if it gives frames.
-        ahead: How far analysis looks ahead, in whole largest hops. A bank's bands begin that long
-            before the signal, so a stream's first step is the first one offline too.
-        dual: How far synthesis may reach ahead and behind, or `None` for no synthesis.
-        remedy: What would make a step more accurate.
-    """
-
-    bank: Any
-    key: str
-    layout: Layout | None
-    max_hop: int
-    real: bool
-    ahead: int
-    dual: tuple[int, int] | None = None
-    remedy: str = "raise the bank's accuracy_db"
-
-    def filters(self) -> Filters:
-        if self.layout is None:
-            filters = streamed_filters(self.bank)
-        else:
-            filters = filters_of(self.bank, torch.device("cpu"))
-        reach, bands = max(self.ahead, *(self.dual or (0,))), max(g[1] for g in filters.spec.groups)
-        if reach * bands > _MOST_TAPS or reach * filters.spec.n_bands > 8 * _MOST_TAPS:
-            raise ValueError(
-                f"bank has {filters.spec.n_bands} filters that reach up to {reach:,} samples, too "
-                "many for a step; use fewer or wider bands, or the streams of any chunk size"
-            )
-        return filters
+State = tuple[Tensor, ...]
 
 
-def fixed_copy(bank: Any) -> Any:
-    """The bank itself if it is fixed, and otherwise one with its present filters."""
-    if not isinstance(bank, FilteringBank | ConstantQ):
-        raise TypeError(
-            f"bank is a {type(bank).__name__}, not a FilterBank, FIRBank or CQT; pass one such as "
-            "FilterBank.mel(16_000, 16, max_latency=0.032)"
-        )
+def _fixed_copy(bank: Any, chunk: int) -> Any:
+    """A copy with the present filters; of a `FilterBank`, with hops that divide the chunk."""
     if isinstance(bank, ConstantQ):
-        return bank if bank.filters is None else copy.deepcopy(bank).requires_grad_(False)
-    changes = any(True for _ in bank.parameters()) or any(True for _ in bank.children())
-    return bank.frozen() if changes else bank  # type: ignore[operator]
-
-
-def source_of(bank: Any, synthesis: bool | None) -> Source:
-    """Refuses what cannot stream."""
-    if synthesis and not isinstance(bank, FilterBank):
-        raise ValueError(
-            f"synthesis = True, but the inverse of a {type(bank).__name__} iterates over the whole "
-            "signal; stream its analysis alone, or use a FilterBank"
-        )
-    if isinstance(bank, ConstantQ):
-        if mirrors(bank):
+        if bank._mirrored:
             raise ValueError(
                 "bank has pad_mode='reflect', which mirrors a start that a step has not yet "
                 "heard; use pad_mode='constant', or StreamingCQT"
             )
-        return Source(bank, key_of(bank), None, bank.hop_length, True, lookahead(bank))
-    geometry, layout = geometry_of(bank), layout_of(bank)
-    if geometry.periodic:
-        raise ValueError("bank has boundary='circular', which needs the end; use boundary='zeros'")
-    source = Source(bank, layout.key, layout, geometry.max_hop, geometry.real, geometry.margin)
-    if not isinstance(bank, FilterBank):
-        return source
-    max_latency = design_of(bank).request.max_latency
-    remedy = "raise the bank's " + ("max_latency or " if max_latency else "") + "stopband_db"
-    if synthesis is False:
-        return source._replace(remedy=remedy)
-    ahead = behind = min(2 * synthesis_latency(bank), geometry_of(bank, dual=True).overlap)
-    if max_latency is not None:
-        ahead = min(ahead, latency_budget(max_latency, bank.sample_rate) - geometry.margin)
-    return source._replace(dual=(ahead, behind), remedy=remedy)
-
-
-State = tuple[Tensor, ...]
-_MOST_CHUNK = 1 << 20
-_MOST_WEIGHTS = 1 << 26
-_WANTED_DB = 100
+        return bank.frozen()
+    if not (isinstance(bank, FilteringBank) or getattr(bank, "_cut", None)):
+        raise TypeError(
+            f"bank is a {type(bank).__name__}, not a FilterBank, FIRBank, CQT or front end on an "
+            "STFT; pass one such as FilterBank.erb(16_000, 32, max_latency=0.016)"
+        )
+    bank = streamable(bank).frozen()
+    if not isinstance(bank, FilterBank) or chunk % max(bank.hops) == 0:
+        return bank
+    request = dataclasses.replace(bank._design.request, max_hop=chunk & -chunk)
+    design = with_hops(dataclasses.replace(bank._design, request=request))
+    design.check_size()
+    return FilterBank._from_design(design, bank._anchor)
 
 
 class StreamingStep(DesignedModule):
@@ -131,22 +63,23 @@ class StreamingStep(DesignedModule):
     `y, state = step(x, state)` gives the offline result, `latency` samples late. The state is a
     flat tuple of tensors, so the step goes through `torch.export`, `torch.compile` and ONNX.
 
-    In `process`, `sub.power` and `sub.apply_mask` are causal. They, `PCEN`, and `BandConv` and
-    `BandNorm` with `causal=True` keep their past in the step's state by themselves. So `process`
-    must make the same calls on every chunk. Layers that cannot stream refuse.
+    In `process`, `sub.power`, `sub.apply_mask`, `BandConv` and `BandNorm` need `causal=True`. They
+    and `PCEN` keep their past in the step's state by themselves, so `process` must make the same
+    calls on every chunk. Layers that cannot stream refuse.
 
     Args:
-        bank: A `FilterBank`, an `FIRBank`, or a `CQT`, `HarmonicCQT` or `Chroma`. Of one that
-            learns, the step takes a copy with the present filters.
-        chunk: The samples of a call: a multiple of the bank's largest hop, up to 2^20.
+        bank: A `FilterBank` or `FIRBank`, a `CQT`, `HarmonicCQT` or `Chroma`, or a front end on an
+            STFT that does not need the whole clip. The step takes a frozen copy, `step.bank`.
+        chunk: The samples of a call, up to 2^20. The copy of a `FilterBank` is decimated less where
+            its hops do not divide it. For the others it is a multiple of the largest hop.
         process: Your model, `process(sub, state) -> (sub, state)`. If it has a method
             `initial_state(batch)` that returns a tensor or a tuple of them, `state` has that form,
-            and otherwise it is `()`. With a constant-Q transform, `sub` is its frames.
+            and otherwise it is `()`. With a transform or front end, `sub` is its frames.
         synthesis: Whether `y` is a signal. By default it is for a `FilterBank`, the only bank that
             can. Otherwise `y` is what `process` returns, or the bands or frames themselves.
 
     Warns:
-        UserWarning: If `accuracy_db` is under 100.
+        UserWarning: If `accuracy_db` is under 100, and not even 10 dB beyond the bank's stopband.
 
     Examples:
         >>> import torchbank as tb
@@ -163,8 +96,9 @@ class StreamingStep(DesignedModule):
         True
     """
 
-    _source: Source
+    _settings = _unrecorded = ("chunk", "synthesis")
 
+    @checked("StreamingStep")
     def __init__(
         self,
         bank: nn.Module,
@@ -174,110 +108,113 @@ class StreamingStep(DesignedModule):
         synthesis: bool | None = None,
     ) -> None:
         super().__init__()
-        self.bank = fixed_copy(bank)
-        self.chunk = whole("chunk", chunk, most=_MOST_CHUNK)
+        self.bank, self.chunk = _fixed_copy(bank, chunk), chunk
         if process is not None and not callable(process):
             raise TypeError(
                 f"process is a {type(process).__name__}; pass a module or a function that takes "
                 "(sub, state) and returns (sub, state)"
             )
+        if synthesis and not isinstance(bank, FilterBank):
+            raise ValueError(
+                f"synthesis = True, but the inverse of a {type(bank).__name__} iterates over the "
+                "whole signal; stream its analysis alone, or use a FilterBank"
+            )
         self.process = process
-        self.synthesis = None if synthesis is None else flag("synthesis", synthesis)
+        self.synthesis = isinstance(bank, FilterBank) and synthesis is not False
         own = self._own_state(1)
         self._single = isinstance(own, Tensor)
         self._own_shapes = [list(tensor.shape) for tensor in _flat(own, "initial_state")]
         self._build(self.bank._anchor)
         self.register_load_state_dict_post_hook(_follow_bank)
-        if self.accuracy_db < _WANTED_DB:
+        wanted = min(bank._design.stopband_db + 10, 100) if isinstance(bank, FilterBank) else 0
+        if wanted and (found := self.accuracy_db) < wanted:
             warnings.warn(
-                f"this step is only {self.accuracy_db:.1f} dB from the offline result, since its "
-                f"filters ring for longer than it can wait; {self._source.remedy}",
-                stacklevel=2,
+                f"this step is only {found:.1f} dB from the offline result, since its filters ring "
+                "for longer than it can wait; raise the bank's max_latency",
+                stacklevel=3,
             )
 
     @property
     def latency(self) -> int:
         """The samples by which `y` is late. Waiting for a chunk to fill comes on top.
 
-        No output depends on later input, even within a chunk. Bands and frames begin this many
-        samples before the signal.
+        Bands and frames begin this many samples before the signal.
         """
+        _follow_bank(self)
         return self._latency
 
     @property
     def accuracy_db(self) -> float:
         """How close `y` is to the offline result, measured on white noise without `process`."""
-        unit = math.lcm(*[stage.block for side in self._stages for stage in side])
-        length, tape = round_up(2 * self._latency + 8192, unit), Tape(None)
-        noise = np.random.default_rng(0).standard_normal(length, dtype=np.float32)
-        x = torch.from_numpy(noise)
-        with torch.device("cpu"), torch.no_grad(), full_precision(x):
-            found, expected = self._analysed(x, tape), self.bank(x)
+        unit = math.lcm(self._hop, *[stage.block for side in self._stages for stage in side])
+        length, tape = round_up(2 * self.latency + 8192, unit), Tape(None)
+        x = torch.from_numpy(np.random.default_rng(0).standard_normal(length, dtype=np.float32))
+        with torch.device("cpu"), torch.no_grad():
+            found, expected = self._analysed(x, tape), self._whole(x)
             if self.synthesis:
-                found = self._synthesised(found, tape)[self._latency :]
-                pairs = [(self.bank.inverse(expected), found)]
-            elif self._source.layout is None:
-                pairs = [(expected, found[..., self._latency // self._source.max_hop :])]
-            else:
+                pairs = [(x, self._synthesised(found, tape)[self.latency :])]
+            elif isinstance(found, Subbands):
                 pairs = list(zip(expected.groups, found.groups, strict=True))
+            else:
+                axis, first = getattr(self.bank, "_time_axis", -1), self.latency // self._hop
+                pairs = [tuple(y.movedim(axis, -1)[:, first:] for y in (expected, found))]
             signal = sum(b.abs().square().sum() for _, b in pairs)
             error = sum((a[..., : b.shape[-1]] - b).abs().square().sum() for a, b in pairs)
             return float(10 * torch.log10(torch.as_tensor(signal / error)))
 
-    def _describe(self) -> dict[str, Any]:
-        return {}
-
     def _derive(self) -> dict[str, np.ndarray]:
-        with torch.device("cpu"), torch.no_grad():
-            self._source = source = source_of(self.bank, self.synthesis)
-            self._require_fit(source.max_hop)
-            analysis, synthesis, self._latency = stream_taps(
-                source.filters(), source.ahead, source.dual
-            )
-        self.synthesis = source.dual is not None
-        sides = [(analysis, False), (synthesis, True)]
-        self._stages = [
-            plan_stages(groups, self.chunk, synthesis=back, real=source.real)
-            for groups, back in sides
-        ]
-        if (count := sum(stage.size for side in self._stages for stage in side)) > _MOST_WEIGHTS:
-            raise ValueError(
-                f"bank needs {count:,} weights in a step, above the limit of {_MOST_WEIGHTS:,}; "
-                "use fewer or wider bands, or StreamingAnalysis and StreamingSynthesis"
-            )
-        arrays = {}
-        for (groups, back), side in zip(sides, self._stages, strict=True):
-            for s, own in enumerate(stage_weights(groups, side, synthesis=back, real=source.real)):
-                for kind, values in zip(("matrix", "basis"), own, strict=False):
-                    arrays[f"{kind}.{back:d}.{s}.True"] = np.ascontiguousarray(values)
-                    arrays[f"{kind}.{back:d}.{s}.False"] = values.astype(np.float32, order="C")
-        if source.layout is not None:
-            self._clip_layout = dataclasses.replace(source.layout, causal=True)
-            self._chunk_layout = dataclasses.replace(self._clip_layout, head=False, tail=False)
-        described = [source.key, self.chunk, self.synthesis, self._own_shapes]
+        bank, dual = self.bank, None
+        described = [design_key(bank), self.chunk, self.synthesis, self._own_shapes]
         self._tag = 2 + int(fingerprint({"step": described}), 16) % 999_983
-        return arrays
-
-    def _require_fit(self, max_hop: int) -> None:
-        if self.chunk % max_hop:
-            above = round_up(self.chunk, max_hop)
-            nearest = " or ".join(str(size) for size in (above - max_hop, above) if size)
-            other = "a bank whose hops divide the chunk"
-            if isinstance(self.bank, FilterBank):
-                other = f"a bank with max_hop={self.chunk & -self.chunk}"
+        self._source = bank._host
+        self._real = isinstance(bank, FrontEnd) or bank._geometry.real
+        self._hop = hop = bank._grid[0] if isinstance(bank, FrontEnd) else bank._geometry.max_hop
+        if self.chunk % hop:
+            above = round_up(self.chunk, hop)
             raise ValueError(
-                f"chunk = {self.chunk} is not a multiple of the bank's largest hop, {max_hop}; "
-                f"use {nearest}, or {other}"
+                f"chunk = {self.chunk} is not a multiple of the bank's largest hop, {hop}; use "
+                f"{' or '.join(str(n) for n in (above - hop, above) if n)}, or hops that divide it"
             )
+        self._stages: Sequence[Sequence[Stage]] = []
+        if isinstance(bank, FrontEnd):
+            self._latency = max(frame_latency(bank._cut), 0) // hop * hop
+            return {}
+        # Bands begin this long before the signal, so a stream's first are the first offline too.
+        ahead = round_up(bank._reach, hop) if isinstance(bank, ConstantQ) else bank._geometry.margin
+        if self.synthesis:
+            reach, limit = 2 * bank._stream_reach(), bank._design.request.max_latency
+            reach = min(reach, bank._dual_geometry.overlap)
+            allowed = reach if limit is None else latency_budget(limit, bank.sample_rate) - ahead
+            dual = min(reach, allowed), reach
+        if isinstance(bank, FilteringBank):
+            self._clip_layout = dataclasses.replace(bank._layout, causal=True)
+            self._chunk_layout = dataclasses.replace(self._clip_layout, head=False, tail=False)
+        with torch.device("cpu"), torch.no_grad():
+            filters = bank._filters(torch.device("cpu"))
+            self._stages, matrices, self._latency = stream_stages(filters, self.chunk, ahead, dual)
+        kinds = {"single": np.float32, "double": np.float64}
+        return {f"{n} {k}": m.astype(t) for n, m in matrices.items() for k, t in kinds.items()}
 
-    def _weights(self, back: bool, like: Tensor) -> list[direct.Weights]:
-        double, found = like.dtype in (torch.float64, torch.complex128), []
-        for s, stage in enumerate(self._stages[back]):
-            name, basis = f"{int(back)}.{s}.{double}", None
-            if stage.rank < stage.block:
-                basis = self._constant(f"basis.{name}", like.device)
-            found.append((self._constant(f"matrix.{name}", like.device), basis))
-        return found
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.get("_format", 1) == 1:  # The bank may be shared, or have parameters.
+            state["_modules"]["bank"] = state["_modules"]["bank"].frozen()
+        super().__setstate__(state)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Format 1 held a learned constant-Q transform with its parameters, and not frozen.
+        bins, key = prefix + "bank.filters.", prefix + "bank._extra_state"
+        if isinstance(self.bank, ConstantQ) and {key, bins + "shift"} <= set(state_dict):
+            learned = {name: state_dict.pop(bins + name).tolist() for name in ("shift", "stretch")}
+            state_dict.pop(bins + "_extra_state", None)
+            version, design = decoded(state_dict[key])
+            state_dict[key] = encoded(design | {"learned": learned}, version)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _side(self, side: int, like: Tensor) -> list[tuple[Stage, Tensor]]:
+        """The stages of analysis, 0, or of synthesis, 1, with their matrices."""
+        kind = "double" if like.dtype in (torch.float64, torch.complex128) else "single"
+        stages = enumerate(self._stages[side])
+        return [(stage, self._constant(f"{side}.{s} {kind}", like.device)) for s, stage in stages]
 
     def _own_state(self, batch: int) -> Any:
         start = getattr(self.process, "initial_state", None)
@@ -303,18 +240,55 @@ class StreamingStep(DesignedModule):
         return result
 
     def _analysed(self, x: Tensor, tape: Tape) -> Any:
-        x = x if self._source.real else as_complex(x)
-        with full_precision(x):
-            groups = direct.analyse(x, self._stages[0], self._weights(False, x), tape)
-        if self._source.layout is None:
-            return finished(self._source.bank, groups)
+        if isinstance(self.bank, FrontEnd):
+            return self._framed(x, tape)
+        groups = analyse_chunk(x if self._real else as_complex(x), self._side(0, x), tape)
+        if isinstance(self.bank, ConstantQ):
+            return self.bank._finished(
+                torch.view_as_complex(torch.cat([as_parts(y) for y in groups], -3))
+            )
         return Subbands._make(groups, x.shape[-1], self._chunk_layout)
+
+    def _framed(self, x: Tensor, tape: Tape) -> Tensor:
+        """A front end's next frames. Those before the signal's first are zero."""
+        layer, cut, time, late = self.bank, self.bank._cut, x.shape[-1], self._latency
+        history = max(late + cut.lead, late)
+        samples = tape.extended("the front end", x, history)
+        # The count stops once no frame reaches the padding, so it is exact in any precision.
+        seen = tape.take("the front end", (*x.shape[:-1], 1), x)
+        tape.keep((seen + time).clamp(max=history))
+        places = torch.arange(time - cut.hop + cut.size, device=x.device) - (late + cut.before)
+        places = folded(places + seen.long(), places.new_full((), 1 << 30), cut.mode) - cut.zeros
+        index = (places - seen.long() + history).clamp(0, history + time - 1)
+        values = layer._reader(x)(torch.where(places >= 0, samples.gather(-1, index), 0))
+        if isinstance(getattr(layer, "compression", None), nn.Module):
+            # PCEN's count of frames must reach 1 at the signal's first.
+            early = pad(x.new_full((1,), late // cut.hop), (2, 0))
+            level = tape.take("PCEN", (*values.shape[:-1], 3), x) - early
+            values, level = layer.compression._resume(layer._uncompressed(values), level)
+            tape.keep(level + early)
+        else:
+            values = layer._compressed(values)
+        begun = seen + torch.arange(0, time, cut.hop, device=x.device) >= late
+        return torch.where(begun.unsqueeze(-3 - layer._time_axis), values, 0)
+
+    def _whole(self, x: Tensor) -> Any:
+        """The bands or frames of a clip, from where those of its stream begin."""
+        _follow_bank(self)
+        bank, late = self.bank, self._latency
+        if isinstance(bank, FrontEnd):
+            frames = bank._compressed(bank._framed(x, None)).movedim(bank._time_axis, -1)
+            return pad(frames, (late // self._hop, 0)).movedim(-1, bank._time_axis)
+        if isinstance(bank, ConstantQ):
+            return bank(pad(x, (late, 0)))
+        # Past the clip's end a stream is fed silence, into which causal layers ring on.
+        sub = bank(pad(x, (0, late - bank._geometry.margin)))
+        return Subbands._make(sub.groups, sub.length, self._clip_layout)
 
     def _synthesised(self, sub: Subbands, tape: Tape) -> Tensor:
         groups = complex_groups(self.bank, sub)
-        with full_precision(groups[0]):
-            y = direct.synthesise(groups, self._stages[1], self._weights(True, groups[0]), tape)
-        return y if self._source.real else torch.view_as_complex(y.unflatten(-1, (-1, 2)))
+        y = synthesise_chunk(groups, self._side(1, groups[0]), tape)
+        return y if self._real else torch.view_as_complex(y.unflatten(-1, (-1, 2)))
 
     def _run(self, x: Tensor, tape: Tape, own: Sequence[Tensor]) -> tuple[Any, State]:
         sub = self._analysed(x, tape)
@@ -344,6 +318,7 @@ class StreamingStep(DesignedModule):
             Zeros for the bank and the layers, then the state of `process`, then an empty tensor
             whose shape tells this step's states from another's.
         """
+        _follow_bank(self)
         shape = [n if symbolic(n) else whole("batch", n, least=0) for n in batch]
         dtype = self._anchor.dtype if dtype is None else dtype
         if not isinstance(dtype, torch.dtype) or not (dtype.is_floating_point or dtype.is_complex):
@@ -365,9 +340,10 @@ class StreamingStep(DesignedModule):
 
         Returns:
             `y`, `(..., chunk)`. Without synthesis it is, or is made from, bands of
-            `chunk // hop` steps, or frames `(..., bins, chunk // hop_length)`.
+            `chunk // hop` samples, or `chunk // hop_length` frames.
         """
-        x = as_signal(x, allow_complex=not self._source.real, allow_no_samples=True)
+        x = as_signal(x, allow_complex=not self._real, allow_no_samples=True)
+        _follow_bank(self)
         batch = self._batch_of(state)
         if tuple(x.shape) != (*batch, self.chunk):
             raise ValueError(
@@ -436,23 +412,37 @@ class StreamingStep(DesignedModule):
             The signal, `(..., time)`, not delayed. Without synthesis, the result for all bands or
             frames from `latency` samples before the signal on, as the step gives them.
         """
-        x = as_signal(x, allow_complex=not self._source.real)
+        x = as_signal(x, allow_complex=not self._real)
         own = self._own_state(x.shape[0] if x.dim() > 1 else 1)
-        if self._source.layout is None:
-            return self._processed(self.bank(pad(x, (self._latency, 0))), own, None)[0]
-        # Past the clip's end a stream is fed silence, into which causal layers ring on.
-        sub = self.bank(pad(x, (0, self._latency - self._source.ahead)))
-        sub = Subbands._make(sub.groups, sub.length, self._clip_layout)
-        y = self._processed(sub, own, None)[0]
+        y = self._processed(self._whole(x), own, None)[0]
         return self.bank.inverse(y).narrow(-1, 0, x.shape[-1]) if self.synthesis else y
+
+    def export(self, path: str | os.PathLike[str], *batch: int, overwrite: bool = False) -> None:
+        """Write the step, in evaluation mode, as one ONNX file. It needs the `onnx` extra.
+
+        The inputs are `audio`, `state_0`, ..., and the outputs `audio_out`, `state_0_out`, ...
+        Without synthesis, `output_0`, ... stand for `audio_out`: one a tensor or group of bands.
+        A complex tensor has a last axis for its two parts. Every state starts as zeros, whatever
+        your model's does. The metadata holds `sample_rate`, and `chunk` and `latency` in samples.
+
+        Args:
+            path: The file.
+            batch: The dimensions of `audio` before time; by default one stream.
+            overwrite: Whether to replace a file that exists.
+        """
+        bank = self.bank.bank if isinstance(self.bank, FrontEnd) else self.bank
+        rate = (bank if bank is self.bank else bank.filters or bank).sample_rate
+        metadata = {"sample_rate": rate, "chunk": self.chunk, "latency": self.latency}
+        write_onnx(self, path, self.initial_state(*batch or [1]), metadata, overwrite)
 
     def extra_repr(self) -> str:
         return f"chunk={self.chunk}, latency={self.latency}, synthesis={self.synthesis}"
 
 
-def _follow_bank(step: StreamingStep, _: Any) -> None:
-    """A checkpoint may have brought other filters."""
-    step._build(step.bank._anchor)
+def _follow_bank(step: StreamingStep, _: Any = None) -> None:
+    """A checkpoint, of the step or of its bank alone, may have brought other filters."""
+    if step.bank._host is not step._source:
+        step._build(step.bank._anchor)
 
 
 def _all_tensors(state: Any) -> bool:
@@ -471,20 +461,14 @@ def _flat(state: Any, source: str) -> State:
 
 
 def _row_mask(rows: Any, count: int) -> Tensor:
+    chosen, way = torch.zeros(count, dtype=torch.bool), "pass indices or a boolean mask"
     try:
         index = torch.as_tensor(rows).cpu()
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(
-            f"rows = {rows!r:.60} is not an index; pass an int, a list of them or a boolean mask"
-        ) from None
-    if index.dtype == torch.bool and index.shape == (count,):
-        return index
-    whole_numbers = not (
-        index.is_floating_point() or index.is_complex() or index.dtype == torch.bool
-    )
-    if index.numel() and not (whole_numbers and -count <= index.min() and index.max() < count):
+        chosen[index if index.numel() else []] = True
+    except IndexError:
         raise ValueError(
-            f"rows = {rows!r:.60} does not select among {count} streams; pass indices from 0 to "
-            f"{count - 1}, or a boolean mask of that length"
-        )
-    return torch.zeros(count, dtype=torch.bool).index_fill(0, index.long().flatten(), True)
+            f"rows = {rows!r:.60} does not select among {count} streams; {way}"
+        ) from None
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"rows = {rows!r:.60} is not an index; {way}") from None
+    return chosen

@@ -11,8 +11,8 @@ class Causal(torch.nn.Module):
         self.conv = tb.BandConv(bank, 1, 1, 2, causal=True)
 
     def forward(self, sub, state):
-        power = self.conv(self.norm(sub).unsqueeze(-1)).squeeze(-1).power(16)
-        return sub.apply_mask(power.tanh(), 16), state
+        power = self.conv(self.norm(sub).unsqueeze(-1)).squeeze(-1).power(16, causal=True)
+        return sub.apply_mask(power.tanh(), 16, causal=True), state
 
 
 class Stepped(torch.nn.Module):

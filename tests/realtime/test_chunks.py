@@ -123,9 +123,9 @@ def test_learning_keeps_to_max_latency():
 
 def test_max_latency_names_the_bands_that_cannot_be_had():
     with pytest.raises(ValueError, match=r"bands 0 to \d+ \(0 to \d+ Hz.*cannot be had"):
-        tb.FilterBank.mel(16_000, 80, max_latency=0.032)
+        tb.FilterBank([0, 10, 20, 30, 8000], 16_000, max_latency=0.032)
     with pytest.raises(ValueError, match="too few for any filter"):
-        tb.FilterBank.mel(16_000, 4, max_latency=0.0005)
+        tb.FilterBank.mel(16_000, 4, max_latency=0.0005, stopband_db=80)
 
 
 def test_generous_max_latency_changes_no_filter():
@@ -197,6 +197,28 @@ def test_a_state_belongs_to_its_bank():
     _, state = tb.StreamingAnalysis(tb.FilterBank.mel(8000, 12))(torch.zeros(100))
     with pytest.raises(ValueError, match="another bank"):
         tb.StreamingAnalysis(tb.FilterBank.mel(8000, 6))(torch.zeros(100), state)
+
+
+def test_every_stream_refuses_the_state_of_every_other():
+    banks = [tb.FilterBank.mel(8000, 4), tb.FilterBank.mel(8000, 5)]
+    options = {"f_min": 880, "n_bands": 12}
+    streams = [
+        *map(tb.StreamingAnalysis, banks),
+        *[tb.StreamingSpectrogram(tb.BandSpectrogram(banks[0], hop)) for hop in (40, 80)],
+        *[tb.StreamingSpectrogram(tb.MelSpectrogram(n_mels=count)) for count in (8, 9)],
+        *[tb.StreamingCQT(tb.CQT(8000, hop, **options)) for hop in (32, 64)],
+        tb.StreamingCQT(tb.Chroma(8000, 64, f_min=880, n_octaves=1)),
+    ]
+    x = torch.randn(300)
+    states = [stream(x)[1] for stream in streams]
+    for (a, stream), (b, state) in itertools.product(enumerate(streams), enumerate(states)):
+        if a == b:
+            assert snr(stream.flush(state), stream.frozen().flush(state)) > 130
+            continue
+        with pytest.raises((TypeError, ValueError), match="state"):
+            stream(x, state)
+        with pytest.raises((TypeError, ValueError), match="state"):
+            stream.flush(state)
 
 
 def test_frames_need_all_the_pieces():
