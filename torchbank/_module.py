@@ -61,7 +61,12 @@ def frozen_copy(module: Any) -> Any:
         return module.frozen()
     if type(module) is nn.ModuleList:
         return nn.ModuleList(map(frozen_copy, module))
-    return None if module is None else copy.deepcopy(module).requires_grad_(False)
+    if module is None:
+        return None
+    # What `prune` and its like have computed has a history, which `deepcopy` refuses.
+    tensors = [v for part in module.modules() for v in vars(part).values() if isinstance(v, Tensor)]
+    computed = {id(tensor): tensor.detach().clone() for tensor in tensors if not tensor.is_leaf}
+    return copy.deepcopy(module, computed).requires_grad_(False)
 
 
 class DesignedModule(Layer):
