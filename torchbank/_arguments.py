@@ -107,6 +107,8 @@ _TABLE: list[tuple[str, str, Whole | Real | list[str]]] = [
     ("Bandpass CQT", "n_bands bins_per_octave", Whole(1, 4096)),
     ("Bandpass", "n_taps", Whole(1, 1 << 20)),
     ("CQT CQTLoss Chroma", "f_min", Real(above=1e-30)),
+    ("CQT", "convention", ["librosa", "nnaudio", "nnaudio2010"]),
+    ("CQT", "pad_mode", ["constant", "reflect"]),
     ("CQT", "gamma", Real(0)),
     ("CQT", "filter_scale", Real(above=0, most=1e30)),
     ("CQT MelSpectrogram", "power", Real(above=0, most=8)),

@@ -4,6 +4,7 @@ import re
 
 import pytest
 import torch
+from torch.nn.functional import pad
 
 import torchbank as tb
 from tests.support import snr, speech
@@ -48,11 +49,15 @@ def test_any_length_and_level_comes_back(length):
 
 
 @torch.no_grad()
-def test_changed_bands_give_the_least_squares_signal():
-    bank = small(alias_db=15)
-    matrix = weighted(bank, bank(torch.eye(150, dtype=torch.float64))).T
-    sub = bank(torch.zeros(150, dtype=torch.float64)).map(torch.randn_like)
-    best = torch.linalg.lstsq(matrix, weighted(bank, sub)[:, None]).solution[:, 0]
+def test_changed_bands_give_the_least_squares_signal_cut_to_length():
+    bank, room = small(alias_db=15), 512
+    sub = bank(torch.zeros(152, dtype=torch.float64)).map(torch.randn_like)
+    # The same bands in the middle of a longer silence, where a signal has room to ring.
+    wide = bank(torch.eye(152 + 2 * room, dtype=torch.float64))
+    hops = [bank.hops[part.start] for part in bank.group_slices]
+    groups = [pad(y, (room // hop,) * 2)[None] for y, hop in zip(sub.groups, hops, strict=True)]
+    target = weighted(bank, wide.with_groups(groups))
+    best = torch.linalg.lstsq(weighted(bank, wide).T, target.T).solution[room:-room, 0]
     assert snr(best, bank.inverse(sub)) > 250
 
 

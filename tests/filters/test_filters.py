@@ -57,11 +57,11 @@ def test_free_starts_as_its_filters_and_keeps_time_zero():
         ([1000], {}, "pass bandwidths"),
         ([1000, 2000], {"bandwidths": [1, 2, 3]}, "3 entries"),
         ([1000, 2000], {"bandwidths": 1e-9}, "n_taps"),
-        ("mel", {}, "not a list of numbers"),
+        ("mel", {}, "not numbers"),
     ],
 )
 def test_bad_arguments_are_named(centers, options, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         tb.filters.Gabor(centers, RATE, **options)
 
 

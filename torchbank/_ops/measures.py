@@ -7,7 +7,7 @@ from .fft import fast_size, power_of_two
 from .magnitude import magnitude
 from .modes import matmul, precise, widest
 from .plan import Filters, band_powers
-from .taps import whole_spectra
+from .taps import group_spectra
 
 # Bins for each tap. The grid then misses a response's peak by a few parts in 10,000.
 _FINENESS = 16
@@ -58,7 +58,7 @@ def frame_bounds(filters: Filters) -> tuple[Tensor, Tensor]:
     diagonals = filters.taps.new_zeros(2, n_fft)
     exact = []
     for g, hop in enumerate(hops):
-        spectra = whole_spectra(filters, g, n_fft)
+        spectra = group_spectra(filters, g, n_fft // hop, hop)
         spectra = torch.cat([spectra, spectra.flip(-1).roll(1, -1).conj()])
         if period % hop == 0:
             exact.append((hop, spectra.unflatten(-1, (period, -1))))

@@ -1,171 +1,291 @@
 """Least-squares synthesis by conjugate gradients, and the test of whether it can succeed.
 
-With `A` the analysis and `D` each band's hop, the signal nearest to bands `y` solves
-`A* D A x = A* D y`. Without aliasing, that frame operator would be the filter `sum |H|^2`, so the
-inverse of that filter is the preconditioner. Nothing here records gradients; see `inverse.py`.
-
-For any `x0`, the solution is `x0 + (A* D A)^-1 A* D (y - A x0)`. With the solution itself as a
-constant `x0`, the second term is zero and has all the derivatives.
+On the bins of an FFT, analysis `A` is a gather and one small matrix for each bin of a band's short
+FFT. The spectrum nearest to bands `Y` solves `A* A X = A* Y`, so the iteration needs no FFT.
+Without aliasing `A* A` would be its diagonal, `sum |H|^2`, whose inverse is the preconditioner.
 """
 
 import dataclasses
 import hashlib
-import math
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, view_as_complex, view_as_real
+from torch.nn.functional import pad
 
-from .analysis import analyse, packed, synthesise, unpacked
+from . import fft
+from .analysis import analyse, packed, unpacked
 from .cache import TableCache
-from .fft import round_up
-from .modes import (
-    compiling,
-    eager,
-    exporting,
-    faking,
-    operator,
-    recorded,
-    tracing,
-    transforming,
-    watched,
-)
-from .plan import Filters, Geometry, power_sum
-from .shares import filter_signal
+from .modes import compiling, exporting, matmul, operator, symbolic
+from .plan import Filters, batched_blocks, block_size, fft_size
+from .segments import Job, Stride, blockwise
+from .signals import count_rows
 
-MOST_STEPS = 200
 LEAST_DB = 90.0
 """Filters count as invertible if they give noise back with an error this far down."""
-_STEPS_A_WAIT = 8
-"""Off the CPU the test for the end is a wait. Steps past the end change nothing."""
+_MOST_STEPS = 200
+# A signal whose table would hold more responses than this is solved in blocks.
+_MOST_RESPONSES = 1 << 23
 _TRIALS = TableCache(0, 16)
 
 
 class IllConditionedError(ValueError):
     """The filters lose too much of a signal to give it back."""
 
-    def __init__(self, finding: str) -> None:
-        super().__init__(f"this bank is too ill-conditioned to invert: {finding}")
 
-
-def weighted_adjoint(groups: Sequence[Tensor], length: int, filters: Filters) -> Tensor:
-    """`A* D y`."""
-    pairs = zip(groups, filters.spec.hops, strict=True)
-    scaled = [view_as_complex(view_as_real(y.resolve_conj()) * hop) for y, hop in pairs]
-    return synthesise(scaled, length, filters)
-
-
-def frame_operator(x: Tensor, filters: Filters) -> Tensor:
-    """`A* D A x`."""
-    return weighted_adjoint(analyse(x, filters), x.shape[-1], filters)
-
-
-def residual(groups: Sequence[Tensor], x: Tensor, filters: Filters) -> Tensor:
-    """`A* D (y - A x)`. The difference is taken between bands, where rounding costs least."""
-    pairs = zip(groups, analyse(x, filters), strict=True)
-    errors = [view_as_complex(view_as_real(y.resolve_conj()) - view_as_real(z)) for y, z in pairs]
-    return weighted_adjoint(errors, x.shape[-1], filters)
-
-
-def smoothing_geometry(geometry: Geometry) -> Geometry:
-    """Sizes with room for the ringing of `1 / sum |H|^2`."""
-    overlap = round_up(max(4 * geometry.margin, 2048), geometry.max_hop)
-    return Geometry(geometry.max_hop, geometry.margin, geometry.margin, overlap)
-
-
-def total_power(filters: Filters, n_fft: int, like: Tensor) -> Tensor:
-    """What the frame operator would multiply each bin of a real signal by, without aliasing."""
-    return power_sum(*filters.responses(n_fft, like), n_fft, real=True) / 2
-
-
-def _preconditioned(x: Tensor, filters: Filters) -> Tensor:
-    def curve(n_fft: int) -> Tensor:
-        def build() -> Tensor:
-            power = total_power(filters, n_fft, x)
-            # In a deeper gap, the inverse would raise rounding errors above the signal.
-            return 1 / (power + power.amax(0, keepdim=True) * torch.finfo(x.dtype).eps)
-
-        return filters.cache.get(("preconditioner", filters.spec.text, n_fft), x, build)
-
-    return filter_signal(x, smoothing_geometry(filters.geometry), curve)
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
-def _ratio(a: Tensor, b: Tensor) -> Tensor:
-    return torch.where(b > 0, a / b, 0)
-
-
-def _peak(x: Tensor) -> Tensor:
-    return x.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
-
-
 def conjugate_gradients(
-    operator: Callable[[Tensor], Tensor],
-    preconditioner: Callable[[Tensor], Tensor],
+    apply: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
     b: Tensor,
-    steps: int | None,
-    beside: Tensor | None = None,
-) -> tuple[Tensor, int]:
-    """Solve `operator(x) = b` for each row, and count the steps.
+    result: Callable[[int, Tensor, Tensor, Tensor], Tensor | None],
+) -> Tensor:
+    """Solve `apply(x) = b` along the last axis.
 
-    Without `steps`, a row stops when its error is at rounding level against the signal `beside`,
-    or against its own solution.
+    After each step, `result` gets its number, the solution, the residual and the preconditioned
+    residual, all on one scale for each row. It gives the solution to end with, or `None`.
     """
-    z = preconditioner(b)
+    z = precondition(b)
     # At a peak of 1, the squares stay in range whatever the signal's level.
-    scale = _peak(z)
+    scale = z.abs().amax(-1, keepdim=True) + torch.finfo(b.dtype).tiny
     r, z = b / scale, z / scale
-    x, direction, rz = torch.zeros_like(z), z, _dot(r, z)
-    level = z if beside is None else beside / scale
-    goal = _dot(level, level) * (2 * torch.finfo(b.dtype).eps) ** 2
-    for step in range(MOST_STEPS if steps is None else steps):
-        active = _dot(z, z) > goal
-        if steps is None and (b.is_cpu or step % _STEPS_A_WAIT == 0) and not active.any():
-            return x * scale, step
-        image = operator(direction)
-        length = _ratio(rz, _dot(direction, image)) * active
-        x, r = x + length * direction, r - length * image
-        if step + 1 == steps:
+    x, direction, rz = torch.zeros_like(z), z, dot(r, z)
+    for step in itertools.count(1):
+        image = apply(direction)
+        length = (rz / dot(direction, image)).nan_to_num(0, 0, 0)
+        x, r = x.addcmul(length, direction), r.addcmul(length, image, value=-1)
+        z = precondition(r)
+        if (found := result(step, x, r, z)) is not None:
             break
-        z = preconditioner(r)
-        # Polak and Ribiere's form, since in blocks the preconditioner is not quite symmetric.
-        direction = z - _ratio(length * _dot(z, image), rz) * direction
-        rz = _dot(r, z)
-    return x * scale, MOST_STEPS if steps is None else steps
+        rz, before = dot(r, z), rz
+        direction = z.addcmul((rz / before).nan_to_num(0, 0, 0), direction)
+    return found * scale
 
 
-def _iterate(
-    b: Tensor, filters: Filters, steps: int | None, beside: Tensor | None = None
-) -> tuple[Tensor, int]:
-    """Solve `A* D A x = b`."""
+class System(NamedTuple):
+    """A symmetric positive operator on the last axis, and its inverse.
+
+    Both take a vector and a list of the tensors that define the operator, in which it is at most
+    quadratic. They hold no other tensors, which `torch.func` could not follow.
+    """
+
+    apply: Callable[[Tensor, list[Tensor]], Tensor]
+    solve: Callable[[Tensor, list[Tensor]], Tensor]
+
+
+def _value_gradients(apply: Any, saved: Any, wanted: Sequence[bool], found: Tensor) -> list[Any]:
+    """For the tensors that define an operator, from the solution and the right side's gradient."""
+    x, *values = saved
+    chosen = {i: value for i, value in enumerate(values) if wanted[i]}
+
+    def image(chosen: dict[int, Tensor]) -> Tensor:
+        return apply(x, [chosen.get(i, value) for i, value in enumerate(values)])
+
+    grads = torch.func.vjp(image, chosen)[1](-found)[0] if chosen else {}
+    return [grads.get(i) for i in range(len(values))]
+
+
+class Solve(torch.autograd.Function):
+    """`system.solve` on plain tensors, whose values it may read. A derivative is one more solve."""
+
+    @staticmethod
+    def forward(system: System, b: Tensor, *values: Tensor) -> Tensor:
+        return system.solve(b.detach(), [value.detach() for value in values])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.system, _, *values = inputs
+        ctx.save_for_backward(output, *values)
+        ctx.save_for_forward(output, *values)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        saved, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        found = Solve.apply(ctx.system, grad, *saved[1:])
+        return None, found, *_value_gradients(ctx.system.apply, saved, wanted, found)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, b: Tensor, *tangents: Tensor | None) -> Tensor:
+        x, *values = ctx.saved_tensors
+        # A central difference is the exact derivative of a quadratic.
+        for sign in (1, -1):
+            pairs = zip(values, tangents, strict=True)
+            moved = [v if t is None else v + sign * t for v, t in pairs]
+            b = b - sign / 2 * ctx.system.apply(x, moved)
+        return Solve.apply(ctx.system, b, *values)
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, system: System, *tensors: Tensor) -> tuple[Tensor, int]:
+        if all(dim is None for dim in dims[2:]):
+            return Solve.apply(system, tensors[0].movedim(dims[1], 0), *tensors[1:]), 0
+        pairs, items = list(zip(tensors, dims[1:], strict=True)), range(info.batch_size)
+        each = [[t if dim is None else t.select(dim, i) for t, dim in pairs] for i in items]
+        return torch.stack([Solve.apply(system, *item) for item in each]), 0
+
+
+def _table(filters: Filters, n_fft: int, like: Tensor) -> list[Tensor]:
+    """The bins that all groups read, and then each group's `(size, 2 * folds, 2 * bands)`."""
+    tables = filters.tables(n_fft, like)
+    return [torch.cat([t.index for t in tables]), *[t.weight[0].flatten(1, 2) for t in tables]]
+
+
+def _scattered(parts: Sequence[Tensor], index: Tensor, width: int) -> Tensor:
+    """`(rows, width)`, bins as pairs, from each group's `(size, 2 * folds, rows)`.
+
+    In memory the rows stay last, so that no step of the iteration transposes anything.
+    """
+    pairs = torch.cat([part.flatten(0, 1) for part in parts]).unflatten(0, (-1, 2))
+    total = pairs.new_zeros(()).expand(width // 2, *pairs.shape[1:])
+    return total.scatter_add(0, index[:, None, None].expand_as(pairs), pairs).flatten(0, 1).t()
+
+
+def _frame_operator(x: Tensor, table: list[Tensor]) -> Tensor:
+    """`A* A X` for spectra `(..., 2 * bins)`."""
+    index, *matrices = table
+    columns = x.reshape(count_rows(x.shape[:-1]), x.shape[-1]).t().unflatten(0, (-1, 2))
+    reads = columns.index_select(0, index).flatten(0, 1)
+    pairs = zip(matrices, reads.split([m.shape[0] * m.shape[1] for m in matrices]), strict=True)
+    parts = [matmul(m, matmul(m.mT, read.unflatten(0, m.shape[:2]))) for m, read in pairs]
+    return _scattered(parts, index, x.shape[-1]).reshape(x.shape)
+
+
+def _iterated(b: Tensor, table: list[Tensor], ended: Callable[..., bool]) -> Tensor:
+    """`(A* A)^-1 b`, at the first step where `ended(step, solution, error)`."""
+    norms = torch.cat([torch.linalg.vector_norm(m, dim=-1).flatten() for m in table[1:]])
+    power = _scattered([norms[None, :, None] ** 2], table[0], b.shape[-1])
+    # In a deeper gap, the inverse would raise rounding errors above the signal.
+    power = power[0].add(power.amax(), alpha=torch.finfo(b.dtype).eps)
     return conjugate_gradients(
-        lambda x: frame_operator(x, filters),
-        lambda r: _preconditioned(r, filters),
+        lambda x: _frame_operator(x, table),
+        lambda r: r / power,
         b,
-        steps,
-        beside,
+        lambda step, x, _, error: x + error if ended(step, x, error) else None,
     )
 
 
-def _fit(
+def _fitted(groups: Sequence[Tensor], table: list[Tensor], n_fft: int, solve: Any) -> Tensor:
+    """`(..., n_fft)`: the periodic signal nearest to bands that are zero past their end."""
+    batch, parts = groups[0].shape[:-2], []
+    for group, matrices in zip(groups, table[1:], strict=True):
+        size, _, width = matrices.shape
+        group = pad(view_as_real(group.resolve_conj()), (0, 0, 0, size - group.shape[-1]))
+        # On this scale each band's error counts by its hop.
+        spectra = view_as_real(fft.fft(view_as_complex(group), norm="forward")).movedim(-2, 0)
+        parts.append(matmul(matrices, spectra.reshape(size, count_rows(batch), width).mT))
+    x = solve(_scattered(parts, table[0], n_fft + 2), table).reshape(*batch, n_fft // 2 + 1, 2)
+    return fft.irfft(view_as_complex(x.contiguous()), n_fft)
+
+
+def trial(filters: Filters, dtype: torch.dtype) -> tuple[float, int]:
+    """The accuracy in dB of a round trip of noise on the CPU, and the steps that it took."""
+    key, steps = filters.spec.text, []
+    if filters.spec.learning:
+        key += hashlib.sha256(filters.taps.cpu().numpy().tobytes()).hexdigest()
+
+    def ended(step: int, x: Tensor, error: Tensor) -> bool:
+        steps.append(step)
+        return step == _MOST_STEPS or not error.norm() > 2 * torch.finfo(dtype).eps * x.norm()
+
+    def run() -> Tensor:
+        taps, centers, geometry = filters.taps.cpu(), filters.center_freqs.cpu(), filters.geometry
+        here = Filters(taps, centers, filters.spec, geometry, TableCache())
+        noise = np.random.default_rng(0).standard_normal(max(6 * geometry.margin, 3000))
+        x = torch.from_numpy(noise).to(dtype)
+        n_fft = fft_size(geometry.span(len(x)), geometry, 1)
+        y = _fitted(
+            analyse(x, here), _table(here, n_fft, x), n_fft, lambda *a: _iterated(*a, ended)
+        )
+        error = y.narrow(0, geometry.margin, len(x)) - x
+        return x.new_tensor([20 * (x.norm() / error.norm()).log10(), len(steps)])
+
+    accuracy_db, count = _TRIALS.get(key, torch.empty(0, dtype=dtype, device="cpu"), run).tolist()
+    return accuracy_db, int(count)
+
+
+@operator("solve")
+def _solve(
+    b: Tensor, values: list[Tensor], text: str, sizes: list[int], steps: int | None
+) -> Tensor:
+    """`(A* A)^-1 b`, if the filters pass their trial. The values are theirs, and their table."""
+    filters = unpacked(values[0].detach(), values[1].detach(), text, sizes)
+    # The trial of filters that learn on a GPU would make the host wait at every call.
+    if steps is None or not filters.spec.learning or b.is_cpu:
+        accuracy_db, count = trial(filters, b.dtype)
+        if not accuracy_db >= LEAST_DB:
+            raise IllConditionedError(
+                "this bank is too ill-conditioned to invert: noise comes back to only "
+                f"{accuracy_db:.0f} dB"
+            )
+        steps = steps or count + count // 5
+    return _iterated(b, values[2:], lambda step, *_: step == steps).contiguous()
+
+
+def _apply(x: Tensor, values: list[Tensor]) -> Tensor:
+    return _frame_operator(x, values[2:])
+
+
+def _save(ctx: Any, inputs: Any, output: Tensor) -> None:
+    _, values, *ctx.rest = inputs
+    ctx.save_for_backward(output, *values)
+
+
+def _backward(ctx: Any, grad: Tensor) -> Any:
+    saved, wanted = ctx.saved_tensors, ctx.needs_input_grad[1]
+    found = _solve(grad, list(saved[1:]), *ctx.rest)
+    return found, _value_gradients(_apply, saved, wanted, found), None, None, None
+
+
+_solve.register_fake(lambda b, *_: b.new_empty(b.shape))
+_solve.register_autograd(_backward, setup_context=_save)
+
+
+def least_squares(
     groups: Sequence[Tensor], length: int, filters: Filters, steps: int | None
-) -> tuple[Tensor, int]:
-    geometry = filters.geometry
-    # The first guess is filtered before it is cut to length, so only aliasing is left to undo.
-    wide = weighted_adjoint(groups, geometry.span(length), filters.on(geometry.with_margin(0)))
-    x, count = _preconditioned(wide, filters).narrow(-1, geometry.lead, length), 0
-    # A second pass removes what rounding has added up to in the first.
-    for _ in range(2 if steps is None else 1):
-        change, taken = _iterate(residual(groups, x, filters), filters, steps, x)
-        x, count = x + change, count + taken
-        if taken == MOST_STEPS:
-            break
-    return x, count
+) -> Tensor:
+    """The signal whose bands are nearest to `groups`, each weighed by its hop, cut to `length`.
+
+    It takes `steps` of conjugate gradients, by default as many as the filters' `trial` needed.
+    """
+    taps, centers, *rest = packed(filters)
+
+    def solve(b: Tensor, table: list[Tensor]) -> Tensor:
+        if exporting():
+            return _iterated(b, table, lambda step, *_: step == steps)
+        values = [taps.detach(), centers, *table]
+        if compiling():
+            return _solve(b, values, *rest, steps)
+        return Solve.apply(System(_apply, lambda *given: _solve(*given, *rest, steps)), b, *values)
+
+    geometry, spec, like = filters.geometry, filters.spec, groups[0]
+    margin, hop, rows = geometry.margin, geometry.max_hop, count_rows(like.shape[:-2])
+    # The dual filters ring for longer than the filters.
+    overlap = fft.round_up(max(8 * margin, 2048), 2 * hop)
+    size, span = block_size(overlap, 2 * hop), geometry.span(length) + overlap // 2
+    responses = sum([n * f / d for (d, n, _), f in zip(spec.groups, spec.folds, strict=True)])
+    if not symbolic(length) and span <= max(size, _MOST_RESPONSES / responses):
+        n_fft = fft_size(span, geometry._replace(max_hop=hop * (1 + hop % 2)), rows, like)
+        x = _fitted(groups, _table(filters, n_fft, like), n_fft, solve)
+        return x.narrow(-1, margin, length).clone(memory_format=torch.contiguous_format)
+
+    def run(blocks: Sequence[Tensor], table: Sequence[Tensor], _: int) -> list[Tensor]:
+        moved = [view_as_complex(view_as_real(y.resolve_conj()).transpose(-3, -4)) for y in blocks]
+        return [_fitted(moved, list(table), size, solve).narrow(-1, overlap, step)]
+
+    step, table = size - 2 * overlap, _table(filters, size, like)
+    strides = [Stride((margin - overlap) // d, step // d, size // d) for d in spec.hops]
+    job = Job(run, strides, [length], *batched_blocks(length, step, size, rows, like))
+    (x,) = blockwise(job, groups, table)
+    if steps is not None:
+        return x
+    # What rings past a block's overlap is found in a second pass.
+    errors = [y - found for y, found in zip(groups, analyse(x, filters), strict=True)]
+    return x + blockwise(job, errors, table)[0]
 
 
 def held(filters: Filters) -> Filters:
@@ -173,197 +293,4 @@ def held(filters: Filters) -> Filters:
     if not filters.spec.learning:
         return filters
     spec = dataclasses.replace(filters.spec, learning=())
-    return Filters(
-        filters.taps, filters.center_freqs, spec, filters.geometry, TableCache(brief=True)
-    )
-
-
-def trial(filters: Filters, dtype: torch.dtype) -> tuple[float, int]:
-    """The accuracy in dB of a round trip of noise on the CPU, and the steps that it took."""
-    key = filters.spec.text
-    if filters.spec.learning:
-        key += hashlib.sha256(filters.taps.cpu().numpy().tobytes()).hexdigest()
-
-    def run() -> Tensor:
-        taps, centers = filters.taps.cpu(), filters.center_freqs.cpu()
-        spec = dataclasses.replace(filters.spec, learning=())
-        here = Filters(taps, centers, spec, filters.geometry, TableCache())
-        length = max(8 * filters.geometry.margin, 4096)
-        x = torch.from_numpy(np.random.default_rng(0).standard_normal(length)).to(dtype)
-        y, count = _fit(analyse(x, here), length, here, None)
-        error = float((y - x).norm() / x.norm())
-        return x.new_tensor([-20 * math.log10(error + 1e-30), count])
-
-    accuracy_db, count = _TRIALS.get(key, torch.empty(0, dtype=dtype, device="cpu"), run).tolist()
-    return accuracy_db, int(count)
-
-
-def solved(
-    tensors: Sequence[Tensor], length: int, filters: Filters, steps: int | None, check: bool
-) -> Tensor:
-    """The signal nearest to complex groups of bands; or for one real `b`, `(A* D A)^-1 b`.
-
-    With `check`, filters that fail their `trial` are refused, and so is a solve that does not end.
-    """
-    like = tensors[0]
-    fixed = not filters.spec.learning
-    if check and (steps is None or fixed or like.is_cpu):
-        accuracy_db, count = trial(filters, like.dtype.to_real())
-        if not accuracy_db >= LEAST_DB:
-            raise IllConditionedError(f"noise comes back to only {accuracy_db:.0f} dB")
-        if steps is None and fixed and not like.is_cpu:
-            steps = count + 2 + count // 2  # A test of the error would make the host wait.
-    if like.is_complex():
-        x, count = _fit(tensors, length, held(filters), steps)
-    else:
-        x, count = _iterate(like, held(filters), steps)
-    if check and steps is None and count >= MOST_STEPS:
-        raise IllConditionedError(f"{MOST_STEPS} steps of conjugate gradients did not converge")
-    return x
-
-
-class _Task(NamedTuple):
-    length: int
-    steps: int | None
-    check: bool
-    vanishing: bool = False
-    """Whether the right side is zero but for rounding, so that only derivatives need a solve."""
-
-
-@operator("solve")
-def _opaque(
-    tensors: list[Tensor],
-    length: int,
-    steps: int | None,
-    check: bool,
-    vanishing: bool,
-    taps: Tensor,
-    centers: Tensor,
-    text: str,
-    sizes: list[int],
-) -> Tensor:
-    if vanishing:
-        return tensors[0].new_zeros(tensors[0].shape)
-    filters = unpacked(taps.detach(), centers, text, sizes)
-    return solved([t.detach() for t in tensors], length, filters, steps, check).contiguous()
-
-
-@_opaque.register_fake
-def _(tensors: list[Tensor], length: int, *_: Any) -> Tensor:
-    like = tensors[0]
-    rows = like.shape[: -2 if like.is_complex() else -1]
-    return like.new_empty(*rows, length, dtype=like.dtype.to_real())
-
-
-def _save(ctx: Any, inputs: Any, output: Any) -> None:
-    _, *ctx.task, _, taps, centers, ctx.text, ctx.sizes = inputs
-    ctx.save_for_backward(taps, centers)
-
-
-def _opaque_backward(ctx: Any, grad: Tensor) -> Any:
-    """Only a vanishing solve is ever recorded, and its filters get no gradient from it."""
-    found = _opaque([grad], *ctx.task, False, *ctx.saved_tensors, ctx.text, ctx.sizes)
-    return [found], *[None] * 8
-
-
-_opaque.register_autograd(_opaque_backward, setup_context=_save)
-
-
-def _with(filters: Filters, taps: Tensor) -> Filters:
-    return Filters(taps, filters.center_freqs, filters.spec, filters.geometry, filters.cache)
-
-
-class _Solve(torch.autograd.Function):
-    """`solved`, which reads values, under autograd and `torch.func`. Groups come in detached."""
-
-    @staticmethod
-    def forward(held: Any, taps: Tensor, centers: Tensor, *tensors: Tensor) -> Tensor:
-        task, filters = held()
-        if task.vanishing:
-            return torch.zeros_like(tensors[0])
-        filters = Filters(taps.detach(), centers, filters.spec, filters.geometry, filters.cache)
-        tensors = tuple(tensor.detach() for tensor in tensors)
-        ordinary = all(type(tensor) is Tensor and not tensor.is_meta for tensor in (taps, *tensors))
-        if ordinary and not faking() and not watched() and not tracing():
-            return solved(tensors, task.length, filters, task.steps, task.check)
-        if task.steps is not None and eager(*tensors) and tensors[0].is_meta:
-            return solved(tensors, task.length, filters, task.steps, False)
-        return _opaque(list(tensors), *task, *packed(filters))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.task, ctx.filters = inputs[0]()
-        ctx.n_inputs = len(inputs)
-        ctx.save_for_backward(inputs[1], inputs[2], output)
-        ctx.save_for_forward(inputs[1], inputs[2], output)
-
-    @staticmethod
-    def _again(ctx: Any) -> tuple[_Task, Filters, Tensor]:
-        taps, centers, x = ctx.saved_tensors
-        filters = Filters(taps, centers, ctx.filters.spec, ctx.filters.geometry, ctx.filters.cache)
-        return ctx.task._replace(vanishing=False), filters, x
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        task, filters, x = _Solve._again(ctx)
-        found, taps_grad = _solve([grad], filters, task), None
-        # Where the result is zero, only a second derivative sees this term.
-        if ctx.needs_input_grad[1] and (torch.is_grad_enabled() or not ctx.task.vanishing):
-            pull = torch.func.vjp(lambda t: frame_operator(x, _with(filters, t)), filters.taps)[1]
-            (taps_grad,) = pull(-found)
-        return None, taps_grad, None, found
-
-    @staticmethod
-    def jvp(ctx: Any, _: None, taps: Tensor | None, __: Any, *tangents: Tensor) -> Tensor:
-        task, filters, x = _Solve._again(ctx)
-        if ctx.n_inputs != 4 or tangents[0].is_complex():
-            return torch.zeros_like(x)
-        b = tangents[0]
-        if taps is not None and filters.spec.learning:
-            # The operator is quadratic in the taps, so a central difference is its derivative.
-            ahead, behind = (_with(filters, filters.taps + sign * taps) for sign in (1, -1))
-            b = b - (frame_operator(x, ahead) - frame_operator(x, behind)) / 2
-        return _solve([b], filters, task)
-
-    @staticmethod
-    def vmap(info: Any, in_dims: Any, held: Any, *tensors: Tensor) -> tuple[Tensor, int]:
-        dims = in_dims[1:]
-        moved = [
-            t.expand(info.batch_size, *t.shape) if dim is None else t.movedim(dim, 0)
-            for t, dim in zip(tensors, dims, strict=True)
-        ]
-        if dims[0] is None and dims[1] is None:
-            return _Solve.apply(held, *tensors[:2], *moved[2:]), 0
-        return torch.stack([_Solve.apply(held, *item) for item in zip(*moved, strict=True)]), 0
-
-
-def _solve(tensors: Sequence[Tensor], filters: Filters, task: _Task) -> Tensor:
-    if compiling():
-        return _opaque(list(tensors), *task, *packed(_with(filters, filters.taps.detach())))
-    return _Solve.apply(lambda: (task, filters), filters.taps, filters.center_freqs, *tensors)
-
-
-def least_squares(
-    groups: Sequence[Tensor], length: int, filters: Filters, steps: int | None, check: bool = True
-) -> Tensor:
-    """The signal of `length` samples whose bands are nearest to `groups`, each weighed by its hop.
-
-    Args:
-        groups: Complex bands with the margins of the filters' geometry.
-        length: The signal's.
-        filters: Any whose bins fold.
-        steps: Of conjugate gradients, or `None` for as many as reach the level of rounding.
-        check: Whether to raise `IllConditionedError` rather than return a poor signal.
-    """
-    if exporting():
-        if steps is None:
-            raise ValueError(
-                "steps = None makes inverse iterate until it converges, which an exported graph "
-                "cannot; set bank.steps = 3, or pass inverse(sub, steps=3)"
-            )
-        return solved(groups, length, filters, steps, False)
-    constant = _with(filters, filters.taps.detach())
-    x = _solve([group.detach() for group in groups], constant, _Task(length, steps, check))
-    if not recorded(*groups, filters.taps) and not transforming():
-        return x
-    return x + _solve([residual(groups, x, filters)], filters, _Task(length, steps, check, True))
+    return dataclasses.replace(filters, spec=spec, cache=TableCache(brief=True))

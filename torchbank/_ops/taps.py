@@ -1,70 +1,97 @@
 """From full-rate FIR filters to the decimated taps that the kernel takes, and back."""
 
 import dataclasses
+import hashlib
 import math
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
+from ..design.fir_design import Group, band_limits
+from ..design.fir_spectra import LEAST_HILBERT, stacked
 from . import fft
-from .plan import Filters, Geometry, fir_responses, first_bins, slots_around
+from .plan import Filters, FilterSpec, Geometry, fir_responses, first_bins
 
 # A fade is Gaussian in time and in frequency, and cut at this many deviations in both.
 _DEVIATIONS = 5
 
 
-def with_hilbert(taps: Tensor, turn: Tensor, extra: int) -> Tensor:
-    """`(bands, taps + 2 * extra, 2)`: real filters and their Hilbert transforms.
-
-    `turn` is `(bins, 2)`: `s` and `-s`, where the transformer's response is `-1j * s`.
-    """
+def with_hilbert(taps: Tensor, turn: Tensor) -> Tensor:
+    """`(bands, taps, 2)`: real filters, padded, and their transforms by `hilbert_signs`."""
+    extra = max(taps.shape[-1] // 2, LEAST_HILBERT)
     size, taps = 2 * (turn.shape[0] - 1), pad(taps, (extra, extra))
-    spectrum = view_as_real(fft.rfft(pad(taps, (0, size - taps.shape[-1]))))
+    spectrum = view_as_real(fft.rfft(taps, size))
     turned = fft.irfft(view_as_complex(spectrum.flip(-1) * turn), size)
     return torch.stack([taps, turned.narrow(-1, 0, taps.shape[-1])], -1)
 
 
-def decimated(taps: Tensor, size: int, bins: Tensor, mask: Tensor, count: int) -> Tensor:
-    """`(bands, count, 2)`: filters `(bands, taps, 2)` cut to `bins` of an FFT, at their rate."""
-    kept = fir_responses(taps, size).index_select(-2, bins) * mask[:, None]
-    slow = view_as_real(fft.ifft(view_as_complex(kept)))
-    return slow.roll(count // 2, -2).narrow(-2, 0, count)
+def decimated(
+    parts: Sequence[Tensor], groups: Sequence[Group], spread: int, bins: Tensor, mask: Tensor
+) -> list[Tensor]:
+    """Each group's filters, `(bands, 2 * half + 1, 2)`, as `(taps, 2)` at the rate of its bins.
+
+    `bins` and `mask` are the groups' `band_limits`.
+    """
+    widths, slow = [group.n_slots(spread) * group.folds for group in groups], []
+    for taps, group, kept, gains in zip(
+        parts, groups, bins.split(widths), mask.split(widths), strict=True
+    ):
+        if slots := group.n_slots(spread):
+            # A delay of whole hops is one of whole taps at the lower rate too.
+            before, count = slots // 2 * group.hop - group.half, group.n_taps(spread)
+            spectrum = fft.fft(view_as_complex(pad(taps, (0, 0, before, before - 1))))
+            spectrum = view_as_real(spectrum).index_select(1, kept) * gains[:, None]
+            taps = view_as_real(fft.ifft(view_as_complex(spectrum)))
+            taps = taps.narrow(1, slots // 2 * group.folds - count // 2, count)
+        slow.append(taps.flatten(0, 1))
+    return slow
 
 
-def whole_spectra(filters: Filters, group: int, n_fft: int) -> Tensor:
-    """`(bands, n_fft)`: a group's complex responses at every bin, negative frequencies too."""
-    hop, folds = filters.spec.hops[group], filters.spec.folds[group]
-    width = folds * (n_fft // hop)
-    gains = view_as_complex(fir_responses(filters.taps_by_group()[group], width))
-    if folds == hop:
-        return gains
-    slots = slots_around(filters.center_freqs_by_group()[group][:1], width, n_fft, real=False)
-    return gains.new_zeros(gains.shape[0], n_fft).index_add(1, slots.index, gains)
-
-
-def full_rate(filters: Filters, group: int, reach: int) -> Tensor:
-    """`(bands, 2 * reach + 1)`: a group's complex filters as the kernel applies them."""
-    hop = filters.spec.hops[group]
-    if filters.spec.folds[group] == hop:
-        return view_as_complex(filters.taps_by_group()[group].clone())
-    spectra = whole_spectra(filters, group, fft.fast_size(2 * reach + 1, hop))
-    return fft.ifft(spectra).roll(reach, -1).narrow(-1, 0, 2 * reach + 1)
-
-
-def _faster(taps: Tensor, center: Tensor, hop: int, folds: int, wider: int, count: int) -> Tensor:
-    """The middle `count` taps of the same filters at the higher rate of `wider` folds."""
-    slots = fft.fast_size(taps.shape[-2] // folds + 2)
-    width = folds * slots
-    bins = first_bins(center, width, hop * slots) + torch.arange(width, device=taps.device)
-    gains = fir_responses(taps, width).index_select(1, bins % width)
-    gains = gains.new_zeros(len(gains), wider * slots, 2).index_add(
-        1, bins % (wider * slots), gains
+def fixed_taps(filters: Sequence[np.ndarray], groups: Sequence[Group], spread: int) -> np.ndarray:
+    """`decimated`, joined, for complex filters that do not learn, band after band."""
+    each, limits = iter(filters), band_limits(groups, spread)
+    parts = [torch.from_numpy(stacked(islice(each, g.bands), g.half)) for g in groups]
+    slow = decimated(
+        parts, groups, spread, *[torch.from_numpy(limits[k]) for k in ("bins", "mask")]
     )
-    return view_as_real(fft.ifft(view_as_complex(gains))).roll(count // 2, 1).narrow(1, 0, count)
+    return np.concatenate([np.zeros((0, 2)), *[part.numpy() for part in slow]])
 
 
-def shortened(filters: Filters, length: int, like: Tensor) -> Filters:
+def filter_spec(groups: Sequence[Group], spread: int, arrays: Any, learns: bool) -> FilterSpec:
+    """The spec of filters with a dict of these constants."""
+    return FilterSpec(
+        key=hashlib.sha256(b"".join(value.tobytes() for value in arrays.values())).hexdigest()[:32],
+        groups=tuple((group.hop, group.bands, group.n_taps(spread)) for group in groups),
+        folds=tuple(group.folds for group in groups),
+        learning=("response",) * learns,
+    )
+
+
+def group_spectra(filters: Filters, group: int, size: int, wider: int) -> Tensor:
+    """`(bands, wider * size)`: a group's responses on an FFT of `size` hops, folded to that width.
+
+    Where `wider` is the hop, those are the responses at every bin, negative frequencies too.
+    """
+    hop, folds = filters.spec.hops[group], filters.spec.folds[group]
+    gains = fir_responses(filters.taps_by_group()[group], width := folds * size)
+    first = first_bins(filters.center_freqs_by_group()[group][:1], width, hop * size)
+    bins = (first + (torch.arange(width, device=gains.device) - first) % width) % (wider * size)
+    return view_as_complex(gains.new_zeros(len(gains), wider * size, 2).index_add(1, bins, gains))
+
+
+def resampled(filters: Filters, group: int, wider: int, count: int) -> Tensor:
+    """`(bands, count)`: the middle taps of a group's filters, at `wider` taps a hop."""
+    size = fft.fast_size(filters.spec.groups[group][2] // filters.spec.folds[group] + 2)
+    taps = fft.ifft(group_spectra(filters, group, size, wider))
+    return taps.roll(count // 2, -1).narrow(-1, 0, count)
+
+
+def shortened(filters: Filters, length: int) -> Filters:
     """Filters of one hop that equal these up to `length` from time zero, and then fade out.
 
     Within a signal of that length they give the same bands, from a shorter FFT.
@@ -72,26 +99,23 @@ def shortened(filters: Filters, length: int, like: Tensor) -> Filters:
     spec, hop, fade = filters.spec, filters.geometry.max_hop, length // 4
     reach, deviation = length + fade, fade / (2 * _DEVIATIONS)
     extra = math.ceil(hop * _DEVIATIONS / (math.pi * deviation))
-    cut, all_folds, groups = [], [], []
-    for (_, bands, count), folds in zip(spec.groups, spec.folds, strict=True):
-        cut.append(count // 2 * hop > reach * folds)
-        all_folds.append(min(folds + extra, hop) if cut[-1] else folds)
-        groups.append((hop, bands, 2 * (reach * all_folds[-1] // hop) + 1 if cut[-1] else count))
+    folds, groups = list(spec.folds), list(spec.groups)
+    cut = [g for g, (_, _, count) in enumerate(groups) if count // 2 * hop > reach * folds[g]]
+    for g in cut:
+        folds[g] = min(folds[g] + extra, hop)
+        groups[g] = hop, groups[g][1], 2 * (reach * folds[g] // hop) + 1
 
     def build() -> Tensor:
-        parts, centers = filters.taps_by_group(), filters.center_freqs_by_group()
-        for g in [g for g, needed in enumerate(cut) if needed]:
-            wider, count = all_folds[g], groups[g][2]
-            taps = _faster(
-                parts[g].to(like.dtype), centers[g][:1], hop, spec.folds[g], wider, count
-            )
-            time = torch.arange(count, dtype=like.dtype, device=like.device) - count // 2
-            inside = (length + fade / 2 - time.abs() * (hop / wider)) / deviation
+        parts = filters.taps_by_group()
+        for g in cut:
+            taps, count = view_as_real(resampled(filters, g, folds[g], groups[g][2])), groups[g][2]
+            time = torch.arange(count, dtype=taps.dtype, device=taps.device) - count // 2
+            inside = (length + fade / 2 - time.abs() * (hop / folds[g])) / deviation
             parts[g] = taps * torch.special.ndtr(inside)[:, None]
-        return torch.cat([part.flatten(0, 1).to(like.dtype) for part in parts])
+        return torch.cat([part.flatten(0, 1) for part in parts])
 
     key = f"{spec.key}:{length}"
-    short = dataclasses.replace(spec, key=key, groups=tuple(groups), folds=tuple(all_folds))
-    taps = build() if spec.learning else filters.cache.get(key, like, build)
+    short = dataclasses.replace(spec, key=key, groups=tuple(groups), folds=tuple(folds))
+    taps = build() if spec.learning else filters.cache.get(key, filters.taps, build)
     geometry = Geometry(hop, filters.geometry.margin, reach, fft.round_up(reach, hop))
     return Filters(taps, filters.center_freqs, short, geometry, filters.cache)

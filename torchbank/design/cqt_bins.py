@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import number, one_of, whole
-from .fir_spectra import MOST_FILTERS, MOST_HOP, MOST_IN_ALL, MOST_TAPS
-from .scales import nyquist
+from .fir_spectra import MOST_IN_ALL, MOST_TAPS
 
 Window = str | tuple[Any, ...]
 C1 = 440 * 2 ** (-45 / 12)
 """The lowest C of a piano, in Hz."""
+MOST_SHIFT, MOST_STRETCH = 2**0.25, 2.0
+"""The factors by which a learned centre and Q may move either way."""
 _MOST_COSINES = 8
 _OUR_NAMES = {
     "sr": "sample_rate",
@@ -27,10 +27,18 @@ _OUR_NAMES = {
 }
 
 
-def _window(name: Window, size: int) -> np.ndarray:
+def _window(name: Window, size: int, convention: str = "librosa") -> np.ndarray:
     from scipy.signal import get_window
 
+    if in_decibels(name, convention):
+        deviations = math.sqrt(name[1] * math.log(10) / 10)  # type: ignore[operator]
+        name = "gaussian", math.ceil(size / 2 / deviations)
     return get_window(name, size)
+
+
+def in_decibels(window: Window, convention: str) -> bool:
+    """Whether a window's parameter is how far down its ends are, as nnAudio's Gaussian's is."""
+    return convention != "librosa" and window[0] == "gaussian"
 
 
 def refuse_others(owner: str, others: Mapping[str, Any], **own_names: str | None) -> None:
@@ -45,10 +53,11 @@ def refuse_others(owner: str, others: Mapping[str, Any], **own_names: str | None
 
 @dataclasses.dataclass(frozen=True)
 class Bins:
-    """Windowed complex waves. The fields are `CQT`'s arguments, with all frequencies in Hz."""
+    """Windowed waves: their centres in Hz, factors on their power, and `CQT`'s arguments."""
 
-    sample_rate: float
     frequencies: np.ndarray
+    levels: np.ndarray
+    sample_rate: float
     bins_per_octave: int
     gamma: float
     filter_scale: float
@@ -76,20 +85,32 @@ class Bins:
         """Which way a window runs in time: librosa convolves with it, and nnAudio correlates."""
         return 1 if self.convention == "librosa" else -1
 
+    @property
+    def reach(self) -> int:
+        """The furthest that any of the filters can reach from time zero, once they learn."""
+        return math.ceil(self.sizes.max() * MOST_SHIFT * MOST_STRETCH / 2) + 1
+
     def part(self, which: slice) -> "Bins":
-        return dataclasses.replace(self, frequencies=self.frequencies[which])
+        frequencies, levels = self.frequencies[which], self.levels[which]
+        return dataclasses.replace(self, frequencies=frequencies, levels=levels)
 
     def taps(self, shift: float = 1.0, stretch: float = 1.0) -> list[np.ndarray]:
         """The filters, odd in length and centred, with their centres and lengths times these."""
         filters = []
         sizes = np.maximum(np.round(self.sizes * stretch).astype(int), 2)
-        for frequency, length, size in zip(self.frequencies, self.lengths, sizes, strict=True):
+        powers = self.lengths * self.levels
+        for frequency, power, size in zip(self.frequencies, powers, sizes, strict=True):
             half = (size + 1) // 2
-            window = np.pad(_window(self.window, size), (0, 2 * half + 1 - size))
-            window *= math.sqrt(length) / np.abs(window).sum()
+            window = np.pad(_window(self.window, size, self.convention), (0, 2 * half + 1 - size))
+            window *= math.sqrt(power) / np.abs(window).sum()
             turns = np.arange(-half, half + 1) * (shift * frequency / self.sample_rate)
             filters.append(window[:: self.direction] * np.exp(2j * np.pi * turns))
         return filters
+
+    def extreme_taps(self) -> list[np.ndarray]:
+        """The filters at their widest, moved as far down and as far up as they can learn to go."""
+        shifts = 1 / MOST_SHIFT, MOST_SHIFT
+        return [taps for shift in shifts for taps in self.taps(shift, 1 / (shift * MOST_STRETCH))]
 
     def cosines(self) -> list[float]:
         """The window as a sum of cosines from its middle, which lets its length vary smoothly."""
@@ -111,52 +132,15 @@ def relative_bandwidth(bins_per_octave: int, convention: str) -> float:
     return (ratio**2 - 1) / (ratio**2 + 1) if convention == "librosa" else ratio - 1
 
 
-def checked_arguments(
-    sample_rate: Any,
-    hop_length: Any,
-    *,
-    f_min: Any,
-    n_bands: Any,
-    bins_per_octave: Any,
-    gamma: Any = 0.0,
-    filter_scale: Any = 1.0,
-    window: Any = "hann",
-    convention: Any = "librosa",
-    pad_mode: Any = None,
-) -> dict[str, Any]:
-    """The arguments that decide a transform's numbers, with their defaults filled in."""
-    if sample_rate is None:
-        raise TypeError("sample_rate is missing; pass the signals' rate in Hz, such as 22_050")
-    convention = one_of("convention", convention, ("librosa", "nnaudio"))
-    bins_per_octave = whole("bins_per_octave", bins_per_octave, most=MOST_FILTERS)
-    if gamma is None:
-        gamma = 24.7 * relative_bandwidth(bins_per_octave, convention) / 0.108
-    if number("gamma", gamma) < 0:
-        raise ValueError(f"gamma = {gamma} is negative; use 0 for a constant Q, or more")
-    if pad_mode is None:
-        pad_mode = "constant" if convention == "librosa" else "reflect"
-    return {
-        "sample_rate": 2 * nyquist(sample_rate),
-        "hop_length": whole("hop_length", hop_length, most=MOST_HOP),
-        "f_min": number("f_min", f_min, above=1e-30),
-        "n_bands": whole("n_bands", n_bands, most=MOST_FILTERS),
-        "bins_per_octave": bins_per_octave,
-        "gamma": float(gamma),
-        "filter_scale": number("filter_scale", filter_scale, above=0, most=1e30),
-        "window": _checked_window(window),
-        "convention": convention,
-        "pad_mode": one_of("pad_mode", pad_mode, ("constant", "reflect")),
-    }
-
-
-def _checked_window(window: Any) -> Window:
+def checked_window(window: Any, convention: str) -> Window:
+    """The window in plain types, if it makes finite filters."""
     if isinstance(window, list | tuple):
         window = tuple(part.item() if hasattr(part, "item") else part for part in window)
     try:
-        usable = isinstance(window, str | tuple) and np.isfinite(_window(window, 9)).all()
-    except (TypeError, ValueError, IndexError):
+        usable = isinstance(window, str | tuple) and np.isfinite(_window(window, 9, convention))
+    except (TypeError, ValueError, IndexError, ArithmeticError):
         usable = False
-    if not usable:
+    if not np.all(usable):
         raise ValueError(
             f"window = {window!r:.60} is unknown; use what scipy.signal.get_window takes, such as "
             "'hann' or ('kaiser', 8.0)"
@@ -182,13 +166,26 @@ def harmonic_frequencies(arguments: Mapping[str, Any]) -> np.ndarray:
     return np.outer(harmonics, f_min * 2.0 ** (np.arange(n_bands) / per_octave))
 
 
+def _early_halvings(arguments: Mapping[str, Any], highest: np.ndarray) -> np.ndarray:
+    """How often nnAudio's `CQT2010v2` halves the rate first, for bins up to each frequency."""
+    per_octave = arguments["bins_per_octave"]
+    q = arguments["filter_scale"] / relative_bandwidth(per_octave, "nnaudio")
+    room = 0.85 * max(arguments["sample_rate"] // 2, 1) / (highest * (1 + 0.75 / q))
+    by_hop = (arguments["hop_length"] - 1).bit_length() + 1
+    by_hop -= math.ceil(arguments["n_bands"] / per_octave)
+    return np.maximum(np.minimum(np.ceil(np.log2(room)) - 2, by_hop), 0)
+
+
 def make_bins(arguments: Mapping[str, Any]) -> tuple[Bins, np.ndarray]:
     """The distinct bins in ascending order, and which of them each harmonic of each band is."""
     wanted = harmonic_frequencies(arguments)
+    levels = np.ones(wanted.size)
+    if arguments["convention"] == "nnaudio2010":
+        levels = np.repeat(2 ** _early_halvings(arguments, wanted[:, -1]), arguments["n_bands"])
     octaves = np.round(np.log2(wanted / arguments["f_min"]), 9).ravel()
-    _, first, places = np.unique(octaves, return_index=True, return_inverse=True)
-    shared = [field.name for field in dataclasses.fields(Bins) if field.name != "frequencies"]
-    bins = Bins(frequencies=wanted.ravel()[first], **{name: arguments[name] for name in shared})
+    _, first, places = np.unique(octaves + 1j * levels, return_index=True, return_inverse=True)
+    shared = [arguments[field.name] for field in dataclasses.fields(Bins)[2:]]
+    bins = Bins(wanted.ravel()[first], levels[first], *shared)
     lengths = bins.lengths
     if lengths.max() > MOST_TAPS or lengths.sum() > MOST_IN_ALL:
         raise ValueError(
@@ -203,4 +200,4 @@ def make_bins(arguments: Mapping[str, Any]) -> tuple[Bins, np.ndarray]:
             f"filter_scale = {bins.filter_scale:g} with gamma = {bins.gamma:g} leaves the highest "
             f"filter under 2 samples; use filter_scale={scale:.3g} or more"
         )
-    return bins, places.reshape(wanted.shape)
+    return bins, places

@@ -2,12 +2,13 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import one_of, whole
+from .._arguments import argument, one_of
 from . import fir_spectra as spectra
 from .fir_spectra import analytic, decoded, encoded, needed_half
 
@@ -24,6 +25,25 @@ class Group(NamedTuple):
     half: int
     folds: int
     center: float
+
+    def reach(self, spread: int) -> int:
+        """Half the length of the filters as they are applied: leaving bins out adds `spread`."""
+        return self.half + (0 if self.folds == self.hop else spread)
+
+    def n_taps(self, spread: int) -> int:
+        """The taps of each filter at the rate of its bins."""
+        return 2 * math.ceil(self.reach(spread) * self.folds / self.hop) + 1
+
+    def n_slots(self, spread: int) -> int:
+        """The size in hops of the FFT that leaves bins out, or 0 if all are kept."""
+        size = 1 << (2 * self.reach(spread) // self.hop + 3).bit_length()
+        return 0 if self.folds == self.hop else size
+
+    def gains(self, size: int, spread: int) -> np.ndarray:
+        """The mask with which it leaves bins out, at every bin of an FFT."""
+        offsets = (np.arange(size) / size - self.center + 0.5) % 1 - 0.5
+        limited = self.folds < self.hop
+        return spectra.mask(offsets, self.folds / self.hop, spread) if limited else np.ones(size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,27 +68,15 @@ class FIRDesign:
     taps: tuple[np.ndarray, ...] | None
 
     @property
-    def n_inner(self) -> int:
-        return len(self.arguments["lengths"])
-
-    @property
     def inner_groups(self) -> range:
         return range(self.n_below, len(self.groups) - len(self.fillers) + self.n_below)
 
-    def reach(self, group: Group) -> int:
-        """Half the length of a group's filters as the bank applies them."""
-        return group.half + (0 if group.folds == group.hop else self.spread)
-
-    def fixed_taps(self) -> dict[int, np.ndarray]:
-        """`(bands, taps, 2)` at the full rate, by the number of each group that does not learn."""
-        others = [g for g in range(len(self.groups)) if g not in self.inner_groups]
-        rows = {g: [spectra.filler_taps(*f)] for g, f in zip(others, self.fillers, strict=True)}
-        if self.taps is not None:
-            own = map(analytic, self.taps)
-            rows |= {
-                g: list(itertools.islice(own, self.groups[g].bands)) for g in self.inner_groups
-            }
-        return {g: spectra.stacked(rows[g], self.groups[g].half) for g in sorted(rows)}
+    def fixed(self) -> tuple[list[np.ndarray], list[Group], int]:
+        """The complex filters that do not learn, their groups, and the spread."""
+        rows = [spectra.filler_taps(*filler) for filler in self.fillers]
+        rows[self.n_below : self.n_below] = map(analytic, self.taps or ())
+        groups = [x for g, x in enumerate(self.groups) if self.taps or g not in self.inner_groups]
+        return rows, groups, self.spread
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -86,19 +94,19 @@ class FIRDesign:
         return cls(data["arguments"], groups, fillers, data["n_below"], data["spread"], taps)
 
 
-def checked_hops(hops: Any, n_filters: int) -> Hops:
+def _checked_hops(hops: Any, n_filters: int) -> Hops:
     """The argument `hops` in JSON types, if it fits this many filters."""
     if hops is None or isinstance(hops, str):
         return None if hops is None else one_of("hops", hops, ("octave",))
     hops = hops.tolist() if hasattr(hops, "tolist") else hops
     if not isinstance(hops, Sequence):
-        return whole("hops", hops, most=spectra.MOST_HOP)
+        return argument("FIRBank", "hops", hops)
     if len(hops) != n_filters:
         raise ValueError(
             f"hops has {len(hops)} entries for {n_filters} filters; pass one a filter, such as "
             "bank.hops[bank.inner], or one number for all"
         )
-    hops = [whole(f"hops[{k}]", hop, most=spectra.MOST_HOP) for k, hop in enumerate(hops)]
+    hops = [argument("FIRBank", "hops", hop, f"hops[{k}]") for k, hop in enumerate(hops)]
     for k, hop in enumerate(hops):
         if max(hops) % hop:
             raise ValueError(
@@ -124,27 +132,27 @@ def _runs(labels: Sequence[Any]) -> list[int]:
 def make_design(
     taps: Sequence[np.ndarray],
     sample_rate: float,
-    *,
-    hops: Hops,
+    hops: Any,
     alias_db: float,
     accuracy_db: float | None,
+    *,
     learning: bool = False,
     ranges: np.ndarray | None = None,
     counts: Sequence[int] | None = None,
 ) -> FIRDesign:
-    """The design for checked filters and arguments.
+    """The design for checked filters.
 
     Args:
         taps: The filters; of a module, the initial ones.
         sample_rate: In Hz.
-        hops: As `checked_hops` gives them.
+        hops: As for `FIRBank`.
         alias_db: As for `FIRBank`.
         accuracy_db: As for `FIRBank`.
         learning: Whether a module makes the filters. They then read every bin, unless bounded.
         ranges: `(bands, 2)`: the lowest and highest frequency in Hz that each can ever reach.
         counts: The bands in each group, in place of runs of equal hop. A group takes its least hop.
     """
-    filters = [analytic(row) for row in taps]
+    hops, filters = _checked_hops(hops, len(taps)), [analytic(row) for row in taps]
     halves = [len(row) // 2 for row in filters]
     if not learning:
         halves = [needed_half(f, len(row) // 2) for f, row in zip(filters, taps, strict=True)]
@@ -157,10 +165,8 @@ def make_design(
     spread = 0 if every_bin else max(64, max(halves) // 4)
 
     def group(rows: list[np.ndarray], hop: int, half: int, bounds: np.ndarray | None) -> Group:
-        if accuracy_db is None or every_bin:
-            bins = hop, 0.0
-        elif bounds is None:
-            bins = spectra.folds_within(rows, hop, spread, accuracy_db)
+        if every_bin or bounds is None:
+            bins = spectra.folds_within(rows, hop, spread, None if every_bin else accuracy_db)
         else:
             low, high = float(bounds.min()) / sample_rate, float(bounds.max()) / sample_rate
             bins = spectra.folds_over(low, high, hop, spread)
@@ -191,11 +197,18 @@ def make_design(
     return FIRDesign(arguments, groups, tuple(fillers), n_below, spread, held)
 
 
-def band_limits(group: Group, spread: int) -> tuple[int, np.ndarray, np.ndarray]:
-    """An FFT size that holds a group's filters, the bins of it to keep, and the mask on them."""
-    size = group.hop << (2 * (group.half + spread) // group.hop + 3).bit_length()
-    width = size // group.hop * group.folds
-    first = round(group.center * size - width / 2)
-    bins = first + (np.arange(width) - first) % width
-    gains = spectra.mask(bins / size - group.center, group.folds / group.hop, spread)
-    return size, bins % size, gains
+def band_limits(groups: Sequence[Group], spread: int) -> dict[str, np.ndarray]:
+    """The `"bins"` that group after group keeps, the `"mask"` on them, and each band's centre."""
+    kept, masks = [], []
+    for group in groups:
+        size, width = group.n_slots(spread) * group.hop, group.n_slots(spread) * group.folds
+        if size:
+            first = round(group.center * size - width / 2)
+            bins = first + (np.arange(width) - first) % width
+            kept.append(bins % size)
+            masks.append(spectra.mask(bins / size - group.center, group.folds / group.hop, spread))
+    return {
+        "bins": np.concatenate([np.zeros(0, int), *kept]),
+        "mask": np.concatenate([np.zeros(0), *masks]),
+        "center_freqs": np.repeat([g.center for g in groups], [g.bands for g in groups]),
+    }

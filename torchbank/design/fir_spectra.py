@@ -5,15 +5,19 @@ Frequencies are in cycles per sample. Filters are complex and odd in length.
 
 import base64
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import fft, special
 
+from .._arguments import finite_array
+
 MOST_FILTERS = 4096
 MOST_TAPS = 1 << 20
 MOST_IN_ALL = 1 << 25
+LEAST_HILBERT = 64
+"""The least half length of a Hilbert transformer."""
 
 
 def require_size(n_filters: int, longest: int, total: int) -> None:
@@ -27,35 +31,25 @@ def require_size(n_filters: int, longest: int, total: int) -> None:
         )
 
 
-def checked_taps(rows: Sequence[Any]) -> list[np.ndarray]:
+def checked_taps(rows: Any) -> list[np.ndarray]:
     """Copies of the filters in float64 or complex128, if each is a usable row of numbers."""
-    filters = [np.asarray(row) for row in rows]
-    sizes = [taps.size for taps in filters]
-    require_size(len(filters), max(sizes, default=0), sum(sizes))
+    if getattr(rows, "ndim", 2) != 2:
+        raise ValueError(
+            f"filters has shape {tuple(rows.shape)}; pass (bands, taps): taps[None] for one "
+            "filter, weight[:, 0] for a Conv1d's"
+        )
+    sizes = [math.prod(np.shape(row)) for row in rows[: MOST_FILTERS + 1]]
+    require_size(len(rows), max(sizes, default=0), sum(sizes))
+    filters = [finite_array(f"filters[{k}]", row, wanted="taps") for k, row in enumerate(rows)]
     for k, taps in enumerate(filters):
-        if taps.dtype.kind not in "iufc":
-            raise TypeError(f"filters[{k}] = {rows[k]!r:.60} is not a row of numbers; pass taps")
         if taps.ndim != 1:
-            raise ValueError(
-                f"filters[{k}] has shape {taps.shape}; pass (bands, taps) or a list of 1-D "
-                "filters: [taps] for one filter, weight[:, 0] for a Conv1d's"
-            )
-        if taps.size == 0:
-            raise ValueError(f"filters[{k}] is empty; give it at least one tap, or leave it out")
-        if not np.isfinite(taps).all():
-            place = int(np.argmin(np.isfinite(taps)))
-            raise ValueError(
-                f"filters[{k}][{place}] = {taps[place]} is not finite; look for a NaN from 0 / 0 "
-                "at time zero, which torch.sinc avoids"
-            )
-        peak = np.abs(taps).max()
-        if peak == 0:
-            raise ValueError(f"filters[{k}] is all zeros, so it has no band; leave it out")
-        if not 1e-15 < peak < 1e15:
-            raise ValueError(
-                f"filters[{k}] has a largest tap of {peak:g}; scale it to between 1e-15 and 1e15"
-            )
-    return [taps.astype(np.result_type(taps, np.float64)) for taps in filters]
+            raise ValueError(f"filters[{k}] has shape {taps.shape}; pass [taps] for one filter")
+        if not taps.any():
+            fault = "all zeros" if taps.size else "empty"
+            raise ValueError(f"filters[{k}] is {fault}, so it has no band; leave it out")
+        if not 1e-15 < (peak := np.abs(taps).max()) < 1e15:
+            raise ValueError(f"filters[{k}] peaks at {peak:g}; scale it to between 1e-15 and 1e15")
+    return filters
 
 
 def centered(taps: np.ndarray, half: int) -> np.ndarray:
@@ -66,10 +60,17 @@ def centered(taps: np.ndarray, half: int) -> np.ndarray:
 
 def hilbert_taps(half: int) -> np.ndarray:
     """A Hilbert transformer, 80 dB exact except near DC and Nyquist, for filters this long."""
-    half = max(half, 64)
+    half = max(half, LEAST_HILBERT)
     time = np.arange(-half, half + 1)
     ideal = np.divide(2, np.pi * time, out=np.zeros(time.shape), where=time % 2 == 1)
     return ideal * np.kaiser(len(time), 8.0)
+
+
+def hilbert_signs(half: int) -> np.ndarray:
+    """`(bins, 2)`: `s` and `-s`, where the response of `hilbert_taps(half)` is `-1j * s`."""
+    taps = hilbert_taps(half)
+    ring = np.pad(taps, (0, (1 << (len(taps) + 2 * half).bit_length()) - len(taps)))
+    return fft.rfft(np.roll(ring, -(len(taps) // 2))).imag[:, None] * [-1, 1]
 
 
 def analytic(taps: np.ndarray) -> np.ndarray:
@@ -174,9 +175,11 @@ def _or_every_bin(folds: int, center: float, hop: int) -> tuple[int, float]:
 
 
 def folds_within(
-    filters: Sequence[np.ndarray], hop: int, spread: int, accuracy_db: float
+    filters: Sequence[np.ndarray], hop: int, spread: int, accuracy_db: float | None
 ) -> tuple[int, float]:
-    """The fewest folds, and their centre, that keep each filter to `accuracy_db`."""
+    """The fewest folds, and their centre, that keep each filter to `accuracy_db`, or whole."""
+    if accuracy_db is None:
+        return hop, 0.0
     size = grid_size(max(map(len, filters))) // 2
     powers = np.stack([energy(taps, size).astype(np.float32) for taps in filters])
     powers /= powers.sum(1, keepdims=True)
@@ -237,7 +240,7 @@ def filler_taps(low: float, high: float, half: int, gain: float) -> np.ndarray:
     return gain * envelope / envelope.sum() * np.exp(1j * np.pi * (low + high) * time)
 
 
-def stacked(filters: Sequence[np.ndarray], half: int) -> np.ndarray:
+def stacked(filters: Iterable[np.ndarray], half: int) -> np.ndarray:
     """`(bands, 2 * half + 1, 2)`: real and imaginary parts of filters centred alike."""
     taps = np.stack([centered(row, half) for row in filters])
     return np.stack([taps.real, taps.imag], -1)

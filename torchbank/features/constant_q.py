@@ -2,149 +2,180 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, view_as_complex, view_as_real
 
-from .._arguments import flag, number
+from .._arguments import checked
 from .._module import DesignedModule
+from .._ops import fft
 from .._ops.analysis import analyse
-from .._ops.fft import fast_size, power_of_two, round_up
 from .._ops.magnitude import magnitude, squared
-from .._ops.modes import eager, launching
-from .._ops.plan import Filters, FilterSpec, Geometry
+from .._ops.modes import tracing
+from .._ops.plan import Filters, Geometry
 from .._ops.segments import reflected
-from .._ops.signals import as_signal, widened
-from .._ops.taps import decimated, shortened
+from .._ops.signals import Lengths, as_lengths, as_signal, sample_counts, zero_past
+from .._ops.taps import decimated, filter_spec, fixed_taps, shortened
 from .._stored import fingerprint
-from ..design import fir_spectra
-from ..design.cqt_bins import Bins, make_bins
+from ..design import cqt_bins
+from ..design.cqt_bins import C1, MOST_SHIFT, MOST_STRETCH, Window, make_bins
 from ..design.fir_design import Group, band_limits
-from ..design.fir_spectra import centered
-from ..filters.bandpass import parameter
+from ..design.fir_spectra import folds_within
+from ..filters.bandpass import parameter, wave
 
-MOST_SHIFT = 2**0.25
-"""The factor by which a centre may move either way."""
-MOST_STRETCH = 2.0
-"""The same for a Q."""
-
-
-def longest_half(bins: Bins) -> int:
-    """The furthest that any of these filters can reach from time zero."""
-    return math.ceil(bins.sizes.max() * MOST_SHIFT * MOST_STRETCH / 2) + 1
-
-
-def extreme_taps(bins: Bins) -> list[np.ndarray]:
-    """The filters at their widest, moved as far down and as far up as they can go."""
-    shifts = 1 / MOST_SHIFT, MOST_SHIFT
-    return [taps for shift in shifts for taps in bins.taps(shift, 1 / (shift * MOST_STRETCH))]
+# The bands of a group read the same bins. More bands waste products, and fewer repeat reads.
+_GROUP = 12
+# Off the CPU, learned bins are one group if its table holds at most this many responses.
+_MOST_AT_ONCE = 1 << 25
 
 
 class LearnedBins(DesignedModule):
     """Windowed waves whose centres move by up to a quarter octave, and whose Q halves or doubles.
 
-    The bounds let the kernel choose its bins and its padding once.
+    The bounds let the transform choose its bins and its padding once.
+
+    Args:
+        arguments: The transform's.
+        learned: Values for the parameters, which make it a frozen module in float64 on the CPU.
 
     Attributes:
         shift: The parameter `(bands,)` that moves the centres. It starts at zero.
         stretch: The same for the Q.
     """
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
+    _trained = ("shift", "stretch")
+
+    def __init__(self, arguments: dict[str, Any], learned: dict[str, Any] | None = None) -> None:
         super().__init__()
-        self._arguments = arguments
+        self._arguments, self._learned = arguments, learned
         bins = make_bins(arguments)[0]
-        self._cosines, self._direction = bins.cosines(), bins.direction
-        self._half = longest_half(bins)
-        self.shift, self.stretch = (parameter(np.zeros(len(bins.frequencies))) for _ in range(2))
-        self._build(self.shift.detach().new_empty(0))
+        self._cosines, self._direction, self._half = bins.cosines(), bins.direction, bins.reach
+        if learned is None:
+            self.shift, self.stretch = (parameter(np.zeros(len(bins.sizes))) for _ in range(2))
+        self._build(torch.empty(0, dtype=torch.float64, device="cpu") if learned else self._like())
 
     def _describe(self) -> dict[str, Any]:
         return self._arguments
 
     def _derive(self) -> dict[str, np.ndarray]:
         bins = make_bins(self._arguments)[0]
-        cycles = bins.frequencies / bins.sample_rate
-        return {"initial": np.stack([cycles, bins.sizes, bins.sizes % 2 / 2, bins.lengths])}
+        rows = [bins.frequencies / bins.sample_rate, bins.sizes, bins.sizes % 2 / 2]
+        most = np.array([[MOST_SHIFT], [MOST_STRETCH]])
+        initial = np.stack([*rows, bins.lengths, bins.lengths * bins.levels])
+        return {"initial": initial, "most": np.log(most)}
 
-    def present(self) -> Tensor:
-        """`(4, bands)`: cycles a sample, the window's size and offset, and the squared gain."""
-        shift, stretch = (
-            most ** torch.tanh(widened(value) / math.log(most))
-            for value, most in [(self.shift, MOST_SHIFT), (self.stretch, MOST_STRETCH)]
-        )
+    def _present(self) -> list[Tensor]:
+        """Each bin's cycles a sample; its window's size, offset and length; its squared gain."""
+        like = self._like()
+        initial, most = (self._constant(n, like.device, like.dtype) for n in ("initial", "most"))
+        values = torch.stack([self._value(n, like.device, like.dtype) for n in self._trained])
+        shift, stretch = (most * torch.tanh(values / most)).exp()
+        size, length, power = initial[1], initial[3], initial[4]
         longer = stretch / shift
-        factors = torch.stack([shift, longer, torch.ones_like(shift), longer])
-        return self._constant("initial", shift.device, shift.dtype) * factors
+        return [initial[0] * shift, size * longer, initial[2], length * longer, power * longer]
 
     @property
     def centers(self) -> Tensor:
         """The present centres in Hz, `(bands,)`; differentiable."""
-        return self.present()[0] * self._arguments["sample_rate"]
+        return self._present()[0] * self._arguments["sample_rate"]
 
     @property
     def q(self) -> Tensor:
-        """The periods that each window now holds, `(bands,)`; differentiable."""
-        cycles, _, _, length = self.present()
+        """The periods that each window holds, `(bands,)`; differentiable."""
+        cycles, _, _, length, _ = self._present()
         return cycles * length
 
-    def taps(self, present: Tensor, half: int) -> Tensor:
-        """`(bands, 2 * half + 1, 2)` for some columns of `present()`."""
-        cycles, size, offset, length = present[..., None].unbind()
-        time = torch.arange(-half, half + 1, dtype=present.dtype, device=present.device)
-        time_in_window = self._direction * time + offset
-        place = time_in_window / size
-        window = torch.full_like(place, self._cosines[0])
+    def forward(self, groups: Sequence[Group] | None = None) -> Any:
+        """All filters, complex, `(bands, taps)`; or a list of each group's, at its own length."""
+        present = [values[:, None] for values in self._present()]
+        if groups is None:
+            return self._taps(self._half, *present)
+        parts = [values.split([group.bands for group in groups]) for values in present]
+        return [self._taps(group.half, *own) for group, *own in zip(groups, *parts, strict=True)]
+
+    def _taps(self, half: int, *present: Tensor) -> Tensor:
+        cycles, size, offset, _, power = present
+        time = torch.arange(-half, half + 1, dtype=size.dtype, device=size.device)
+        place = offset.add(time, alpha=self._direction)
+        angle = (place * (2 * math.pi / size)).clamp(-math.pi, math.pi)
+        end = sum(self._cosines[::2]) - sum(self._cosines[1::2])
+        window = torch.full_like(time, self._cosines[0] - end)
         for order, term in enumerate(self._cosines[1:], 1):
-            window = window + term * torch.cos(2 * math.pi * order * place)
-        within = (place >= -0.5) & (place < 0.5)
-        window = window * within
-        if abs(end := sum(self._cosines[::2]) - sum(self._cosines[1::2])) > 1e-12:
+            window = window.add((order * angle).cos(), alpha=term)
+        if abs(end) > 1e-12:
             # A window that ends above zero would grow in jumps, so its next taps fade in.
-            inside = torch.minimum(size / 2 + 1 + time_in_window, size / 2 - time_in_window)
-            fade = torch.where(inside < 1, inside * (inside >= 0), 1)
-            window = window + end * (fade - within.to(fade.dtype))
+            inside = torch.minimum(size / 2 + 1 + place, size / 2 - place)
+            window = window + end * torch.where(inside < 1, inside * (inside >= 0), 1)
         # Unlike abs, this has a slope at a tap that is just fading in.
         area = torch.where(window < 0, -window, window).sum(-1, keepdim=True)
-        window = window * (length.sqrt() / area)
-        angle = 2 * math.pi * cycles * time
-        return torch.stack([window * angle.cos(), window * angle.sin()], -1)
-
-    def padded(self, filters: list[np.ndarray]) -> list[np.ndarray]:
-        """Filters at the length of those that `forward` gives."""
-        return [centered(taps, self._half) for taps in filters]
-
-    def forward(self) -> Tensor:
-        """All filters, complex, `(bands, taps)`."""
-        return torch.view_as_complex(self.taps(self.present(), self._half))
+        return wave(window * (power.sqrt() / area), cycles, time)
 
 
-# The bands of a group read the same bins. More bands waste products, and fewer repeat reads.
-_GROUP = 12
-_MOST_TAPS_AT_ONCE = 1 << 22
+def _as_format_1_meant(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 gave a Gaussian's deviation in samples under every convention."""
+    if cqt_bins.in_decibels(arguments["window"], arguments["convention"]):
+        return arguments | {"window": ("gauss", *arguments["window"][1:])}
+    return arguments
 
 
 class ConstantQ(DesignedModule):
-    """What `CQT` and `HarmonicCQT` share. Every band has the hop of the frames, and folds onto it.
+    """What the constant-Q transforms share. Every band has the frames' hop, and folds onto it.
 
     Attributes:
         filters: If learnable, the module with the parameters; otherwise `None`.
         power: `None` for complex values, or the exponent of the magnitudes.
     """
 
+    _settings: tuple[str, ...] = ("power",)  # type: ignore[misc]
+    _unrecorded = ("accuracy_db", "power", "norm", "floor")
+    _arguments: dict[str, Any] = {}  # noqa: RUF012
+    """Those that decide the filters. A subclass sets its own before it calls `__init__`."""
+
+    @checked("CQT")
     def __init__(
-        self, arguments: dict[str, Any], accuracy_db: Any, power: Any, learnable: Any
+        self,
+        sample_rate: float | None = None,
+        hop_length: int = 512,
+        *,
+        f_min: float = C1,
+        n_bands: int = 84,
+        bins_per_octave: int = 12,
+        gamma: float | None = 0.0,
+        convention: str = "librosa",
+        accuracy_db: float | None = 60.0,
+        filter_scale: float = 1.0,
+        window: Window = "hann",
+        pad_mode: str | None = None,
+        power: float | None = None,
+        learnable: bool = False,
+        **others: Any,
     ) -> None:
         super().__init__()
-        self._arguments = arguments
-        self.power = None if power is None else number("power", power, above=0, most=8)
-        if accuracy_db is not None:
-            accuracy_db = number("accuracy_db", accuracy_db, above=19.999, most=200)
-        self._accuracy_db = accuracy_db
-        self.filters = LearnedBins(arguments) if flag("learnable", learnable) else None
+        cqt_bins.refuse_others(type(self).__name__, others)
+        if sample_rate is None:
+            raise TypeError("sample_rate is missing; pass the signals' rate in Hz, such as 22_050")
+        if gamma is None:
+            gamma = 24.7 * cqt_bins.relative_bandwidth(bins_per_octave, convention) / 0.108
+        if pad_mode is None:
+            pad_mode = "constant" if convention == "librosa" else "reflect"
+        self._arguments = {
+            "sample_rate": sample_rate,
+            "hop_length": hop_length,
+            "f_min": f_min,
+            "n_bands": n_bands,
+            "bins_per_octave": bins_per_octave,
+            "gamma": gamma,
+            "filter_scale": filter_scale,
+            "window": cqt_bins.checked_window(window, convention),
+            "convention": convention,
+            "pad_mode": pad_mode,
+            **self._arguments,
+        }
+        self.power, self._accuracy_db = power, accuracy_db
+        self.filters = LearnedBins(self._arguments) if learnable else None
         self._build()
 
     @property
@@ -166,140 +197,164 @@ class ConstantQ(DesignedModule):
     def bins_per_octave(self) -> int:
         return self._arguments["bins_per_octave"]
 
-    def _centers(self) -> Tensor:
+    @property
+    def _movable(self) -> bool:
+        """Whether the bins learn, or have learned."""
+        return self.filters is not None or self._learned is not None
+
+    def _present(self) -> Sequence[Tensor]:
+        """The distinct bins' centres in Hz, and their Q."""
         if self.filters is not None:
-            return self.filters.centers
-        centers = self._constant("frequencies", self._anchor.device)
-        return centers.to(torch.promote_types(self._anchor.dtype, torch.float32), copy=True)
+            return self.filters.centers, self.filters.q
+        return self._constant("present", self._anchor.device, self._like().dtype).clone().unbind()
 
     def _describe(self) -> dict[str, Any]:
-        return self._arguments
+        return self._arguments | {"accuracy_db": self._accuracy_db} | super()._describe()
+
+    def _former_defaults(self, design: dict[str, Any]) -> dict[str, Any]:
+        meant = _as_format_1_meant(self._arguments)
+        return {} if meant is self._arguments else {"_arguments": meant}
+
+    def _migrate(self, design: dict[str, Any]) -> None:
+        super()._migrate(_as_format_1_meant(design) if "convention" in design else design)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.get("_format", 1) == 1:
+            state = state | {"_arguments": _as_format_1_meant(state["_arguments"])}
+        super().__setstate__(state)
+
+    def _baked(self, values: dict[str, Tensor]) -> dict[str, Any]:
+        if self.filters is None:
+            return {}
+        learned = self.filters._baked(self.filters._values())
+        return learned | {"filters": None, "_anchor": self.filters._like()}
 
     def _move(self, anchor: Tensor) -> None:
         super()._move(anchor)
-        self._made = {}
+        self._shared = {}
 
     def _derive(self) -> dict[str, np.ndarray]:
-        self._made: dict[str, Any] = {}
-        """What is made when first asked for. In a dict, a module does not become a child."""
-        self._bins, self._places = bins, _ = make_bins(self._arguments)
-        hop, accuracy_db, learns = self.hop_length, self._accuracy_db, self.filters is not None
-        count = min(_GROUP, max(self.bins_per_octave, 2))
-        parts = [bins.part(slice(k, k + count)) for k in range(0, len(bins.frequencies), count)]
-        halves = [longest_half(p) if learns else (int(p.sizes.max()) + 1) // 2 for p in parts]
-        spread = 0 if accuracy_db is None else max(64, max(halves) // 8)
-        arrays: dict[str, np.ndarray] = {}
-        recipe, groups, fixed = [], [], []
-        for g, (part, half) in enumerate(zip(parts, halves, strict=True)):
-            rows = extreme_taps(part) if learns else part.taps()
-            folds, center = hop, 0.0
-            if accuracy_db is not None:
-                folds, center = fir_spectra.folds_within(rows, hop, spread, accuracy_db)
-            groups.append(group := Group(hop, len(part.frequencies), half, folds, center))
-            limits: list[np.ndarray] = []
-            size, count = 0, 2 * half + 1
-            if folds < hop:
-                size, *limits = band_limits(group, spread)
-                count = 2 * math.ceil((half + spread) * folds / hop) + 1
-            recipe.append((group.bands, half, size, count))
-            if learns:
-                arrays |= dict(zip((f"bins_{g}", f"mask_{g}"), limits, strict=False))
-                continue
-            taps = torch.from_numpy(fir_spectra.stacked(rows, half))
-            if size:
-                kept, mask = map(torch.from_numpy, limits)
-                taps = decimated(taps, size, kept, mask, count)
-            fixed.append(taps.numpy().reshape(-1, 2))
-        self._recipe, self._reach = tuple(recipe), max(halves) + spread
-        self._lay_out(groups)
-        arrays["center_freqs"] = np.repeat([g.center for g in groups], [g.bands for g in groups])
-        arrays |= {"frequencies": bins.frequencies, "lengths": bins.lengths}
-        arrays["places"] = self._places.ravel()
-        return arrays if learns else arrays | {"taps": np.concatenate(fixed)}
-
-    def _lay_out(self, groups: list[Group]) -> None:
-        hop, overlap = self.hop_length, round_up(self._reach, self.hop_length)
-        block = hop * power_of_two(
-            round_up(max(min(12 * overlap, 1 << 20), 4 * overlap), hop) // hop
+        self._shared: dict[Any, Any] = {}
+        """What is made when first asked for, and shared with replicas."""
+        self._bins, places = bins, _ = make_bins(self._arguments)
+        hop, count = self.hop_length, min(_GROUP, max(self.bins_per_octave, 2))
+        parts = [bins.part(slice(k, k + count)) for k in range(0, len(bins.sizes), count)]
+        rows = [part.extreme_taps() if self._movable else part.taps() for part in parts]
+        halves = [p.reach if self._movable else (int(p.sizes.max()) + 1) // 2 for p in parts]
+        self._spread = spread = 0 if self._accuracy_db is None else max(64, max(halves) // 8)
+        self._groups = groups = tuple(
+            Group(hop, len(part.sizes), half, *folds_within(taps, hop, spread, self._accuracy_db))
+            for part, taps, half in zip(parts, rows, halves, strict=True)
         )
-        block = max(block, hop * power_of_two((1 << 15) // hop))
+        filters = [taps for part in rows for taps in part]
+        present = [bins.frequencies, bins.frequencies * bins.lengths / bins.sample_rate]
+        if self._learned is not None:
+            frozen = LearnedBins(self._arguments, self._learned)
+            filters = [taps for part in frozen(groups) for taps in part.numpy()]
+            present = [frozen.centers.numpy(), frozen.q.numpy()]
+        arrays = band_limits(groups, spread) | {"places": places, "present": np.stack(present)}
+        arrays |= {"lengths": bins.lengths, "densities": bins.lengths * bins.levels / hop}
+        if self.filters is None:
+            arrays["taps"] = fixed_taps(filters, groups, spread)
+        self._reach = reach = max(halves) + spread
+        overlap = fft.round_up(reach, hop)
+        least = max(min(12 * overlap, 1 << 20), 4 * overlap, 1 << 15)
+        block = hop * fft.power_of_two(fft.round_up(least, hop) // hop)
         # A margin of one hop holds the last frame. Reflected ends may meet: no frame sees them.
-        pad = self._reach if self._arguments["pad_mode"] == "constant" else 0
-        self._geometry = Geometry(hop, hop, pad, overlap, block=block)
-        self._mirrored = 0 if pad else overlap
-        ranges = [g.center + np.array([-0.5, 0.5]) * g.folds / hop for g in groups]
-        self._ranges = np.repeat(ranges, [g.bands for g in groups], 0)
-        spec = FilterSpec(
-            key=fingerprint({**self._arguments, "accuracy_db": self._accuracy_db}),
-            groups=tuple((hop, bands, count) for bands, _, _, count in self._recipe),
-            folds=tuple(group.folds for group in groups),
-            learning=("response",) * (self.filters is not None),
-        )
-        self._specs = spec, dataclasses.replace(spec, joined=True)
+        self._mirrored = overlap if self._arguments["pad_mode"] == "reflect" else 0
+        self._geometry = Geometry(hop, hop, 0 if self._mirrored else reach, overlap, block=block)
+        self._whole = Group(hop, len(bins.sizes), reach, hop, 0.0)
+        self._specs = [
+            filter_spec(some, spread, arrays, self.filters is not None)
+            for some in (groups, groups, [self._whole])
+        ]
+        self._specs[1] = dataclasses.replace(self._specs[1], joined=True)
+        if self.filters is not None:
+            size = fft.fast_size(2 * reach + 1)
+            arrays["gains"] = np.stack([group.gains(size, spread) for group in groups])
+        return arrays
 
     def _filters(self, device: torch.device, *, joined: bool = False) -> Filters:
+        """The present filters. If `joined`, they run as one tensor, at the cost of some padding."""
+        centers, spec = self._constant("center_freqs", device), self._specs[joined]
         if self.filters is None:
             taps = self._constant("taps", device)
+        elif joined and self._whole.bands * self._geometry.block <= _MOST_AT_ONCE:
+            taps, spec = self.filters([self._whole])[0].to(device), self._specs[2]
+            gains = self._constant("gains", device, taps.real.dtype)
+            gains = gains[:, None].expand(-1, self._groups[0].bands, -1).flatten(0, 1)[: len(taps)]
+            taps = fft.ifft(fft.fft(taps, gains.shape[-1]) * gains).narrow(-1, 0, taps.shape[-1])
+            taps = view_as_real(taps).flatten(0, 1)
         else:
-            parts = []
-            for g, part in enumerate(self._learned_taps(self.filters, device)):
-                _, _, size, count = self._recipe[g]
-                if size:
-                    mask = self._constant(f"mask_{g}", device, part.dtype)
-                    part = decimated(part, size, self._constant(f"bins_{g}", device), mask, count)
-                parts.append(part.flatten(0, 1))
-            taps = torch.cat(parts)
-        centers = self._constant("center_freqs", device)
-        return Filters(taps, centers, self._specs[joined], self._geometry, self._cache)
+            parts = [view_as_real(part.to(device)) for part in self.filters(self._groups)]
+            limits = self._constant("bins", device), self._constant("mask", device, parts[0].dtype)
+            taps = torch.cat(decimated(parts, self._groups, self._spread, *limits))
+        return Filters(taps, centers, spec, self._geometry, self._cache)
 
-    def _learned_taps(self, bins: LearnedBins, device: torch.device) -> Iterator[Tensor]:
-        """Each group's present taps at the full rate."""
-        counts, halves = [[group[i] for group in self._recipe] for i in (0, 1)]
-        present, most = bins.present().to(device), max(halves)
-        if not launching(present) or sum(counts) * most > _MOST_TAPS_AT_ONCE:
-            for part, half in zip(present.split(counts, 1), halves, strict=True):
-                yield bins.taps(part, half)
-            return
-        # The zeros past the shorter windows cost a GPU less than the launches for each group.
-        for part, half in zip(bins.taps(present, most).split(counts), halves, strict=True):
-            yield part.narrow(1, most - half, 2 * half + 1)
+    def _filters_for(self, x: Tensor, length: int) -> Filters:
+        """The filters that transform `length` samples soonest on the device of `x`."""
+        # One padded product for all groups takes a GPU fewer launches, and a CPU more time.
+        if not x.is_cpu:
+            return self._filters(x.device, joined=True)
+        filters = self._filters(x.device)
+        if tracing() or self._mirrored:
+            return filters
+        needed = fft.fast_size(max(length, 1024), coarse=True)
+        short = 3 * (length + needed + needed // 4) < 2 * (length + self._reach)
+        return shortened(filters, needed) if short else filters
 
     def _signal(self, x: Tensor, *, allow_no_samples: bool = False) -> Tensor:
         return as_signal(x, allow_no_samples=allow_no_samples)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """Transform `x`, `(..., time)`, into `1 + time // hop_length` frames on the last axis."""
-        return self._finished(self._frames(self._signal(x)))
+    def frames(self, lengths: Lengths | int) -> Tensor:
+        """The number of frames of signals of these lengths."""
+        return 1 + sample_counts(lengths) // self.hop_length
 
-    def _frames(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, lengths: Lengths | None = None) -> Tensor:
+        """Transform `x`, `(..., time)`, into `1 + time // hop_length` frames on the last axis.
+
+        With `lengths`, one for each item of a padded batch, the padding is ignored: an item's first
+        `frames(lengths)` frames are those that it gives alone, and the rest are zero.
+        """
+        x = as_signal(x)
+        if lengths is None:
+            return self._finished(self._frames(x))
+        counts = as_lengths(lengths, x)
+        frames = view_as_real(self._frames(zero_past(x, counts), counts))
+        valid = torch.arange(frames.shape[-2], device=x.device) * self.hop_length <= counts
+        return self._finished(view_as_complex(frames * valid[..., None, :, None]))
+
+    def _frames(self, x: Tensor, counts: Tensor | None = None) -> Tensor:
         """The distinct bins of a checked signal: complex, `(..., bins, 1 + time // hop)`."""
-        # One padded product for all groups takes a GPU fewer launches, and a CPU more time.
-        filters, length = self._filters(x.device, joined=not x.is_cpu), x.shape[-1]
-        if eager(x) and x.is_cpu and not self._mirrored:
-            needed = fast_size(max(length, 1024), coarse=True)
-            if 3 * (length + needed + needed // 4) < 2 * (length + self._reach):
-                filters = shortened(filters, needed, x)
-        return self._frames_by(filters, x)
-
-    def _frames_by(self, filters: Filters, x: Tensor) -> Tensor:
         first, count = 1 + self._mirrored // self.hop_length, 1 + x.shape[-1] // self.hop_length
-        groups = analyse(reflected(x, self._mirrored) if self._mirrored else x, filters)
-        parts = [torch.view_as_real(y).narrow(-2, first, count) for y in groups]
+        filters = self._filters_for(x, x.shape[-1])
+        if extra := self._mirrored:
+            x = reflected(x, extra) if counts is None else _reflected_each(x, extra, counts)
+        parts = [view_as_real(y).narrow(-2, first, count) for y in analyse(x, filters)]
         if len(parts) == 1:
             parts = [parts[0].narrow(-3, 0, filters.spec.n_bands)]
-        return torch.view_as_complex(torch.cat(parts, -3))
+        return view_as_complex(torch.cat(parts, -3))
 
     def _finished(self, frames: Tensor) -> Tensor:
         """What `forward` gives for these complex frames of the distinct bins."""
         if self.power is None:
             return frames
-        if self.power == 2:
-            return squared(frames)
-        return magnitude(frames) if self.power == 1 else _raised(magnitude(frames), self.power)
+        if self.power in (1, 2):
+            return magnitude(frames) if self.power == 1 else squared(frames)
+        values = magnitude(frames)
+        zero = values == 0  # The gradient there is zero.
+        return (values.masked_fill(zero, 1) ** self.power).masked_fill(zero, 0)
 
     def extra_repr(self) -> str:
-        settings = {**self._arguments, "power": self.power, "learnable": self.filters is not None}
+        settings = {**self._describe(), "learnable": self.filters is not None}
         return ", ".join(f"{name}={value!r}" for name, value in settings.items())
+
+
+def _reflected_each(x: Tensor, extra: int, counts: Tensor) -> Tensor:
+    """`reflected`, but each row about the ends of its own first `counts` samples."""
+    period = (2 * counts - 2).clamp(min=1)
+    places = torch.arange(-extra, x.shape[-1] + extra, device=x.device).abs() % period
+    return x.gather(-1, torch.minimum(places, period - places).expand(*x.shape[:-1], -1))
 
 
 def streamed_filters(cqt: ConstantQ) -> Filters:
@@ -309,7 +364,7 @@ def streamed_filters(cqt: ConstantQ) -> Filters:
 
 def lookahead(cqt: ConstantQ) -> int:
     """The samples past a frame's centre that it needs, in whole hops."""
-    return round_up(cqt._reach, cqt.hop_length)
+    return fft.round_up(cqt._reach, cqt.hop_length)
 
 
 def mirrors(cqt: ConstantQ) -> bool:
@@ -319,16 +374,10 @@ def mirrors(cqt: ConstantQ) -> bool:
 
 def key_of(cqt: ConstantQ) -> str:
     """A name for the transform's design."""
-    return fingerprint(cqt._describe())
+    return fingerprint(cqt._arguments)
 
 
 def finished(cqt: ConstantQ, groups: list[Tensor]) -> Tensor:
     """What the transform makes of the frames of its groups of bins."""
     parts = torch.cat([torch.view_as_real(group) for group in groups], -3)
     return cqt._finished(torch.view_as_complex(parts))
-
-
-def _raised(values: Tensor, power: float) -> Tensor:
-    """`values ** power`, with a gradient of zero at zero."""
-    zero = values == 0
-    return (values.masked_fill(zero, 1) ** power).masked_fill(zero, 0)

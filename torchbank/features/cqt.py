@@ -1,22 +1,23 @@
 """The constant-Q transform, its stacked harmonics and its pitch classes."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._arguments import flag, number, whole
-from .._ops.magnitude import magnitude
+from .._arguments import argument, checked, flag, number, whole
 from .._ops.modes import matmul
 from .._ops.signals import widened
-from ..banks.fir import FIRBank, bank_of_design
-from ..design.cqt_bins import C1, Window, checked_arguments, refuse_others
+from ..banks.fir import FIRBank
+from ..design.cqt_bins import C1, refuse_others
 from ..design.fir_design import make_design
-from .constant_q import ConstantQ
-from .cqt_inverse import inverted, require_invertible
+from ..design.fir_spectra import centered
+from .constant_q import ConstantQ, LearnedBins
+from .cqt_inverse import inverted
 
 
 class CQT(ConstantQ):
@@ -34,11 +35,13 @@ class CQT(ConstantQ):
         bins_per_octave: Up to 4096.
         gamma: Hz added to each bandwidth, which shortens the low filters. `None` gives the default
             of `librosa.vqt`.
-        convention: `"librosa"`, or `"nnaudio"` for its `CQT1992v2`.
+        convention: `"librosa"`; `"nnaudio"` for its `CQT1992v2`; or `"nnaudio2010"`, the same at
+            the level of its `CQT2010v2` and `VQT`.
         accuracy_db: FFT bins are left out while the frames of white noise stay this close to the
             direct sum, from 20 to 200. `None` keeps them all.
         filter_scale: A factor on the windows' lengths.
-        window: What `scipy.signal.get_window` takes.
+        window: What `scipy.signal.get_window` takes. Under nnAudio's conventions,
+            `("gaussian", 60)` ends 60 dB down, and `("gauss", 60)` has a deviation of 60 samples.
         pad_mode: `"constant"` for zeros or `"reflect"`; by default the convention's.
         power: `None` for complex values, 1 for magnitudes, 2 for power.
         learnable: Whether each bin's centre and Q train, as parameters of `cqt.filters`. A centre
@@ -54,51 +57,15 @@ class CQT(ConstantQ):
         440
     """
 
-    def __init__(
-        self,
-        sample_rate: float | None = None,
-        hop_length: int = 512,
-        *,
-        f_min: float = C1,
-        n_bands: int = 84,
-        bins_per_octave: int = 12,
-        gamma: float | None = 0.0,
-        convention: str = "librosa",
-        accuracy_db: float | None = 60.0,
-        filter_scale: float = 1.0,
-        window: Window = "hann",
-        pad_mode: str | None = None,
-        power: float | None = None,
-        learnable: bool = False,
-        **others: Any,
-    ) -> None:
-        refuse_others("CQT", others)
-        arguments = checked_arguments(
-            sample_rate,
-            hop_length,
-            f_min=f_min,
-            n_bands=n_bands,
-            bins_per_octave=bins_per_octave,
-            gamma=gamma,
-            filter_scale=filter_scale,
-            window=window,
-            convention=convention,
-            pad_mode=pad_mode,
-        )
-        super().__init__(arguments, accuracy_db, power, learnable)
-
     @property
     def centers(self) -> Tensor:
         """The bins' present centres in Hz, `(n_bands,)`; differentiable."""
-        return self._centers()
+        return self._present()[0]
 
     @property
     def q(self) -> Tensor:
         """The periods that each bin's window holds, `(n_bands,)`; differentiable."""
-        if self.filters is not None:
-            return self.filters.q
-        centers = self.centers
-        return centers * self._constant("lengths", centers.device).to(centers) / self.sample_rate
+        return self._present()[1]
 
     @property
     def bank(self) -> FIRBank:
@@ -107,25 +74,38 @@ class CQT(ConstantQ):
         Filler bands cover the rest of the spectrum. The ends are padded with zeros. The bank is
         made at the first use, and shares the parameters of a learnable transform.
         """
-        if "bank" not in self._made:
-            self._made["bank"] = self._new_bank()
-        return self._made["bank"]
+        if "bank" not in self._shared:
+            self._shared["bank"] = self._bare_bank()
+        bank = self._shared["bank"]
+        if bank.filters is not self.filters:
+            # A replica shares its original's attributes, but has filters of its own.
+            state, bank = vars(bank) | vars(nn.Module()), FIRBank.__new__(FIRBank)
+            vars(bank).update(state)
+            bank.filters = self.filters
+            if not getattr(self, "_is_replica", False):
+                self._shared["bank"] = bank
+        return bank
 
-    def _new_bank(self) -> FIRBank:
-        per_octave, taps, ranges = self.bins_per_octave, self._bins.taps(), None
-        if self.filters is not None:
-            taps, ranges = self.filters.padded(taps), self._ranges * self.sample_rate
+    def _bare_bank(self) -> FIRBank:
+        taps, ranges = self._bins.taps(), None
+        if self._movable:
+            taps = [centered(row, self._bins.reach) for row in taps]
+            ranges = [g.center + np.array([-0.5, 0.5]) * g.folds / g.hop for g in self._groups]
+            ranges = np.repeat(ranges, [g.bands for g in self._groups], 0) * self.sample_rate
         design = make_design(
             taps,
             self._arguments["sample_rate"],
-            hops="octave",
-            alias_db=30.0,
-            accuracy_db=self._accuracy_db,
-            learning=self.filters is not None,
+            "octave",
+            30.0,
+            self._accuracy_db,
+            learning=self._movable,
             ranges=ranges,
-            counts=np.bincount(np.arange(self.n_bands) // per_octave).tolist(),
+            counts=np.bincount(np.arange(self.n_bands) // self.bins_per_octave).tolist(),
         )
-        return bank_of_design(design, self.filters, self._anchor)
+        if self._learned is not None:
+            present = LearnedBins(self._arguments, self._learned)().numpy()
+            design = dataclasses.replace(design, taps=tuple(present))
+        return FIRBank._from_design(design, self._anchor)
 
     @torch.compiler.disable
     def inverse(self, frames: Tensor, length: int, *, strict: bool = True) -> Tensor:
@@ -145,6 +125,7 @@ class CQT(ConstantQ):
 
         Raises:
             ValueError: If `strict` and the hop is too long. It names the largest hop that works.
+                Also if the iteration does not converge.
         """
         length = whole("length", length)
         if not isinstance(frames, Tensor) or not frames.is_complex():
@@ -159,9 +140,7 @@ class CQT(ConstantQ):
                 f"frames has shape {tuple(frames.shape)}, but length = {length} has (..., "
                 f"{shape[0]}, {shape[1]}); pass the length of the signal that gave the frames"
             )
-        if flag("strict", strict):
-            require_invertible(self)
-        return inverted(self, widened(frames), length)
+        return inverted(self, widened(frames), length, flag("strict", strict))
 
 
 _MOST_HARMONICS = 64
@@ -189,42 +168,19 @@ class HarmonicCQT(ConstantQ):
         hop_length: int = 512,
         *,
         harmonics: Sequence[float] = (0.5, 1, 2, 3, 4, 5),
-        f_min: float = C1,
         n_bands: int = 72,
-        bins_per_octave: int = 12,
-        gamma: float | None = 0.0,
-        convention: str = "librosa",
-        accuracy_db: float | None = 60.0,
-        filter_scale: float = 1.0,
-        window: Window = "hann",
-        pad_mode: str | None = None,
-        power: float | None = None,
-        learnable: bool = False,
-        **others: Any,
+        **options: Any,
     ) -> None:
-        refuse_others("HarmonicCQT", others)
-        arguments = checked_arguments(
-            sample_rate,
-            hop_length,
-            f_min=f_min,
-            n_bands=n_bands,
-            bins_per_octave=bins_per_octave,
-            gamma=gamma,
-            filter_scale=filter_scale,
-            window=window,
-            convention=convention,
-            pad_mode=pad_mode,
-        )
         if not hasattr(harmonics, "__len__") or not 1 <= len(harmonics) <= _MOST_HARMONICS:
             raise ValueError(
                 f"harmonics = {harmonics!r:.60} is not a list of 1 to {_MOST_HARMONICS} factors; "
                 "pass one such as (0.5, 1, 2, 3)"
             )
-        arguments["harmonics"] = [
-            number(f"harmonics[{k}]", factor, above=1e-3, most=1e3)
-            for k, factor in enumerate(harmonics)
+        factors = [
+            argument("CQT", "harmonics", h, f"harmonics[{k}]") for k, h in enumerate(harmonics)
         ]
-        super().__init__(arguments, accuracy_db, power, learnable)
+        self._arguments = {"harmonics": factors}
+        super().__init__(sample_rate, hop_length, n_bands=n_bands, **options)
 
     @property
     def harmonics(self) -> tuple[float, ...]:
@@ -233,7 +189,7 @@ class HarmonicCQT(ConstantQ):
     @property
     def centers(self) -> Tensor:
         """The present centres in Hz, `(harmonics, n_bands)`; differentiable."""
-        return self._stacked(self._centers(), -1)
+        return self._stacked(self._present()[0], -1)
 
     def _stacked(self, values: Tensor, axis: int) -> Tensor:
         places = self._constant("places", values.device)
@@ -271,6 +227,9 @@ class Chroma(ConstantQ):
         9
     """
 
+    _settings = ("norm", "floor")
+
+    @checked("Chroma")
     def __init__(
         self,
         sample_rate: float | None = None,
@@ -287,32 +246,32 @@ class Chroma(ConstantQ):
         **others: Any,
     ) -> None:
         refuse_others("Chroma", others, n_bins="n_octaves", fmax="n_octaves", trainable=None)
-        per_octave = whole("bins_per_octave", bins_per_octave, most=256)
-        n_chroma = whole("n_chroma", n_chroma, most=256)
+        per_octave = bins_per_octave
         if per_octave % n_chroma:
             raise ValueError(
                 f"bins_per_octave = {per_octave} is no multiple of n_chroma = {n_chroma}; use "
                 f"{math.ceil(per_octave / n_chroma) * n_chroma}"
             )
-        f_min = number("f_min", f_min, above=1e-30)
         tuning = number("tuning", tuning, above=-per_octave, most=per_octave)
-        arguments = checked_arguments(
+        room = math.log2(sample_rate / 2 / f_min) + 1 / per_octave if sample_rate else 0
+        if 1 <= room < n_octaves:
+            raise ValueError(
+                f"n_octaves = {n_octaves} puts bins above Nyquist; use n_octaves={int(room)} or "
+                "fewer"
+            )
+        first = round(math.log2(f_min / C1) * n_chroma) % n_chroma
+        self._arguments = {"n_chroma": n_chroma, "first_class": first}
+        self.norm = norm if norm in (None, math.inf) else number("norm", norm, least=1, most=16)
+        self.floor = floor
+        super().__init__(
             sample_rate,
             hop_length,
             f_min=f_min * 2 ** (tuning / per_octave),
-            n_bands=whole("n_octaves", n_octaves, most=16) * per_octave,
+            n_bands=n_octaves * per_octave,
             bins_per_octave=per_octave,
+            accuracy_db=accuracy_db,
+            power=1,
         )
-        fitting = math.floor(math.log2(arguments["sample_rate"] / 2 / f_min) + 1 / per_octave)
-        if 1 <= fitting < n_octaves:
-            raise ValueError(
-                f"n_octaves = {n_octaves} puts bins above Nyquist; use n_octaves={fitting} or fewer"
-            )
-        arguments["n_chroma"] = n_chroma
-        arguments["first_class"] = round(math.log2(f_min / C1) * n_chroma) % n_chroma
-        super().__init__(arguments, accuracy_db, 1, False)
-        self.norm = norm if norm in (None, math.inf) else number("norm", norm, above=0.999, most=16)
-        self.floor = number("floor", floor, above=1e-18, most=1e18)
 
     @property
     def n_chroma(self) -> int:
@@ -324,7 +283,7 @@ class Chroma(ConstantQ):
         return super()._derive() | {"classes": np.eye(self.n_chroma)[:, classes % self.n_chroma]}
 
     def _finished(self, frames: Tensor) -> Tensor:
-        values = magnitude(frames)
+        values = super()._finished(frames)
         chroma = matmul(self._constant("classes", values.device, values.dtype), values)
         if self.norm is None:
             return chroma

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import whole
+from .._arguments import argument, checked
 from .._module import DesignedModule
-from .._ops.signals import widened
-from ..design.fir_spectra import MOST_FILTERS, MOST_TAPS, require_size
-from ..design.scales import frequency_range, nyquist, spaced
+from ..design.constructors import OnScales
+from ..design.fir_spectra import require_size
+from ..design.scales import checked_frequencies, frequency_range, spaced
 
 Frequencies = Sequence[float] | np.ndarray | Tensor
 
@@ -24,10 +24,11 @@ def parameter(values: np.ndarray) -> nn.Parameter:
     return nn.Parameter(torch.tensor(values, dtype=torch.get_default_dtype(), device=device))
 
 
-class Bandpass(DesignedModule):
+class Bandpass(DesignedModule, OnScales):
     """The base of filters with a learnable centre and bandwidth.
 
-    A subclass gives `shape(time, center, bandwidth)`, and may set `periods`.
+    A subclass gives `shape(time, center, bandwidth)`, and may set `periods`. `.mel`, `.erb` and
+    `.bark` put `n_bands` centres evenly on their scale, between `f_min` and `f_max` and at neither.
 
     Args:
         centers: In Hz, above 0 and up to Nyquist, in any order.
@@ -52,7 +53,9 @@ class Bandpass(DesignedModule):
     """
 
     periods = 4.0
+    _trained = ("shift", "stretch")
 
+    @checked()
     def __init__(
         self,
         centers: Frequencies,
@@ -62,7 +65,7 @@ class Bandpass(DesignedModule):
         n_taps: int | None = None,
     ) -> None:
         super().__init__()
-        self.sample_rate = 2 * nyquist(sample_rate)
+        self.sample_rate = sample_rate
         middles = _frequencies("centers", centers, self.sample_rate / 2)
         if bandwidths is None:
             widths = self._default_bandwidths(middles)
@@ -75,47 +78,19 @@ class Bandpass(DesignedModule):
         if n_taps is None:
             samples = self.periods * self.sample_rate / float(widths.min())
             n_taps = 2 * math.ceil(min(samples, 1e9) / 2) + 1
-        self.n_taps = whole("n_taps", n_taps, most=MOST_TAPS)
+        self.n_taps = argument("Bandpass", "n_taps", n_taps)
         require_size(len(middles), self.n_taps, len(middles) * self.n_taps)
         self._initial = middles.tolist(), np.broadcast_to(widths, middles.shape).tolist()
         self.shift, self.stretch = (parameter(np.zeros(len(middles))) for _ in range(2))
         self._build(self.shift.detach().new_empty(0))
 
     @classmethod
-    def _on_scale(
-        cls, scale: str, rate: float, n_bands: int, f_min: float, f_max: float | None, options: Any
-    ) -> Self:
-        n_bands = whole("n_bands", n_bands, most=MOST_FILTERS)
-        points = spaced(scale, *frequency_range(rate, f_min, f_max), n_bands + 2)
+    def _on_scale(cls, scale: str, sample_rate: float, *span: Any, **options: Any) -> Self:
+        n_bands = argument("Bandpass", "n_bands", span[0])
+        points = spaced(scale, *frequency_range(sample_rate, *span[1:]), n_bands + 2)
         if n_bands == 1:
             options = {"bandwidths": (points[2] - points[0]) / 2, **options}
-        return cls(points[1:-1], rate, **options)
-
-    @classmethod
-    def mel(
-        cls,
-        sample_rate: float,
-        n_bands: int,
-        *,
-        f_min: float = 0.0,
-        f_max: float | None = None,
-        **options: Any,
-    ) -> Self:
-        """Filters on the centres of HTK mel triangles that span `f_min` to `f_max`."""
-        return cls._on_scale("htk", sample_rate, n_bands, f_min, f_max, options)
-
-    @classmethod
-    def erb(
-        cls,
-        sample_rate: float,
-        n_bands: int,
-        *,
-        f_min: float = 0.0,
-        f_max: float | None = None,
-        **options: Any,
-    ) -> Self:
-        """Filters evenly spaced on the ERB-number scale, between `f_min` and `f_max`."""
-        return cls._on_scale("erb", sample_rate, n_bands, f_min, f_max, options)
+        return cls(points[1:-1], sample_rate, **options)
 
     def _default_bandwidths(self, centers: np.ndarray) -> np.ndarray:
         distinct, places = np.unique(centers, return_inverse=True)
@@ -133,32 +108,36 @@ class Bandpass(DesignedModule):
         stock = next(c for c in type(self).__mro__ if c.__module__.startswith("torchbank."))
         return {"family": stock.__name__, **sizes, "centers": centers, "bandwidths": bandwidths}
 
-    def _moved(self, row: int, logarithm: Tensor) -> Tensor:
-        factor = widened(logarithm).exp()
-        return self._constant("initial", factor.device, factor.dtype)[row] * factor
+    def _moved(self, row: int, *names: str) -> Tensor:
+        """The initial centres or bandwidths, moved by the sum of these parameters."""
+        like = self._like()
+        first, *rest = [self._value(name, like.device, like.dtype) for name in names]
+        return self._constant("initial", like.device, like.dtype)[row] * sum(rest, first).exp()
 
     @property
     def centers(self) -> Tensor:
         """The present centres in Hz, `(bands,)`; differentiable. They stop at Nyquist."""
-        return self._moved(0, self.shift).clamp(max=self.sample_rate / 2)
+        return self._moved(0, "shift").clamp(max=self.sample_rate / 2)
 
     @property
     def bandwidths(self) -> Tensor:
         """The present bandwidths in Hz, `(bands,)`; differentiable."""
-        return self._moved(1, self.stretch)
+        return self._moved(1, "stretch")
 
     def shape(self, time: Tensor, center: Tensor, bandwidth: Tensor) -> Tensor:
         """`(bands, taps)` from times `(taps,)` in samples, and `(bands, 1)` in cycles a sample."""
         raise NotImplementedError
 
-    def forward(self) -> Tensor:
-        """The taps, `(bands, n_taps)`, with time zero at tap `n_taps // 2`."""
-        center, bandwidth = (
-            hz[:, None] / self.sample_rate for hz in (self.centers, self.bandwidths)
-        )
+    def forward(self, centers: Tensor | None = None, bandwidths: Tensor | None = None) -> Tensor:
+        """The taps, `(bands, n_taps)`, with time zero at tap `n_taps // 2`.
+
+        Centres or bandwidths in Hz that are given take the place of the module's own.
+        """
+        center = (self.centers if centers is None else centers)[:, None] / self.sample_rate
+        bandwidth = (self.bandwidths if bandwidths is None else bandwidths)[:, None]
         first = -(self.n_taps // 2)
         time = torch.arange(first, first + self.n_taps, dtype=center.dtype, device=center.device)
-        return self.shape(time, center, bandwidth)
+        return self.shape(time, center, bandwidth / self.sample_rate)
 
     def extra_repr(self) -> str:
         centers = self._initial[0]
@@ -169,23 +148,20 @@ class Bandpass(DesignedModule):
 
 
 def _frequencies(name: str, given: Any, most: float) -> np.ndarray:
-    values = np.atleast_1d(given.tolist() if isinstance(given, Tensor) else given)
-    if values.dtype.kind not in "iuf" or values.ndim != 1 or not values.size:
-        raise ValueError(f"{name} = {given!r:.60} is not a list of numbers; pass frequencies in Hz")
-    wrong = np.flatnonzero(~((values > 0) & (values <= most)))
-    if wrong.size:
-        raise ValueError(
-            f"{name}[{wrong[0]}] = {values[wrong[0]]:g} Hz is out of range; use more than 0 and "
-            f"at most {most:g}"
-        )
-    return values.astype(np.float64)
+    values = checked_frequencies(name, given if np.ndim(given) else [given])
+    if not values.size:
+        raise ValueError(f"{name} is empty; pass frequencies in Hz")
+    for k in np.flatnonzero((values <= 0) | (values > most))[:1]:
+        raise ValueError(f"{name}[{k}] = {values[k]:g} Hz; use more than 0 and at most {most:g}")
+    return values
 
 
 # The equivalent rectangular bandwidth of a fourth-order gammatone, over its rate of decay.
 _GAMMATONE_ERB = 5 * math.pi / 16
 
 
-def _wave(envelope: Tensor, center: Tensor, time: Tensor) -> Tensor:
+def wave(envelope: Tensor, center: Tensor, time: Tensor) -> Tensor:
+    """A complex wave of `center` cycles a sample under an envelope."""
     angle = 2 * math.pi * center * time
     return torch.view_as_complex(torch.stack([envelope * angle.cos(), envelope * angle.sin()], -1))
 
@@ -208,7 +184,7 @@ class Gabor(Bandpass):
     """
 
     def shape(self, time: Tensor, center: Tensor, bandwidth: Tensor) -> Tensor:
-        return _wave(_gaussian(time, bandwidth), center, time)
+        return wave(_gaussian(time, bandwidth), center, time)
 
 
 class Morlet(Bandpass):
@@ -225,13 +201,13 @@ class Morlet(Bandpass):
     @property
     def bandwidths(self) -> Tensor:
         """The present widths at -6 dB in Hz, `(bands,)`; differentiable."""
-        return self._moved(1, self.stretch + self.shift)
+        return self._moved(1, "stretch", "shift")
 
     def shape(self, time: Tensor, center: Tensor, bandwidth: Tensor) -> Tensor:
         envelope = _gaussian(time, bandwidth)[..., None]
-        wave = torch.view_as_real(_wave(envelope[..., 0], center, time))
-        mean = wave.sum(1, keepdim=True) / envelope.sum(1, keepdim=True)
-        return torch.view_as_complex(wave - mean * envelope)
+        taps = torch.view_as_real(wave(envelope[..., 0], center, time))
+        mean = taps.sum(1, keepdim=True) / envelope.sum(1, keepdim=True)
+        return torch.view_as_complex(taps - mean * envelope)
 
 
 class Sinc(Bandpass):
@@ -270,4 +246,4 @@ class Gammatone(Bandpass):
     def shape(self, time: Tensor, center: Tensor, bandwidth: Tensor) -> Tensor:
         decay = bandwidth * (2 * math.pi / _GAMMATONE_ERB)
         age = (decay * time + 3).clamp(0, 70)
-        return _wave(decay / 3 * age**3 * torch.exp(-age), center, time)
+        return wave(decay / 3 * age**3 * torch.exp(-age), center, time)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._module import DesignedModule
+from .._module import DesignedModule, Layer
 from .._ops.signals import widened
 from ..banks.fir import Taps, taps_of
 from ..design.fir_spectra import centered
@@ -32,6 +32,9 @@ class Free(DesignedModule):
         torch.Size([40, 401, 2])
     """
 
+    _trained = ("taps",)
+    _baked = Layer._baked
+
     def __init__(self, filters: Taps | nn.Module) -> None:
         super().__init__()
         rows, device = taps_of(filters)
@@ -44,18 +47,19 @@ class Free(DesignedModule):
             self.to(device)
 
     def _describe(self) -> dict[str, Any]:
-        return {"shape": list(self.taps.shape)}
+        return {"shape": list(self._initial.shape)}
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Return to the initial taps."""
-        self.taps.copy_(torch.from_numpy(self._initial))
+        for taps in self.parameters(recurse=False):
+            taps.copy_(torch.from_numpy(self._initial))
 
     def forward(self) -> Tensor:
         """The taps, `(bands, taps)`."""
-        taps = widened(self.taps)
+        taps = widened(self._values()["taps"])
         return torch.view_as_complex(taps.contiguous()) if taps.dim() == 3 else taps
 
     def extra_repr(self) -> str:
-        kind = "complex" if self.taps.dim() == 3 else "real"
-        return f"{self.taps.shape[0]} {kind} filters of {self.taps.shape[1]} taps"
+        bands, taps, *parts = self._initial.shape
+        return f"{bands} {'complex' if parts else 'real'} filters of {taps} taps"

@@ -145,13 +145,7 @@ class Pinned(DesignedModule):
 
     def forward(self) -> Tensor:
         """The taps, `(bands, taps)`."""
-        if self._has_pins:
-            bandpass = self._bandpass("pins")
-            center, width = (hz[:, None] / bandpass.sample_rate for hz in self._present("pins")[:2])
-            time = torch.arange(bandpass.n_taps, dtype=center.dtype, device=center.device)
-            taps = bandpass.shape(time - bandpass.n_taps // 2, center, width)
-        else:
-            taps = widened(self.filters())
+        taps = widened(self.filters(*self._present("pins")[:2] if self._has_pins else ()))
         parts = torch.view_as_real(taps.resolve_conj()) if taps.is_complex() else taps[..., None]
         held = self._constant("taps", taps.device, parts.dtype)
         if parts.shape != held.shape:
