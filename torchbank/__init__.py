@@ -19,10 +19,8 @@ from .features.leaf import Leaf
 from .features.mel import Fbank, MelSpectrogram
 from .features.pcen import PCEN
 from .features.spectrogram import BandSpectrogram
-from .nn.band_codec import BandDecoder, BandEncoder
-from .nn.band_conv import BandConv
+from .nn.band_layers import BandConv, BandDecoder, BandEncoder, BandNorm
 from .nn.band_map import BandMap
-from .nn.band_norm import BandNorm
 from .nn.equalizer import BandDropout, Equalizer, RandomEQ
 from .nn.griffin_lim import GriffinLim
 from .nn.losses import CQTLoss, SubbandLoss

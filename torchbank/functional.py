@@ -1,20 +1,16 @@
 """Pure functions of tensors."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor, ones_like
 from torch.nn.functional import pad
 
-from ._arguments import one_of, whole
+from ._arguments import argument, checked, one_of, whole
 from ._ops.segments import fold
 from ._ops.signals import widened
 
 __all__ = ["alias", "frequency_weighting", "unalias"]
-
-
-MOST_BINS = 1 << 30
 
 
 def _check(name: str, value: object) -> None:
@@ -43,10 +39,11 @@ def alias(spectrum: Tensor, size: int) -> Tensor:
     """
     _check("spectrum", spectrum)
     if not isinstance(size, torch.SymInt):
-        size = whole("size", size, most=MOST_BINS)
+        size = argument("Alias", "size", size)
     return fold(spectrum, size)
 
 
+@checked("Alias")
 def unalias(folded: Tensor, n_fft: int, first_bin: int) -> Tensor:
     """Put folded bins back: `out[b % n_fft] = folded[b % size]` for `size` bins from `first_bin`.
 
@@ -63,9 +60,8 @@ def unalias(folded: Tensor, n_fft: int, first_bin: int) -> Tensor:
         tensor([0., 0., 3., 1., 2., 0.])
     """
     _check("folded", folded)
-    n_fft = whole("n_fft", n_fft, least=folded.shape[-1], most=MOST_BINS)
-    first_bin = whole("first_bin", first_bin, least=-math.inf)
     size = folded.shape[-1]
+    whole("n_fft", n_fft, least=size)
     ordered = folded.roll(-(first_bin % size), -1)
     return pad(ordered, (0, n_fft - size)).roll(first_bin % n_fft, -1)
 

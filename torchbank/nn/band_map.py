@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._arguments import flag, one_of
+from .._arguments import checked
+from .._module import DesignedModule
 from .._ops.magnitude import magnitude
 from .._ops.signals import widened
 from ..subbands import Subbands
@@ -16,13 +17,19 @@ _STEPWISE = (
     *(nn.Sigmoid, nn.LogSigmoid, nn.Tanh, nn.Softplus, nn.Softsign, nn.Softshrink, nn.Tanhshrink),
     *(nn.Hardtanh, nn.Hardsigmoid, nn.Hardswish, nn.Hardshrink),
 )
+_DISCRIMINATOR = (
+    "For strided convolutions or a head of one channel, run your modules on sub.groups, as "
+    "'A multi-band discriminator' in docs/networks.md does"
+)
 
 
-class BandMap(nn.Module):
-    """Applies an `nn.Module` to each group of bands, `(..., bands_in_group, steps)`.
+class BandMap(DesignedModule):
+    """Applies an `nn.Module` to each group of bands, `(..., bands_in_group, samples)`.
 
-    The module may change the leading dimensions, but keeps the bands and the steps. For bands of
+    The module may change the leading dimensions, but keeps the bands and the samples. For bands of
     `(batch, channels, time)` signals a group is what `nn.Conv2d` and `nn.BatchNorm2d` take.
+    What strides or ends in one real channel gives no `Subbands`: run it on `sub.groups` instead,
+    as the discriminator on the page on networks does.
 
     Args:
         module: One module for all groups, or a list with one for each of `bank.group_slices`.
@@ -32,8 +39,8 @@ class BandMap(nn.Module):
             imaginary part; it returns an even number of channels, paired in the same way.
             `"magnitude"`: the magnitudes, and its result gets the phases back; zero stays zero.
             `"complex"`: as they are.
-        stepwise: Your word that the module treats each step alone, which streams need. PyTorch's
-            activations, convolutions that are one step wide, and batch norms after `eval()` do
+        stepwise: Your word that the module treats each sample alone, which streams need. PyTorch's
+            activations, convolutions that are one sample wide, and batch norms after `eval()` do
             without it.
 
     Attributes:
@@ -52,6 +59,9 @@ class BandMap(nn.Module):
         torch.Size([3, 1, 4000])
     """
 
+    _settings = _unrecorded = ("complex_as",)
+
+    @checked("BandMap")
     def __init__(
         self,
         module: nn.Module | Sequence[nn.Module],
@@ -68,10 +78,7 @@ class BandMap(nn.Module):
                 "nn.LeakyReLU(), or give a plain function to sub.map"
             )
         self.module: nn.Module = nn.ModuleList(modules) if several else module  # type: ignore
-        self.complex_as = one_of(
-            "complex_as", complex_as, ("parts", "channels", "magnitude", "complex")
-        )
-        self.stepwise = flag("stepwise", stepwise)
+        self.complex_as, self.stepwise = complex_as, stepwise
 
     def forward(self, sub: Subbands) -> Subbands:
         """Bands with the layout of `sub`."""
@@ -82,7 +89,7 @@ class BandMap(nn.Module):
                 if not _stepwise(part):
                     sub._require_future(
                         f"for all that BandMap knows, its {type(part).__name__}",
-                        "a causal BandConv or BandNorm to mix steps; or pass stepwise=True",
+                        "a causal BandConv or BandNorm to mix samples; or pass stepwise=True",
                     )
         count = len(sub.groups)
         modules = self.module if isinstance(self.module, nn.ModuleList) else [self.module] * count
@@ -115,17 +122,14 @@ class BandMap(nn.Module):
             if result.dim() < 3 or result.shape[-3] % 2:
                 raise ValueError(
                     f"module returned shape {tuple(result.shape)}; with complex_as='channels' "
-                    "return an even number of channels, two for each complex one"
+                    f"return an even number of channels, two a complex one. {_DISCRIMINATOR}"
                 )
             parts = torch.stack(result.unflatten(-3, (-1, 2)).unbind(-3), -1)
         return torch.view_as_complex(widened(parts).contiguous())
 
-    def extra_repr(self) -> str:
-        return f"complex_as={self.complex_as!r}, stepwise={self.stepwise}"
-
 
 def _stepwise(module: nn.Module) -> bool:
-    """Whether a module, apart from its children, is known to treat each step alone."""
+    """Whether a module, apart from its children, is known to treat each sample alone."""
     kind = type(module)
     if kind in (nn.Conv1d, nn.Conv2d):
         return bool(module.kernel_size[-1] == 1)  # type: ignore[index]
@@ -144,7 +148,7 @@ def _call(module: nn.Module, values: Tensor) -> Tensor:
     if result.shape[-2:] != values.shape[-2:]:
         raise ValueError(
             f"{type(module).__name__} turned shape {tuple(values.shape)} into "
-            f"{tuple(result.shape)}; keep the bands and steps, the last two dimensions: pad a "
-            "convolution with padding='same', and take fewer steps with BandConv(stride=...)"
+            f"{tuple(result.shape)}; keep the bands and samples, the last two dimensions, with "
+            f"padding='same', or decimate with BandConv(stride=...). {_DISCRIMINATOR}"
         )
     return result

@@ -2,28 +2,24 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import few, flag, number, whole
+from .._arguments import checked, few, whole
 from .._module import DesignedModule
 from .._ops.frames import Clock, spread_mask
-from .._ops.modes import matmul, precise
-from .._ops.plan import Filters
-from .._ops.shares import Shares, count_bins, filter_signal, gain_curve, power_shares
+from .._ops.modes import matmul
+from .._ops.shares import count_bins, filter_signal, gain_curve, power_shares
 from .._ops.signals import Lengths, zero_past
 from ..banks.filterbank import FilterBank
 from ..banks.filtering import (
     FilteringBank,
     centers_on_host,
     checked_n_fft,
-    empty_like,
-    filters_of,
-    geometry_of,
     lengths_for,
     passed_power,
     require_filters,
@@ -31,9 +27,6 @@ from ..banks.filtering import (
 )
 
 Gains = Tensor | np.ndarray | Sequence[float]
-
-_MOST_DB = 300.0
-_MOST_GAINS = 1 << 24
 
 
 class Equalizer(DesignedModule):
@@ -44,15 +37,22 @@ class Equalizer(DesignedModule):
     signal, so at 0 dB the output is the input, bit for bit. An `FIRBank`'s bands alias, and the
     equaliser leaves that out: it gives what the same filters would at a hop of 1.
 
+    A steep change of gain rings before a transient as well as after it; wider transitions shorten
+    that. What rings past the signal's ends is cut off, or wraps around with `boundary="circular"`.
+    Nothing is clipped or normalised.
+
     Args:
         bank: A `FilterBank` or `FIRBank`. At each frequency the gain is the mean of the bands'
             gains, weighted by their power responses there.
         gains_db: `(..., bands)`, for all `len(bank)` bands, at most 300; by default 0 dB. `-inf`
-            mutes a band.
+            takes out that band's share, and leaves what its neighbours pass. That is silence in
+            the flat part of a `FilterBank`'s band, but among 40 gammatones, which overlap, only
+            -12 dB at the band's centre. `frequency_response` shows what is left.
         learnable: Whether training may move the gains.
 
     Attributes:
         boost: If `learnable`, the parameter: what is added to the initial gains, in units of 10 dB.
+            Weight decay so pulls toward the initial gains.
 
     Examples:
         >>> from torchbank import FilterBank
@@ -65,12 +65,14 @@ class Equalizer(DesignedModule):
         torch.Size([5, 16000])
     """
 
+    _trained = ("boost",)
+
+    @checked()
     def __init__(
         self, bank: FilteringBank, gains_db: Gains | None = None, *, learnable: bool = False
     ) -> None:
         super().__init__()
         self.bank = require_filters(bank)
-        self.learnable = flag("learnable", learnable)
         if isinstance(gains_db, Tensor) and gains_db.requires_grad:
             raise ValueError(
                 "gains_db requires grad, but the equaliser would hold a copy; pass it on each "
@@ -79,13 +81,18 @@ class Equalizer(DesignedModule):
         initial = np.zeros(len(bank)) if gains_db is None else _numbers(gains_db)
         self._require_one_a_band(initial.shape)
         self._initial = initial.tolist()
-        like = empty_like(bank)
+        like = bank._like()
         if learnable:
             self.boost = nn.Parameter(like.new_zeros(initial.shape))
         self._build(like)
 
+    @property
+    def learnable(self) -> bool:
+        """Whether training may move the gains."""
+        return self._learns
+
     def _derive(self) -> dict[str, np.ndarray]:
-        self._key = json.dumps(self._initial)
+        self._key = json.dumps([self._initial, self._learned])
         return {"gains_db": np.array(self._initial)}
 
     def _describe(self) -> dict[str, Any]:
@@ -94,11 +101,11 @@ class Equalizer(DesignedModule):
     @property
     def gains_db(self) -> Tensor:
         """The present gains, `(..., bands)` in float64. Writing to the result changes nothing."""
-        return self._held(self.boost.device if self.learnable else self._anchor.device).clone()
+        return self._held(self._like().device).clone()
 
     def _held(self, device: torch.device) -> Tensor:
-        initial = self._constant("gains_db", device)
-        return initial + 10 * precise(self.boost) if self.learnable else initial
+        gains = self._constant("gains_db", device)
+        return gains + 10 * self._value("boost", device) if self._learns or self._learned else gains
 
     def _require_one_a_band(self, shape: Sequence[int]) -> None:
         if len(shape) == 0 or shape[-1] != len(self.bank):
@@ -114,7 +121,8 @@ class Equalizer(DesignedModule):
         if gains_db is not None:
             if not isinstance(gains_db, Tensor):
                 gains_db = torch.as_tensor(_numbers(gains_db), device=device)
-            _require_real(gains_db)
+            if gains_db.is_complex() or gains_db.dtype == torch.bool:
+                raise TypeError(f"gains_db has dtype {gains_db.dtype}; pass real numbers, in dB")
             self._require_one_a_band(gains_db.shape)
             _require_broadcast(gains_db.shape, "the equaliser's own gains", total.shape)
             total = total + gains_db
@@ -134,29 +142,27 @@ class Equalizer(DesignedModule):
                 out as zeros.
         """
         x = signal_for(self.bank, x)
-        if lengths is None:
-            return self._equalized(x, gains_db)
-        counts = lengths_for([self.bank], lengths, x)
-        return zero_past(self._equalized(zero_past(x, counts), gains_db), counts)
-
-    def _equalized(self, x: Tensor, gains_db: Gains | None) -> Tensor:
-        filters = filters_of(self.bank, x.device)
+        counts = None if lengths is None else lengths_for([self.bank], lengths, x)
+        x, filters = x if counts is None else zero_past(x, counts), self.bank._filters(x.device)
         gains = self._linear_gains(gains_db, x.device).to(x.real.dtype)
         _require_broadcast(gains.shape, "x", x.shape)
         # The gain that all bands share needs no FFT, and so none of its rounding.
         common = gains.detach().amin(-1, keepdim=True)
-        fixed = gains_db is None and not self.learnable and not filters.spec.learning
+        steady = not filters.spec.learning
+
+        # In the bank's store, because that is emptied whenever the bank's filters change.
+        def kept(key: Any, build: Callable[[], Any], constant: bool) -> Any:
+            return filters.cache.get(key, x, build) if constant else build()
 
         def curve(n_fft: int) -> Tensor:
-            n_bins = count_bins(filters.geometry, n_fft)
-
             def build() -> Tensor:
-                return gain_curve(gains - common, _shares(filters, n_fft, x), n_bins)
+                shares = kept(("shares", n_fft), lambda: power_shares(filters, n_fft, x), steady)
+                return gain_curve(gains - common, shares, count_bins(filters.geometry, n_fft))
 
-            # The bank's store, because it is emptied whenever the bank's filters change.
-            return filters.cache.get((self._key, n_fft), x, build) if fixed else build()
+            return kept((self._key, n_fft), build, steady and gains_db is None and not self._learns)
 
-        return torch.addcmul(filter_signal(x, geometry_of(self.bank, dual=True), curve), x, common)
+        y = torch.addcmul(filter_signal(x, self.bank._dual_geometry, curve), x, common)
+        return y if counts is None else zero_past(y, counts)
 
     def frequency_response(self, n_fft: int, gains_db: Gains | None = None) -> Tensor:
         """The linear gain at the bins of an FFT: real, not negative and differentiable.
@@ -180,38 +186,22 @@ class Equalizer(DesignedModule):
         return matmul(gains, power / power.sum(0))
 
     def extra_repr(self) -> str:
-        gains = np.array(self._initial)
-        if self.learnable:
-            return "learnable gains"
-        return f"gains from {gains.min():g} to {gains.max():g} dB" if gains.any() else "0 dB"
-
-
-def _shares(filters: Filters, n_fft: int, like: Tensor) -> Shares:
-    def build() -> Shares:
-        return power_shares(filters, n_fft, like)
-
-    return build() if filters.spec.learning else filters.cache.get(("shares", n_fft), like, build)
-
-
-def _require_real(gains_db: Tensor) -> None:
-    if gains_db.is_complex() or gains_db.dtype == torch.bool:
-        raise TypeError(f"gains_db has dtype {gains_db.dtype}; pass real numbers, in dB")
+        low, high = np.min(self._initial), np.max(self._initial)
+        return f"initial gains from {low:g} to {high:g} dB, learnable={self.learnable}"
 
 
 def _numbers(gains_db: Gains) -> np.ndarray:
     """Gains that are on the host anyway, and so can be checked at no cost."""
-    few("gains_db", gains_db, _MOST_GAINS)
+    few("gains_db", gains_db, 1 << 24)
     try:
         gains = np.asarray(gains_db.tolist() if isinstance(gains_db, Tensor) else gains_db)
     except ValueError:
         gains = np.array(None)
     if gains.dtype.kind not in "iuf":
         raise TypeError(f"gains_db = {gains_db!r:.60} is not an array of real numbers; pass dB")
-    wrong = gains[~(gains <= _MOST_DB)]
+    wrong = gains[~(gains <= 300)]
     if wrong.size:
-        raise ValueError(
-            f"gains_db holds {wrong[0]:g}; use at most {_MOST_DB:g} dB, or -inf to mute a band"
-        )
+        raise ValueError(f"gains_db holds {wrong[0]:g}; use from -inf to 300 dB")
     return gains.astype(np.float64)
 
 
@@ -225,21 +215,12 @@ def _require_broadcast(gains: Sequence[int], name: str, other: Sequence[int]) ->
             )
 
 
-def _probability(p: float) -> float:
-    p = number("p", p)
-    if not 0 <= p <= 1:
-        raise ValueError(f"p = {p:g} is not a probability; use 0 to 1")
-    return p
-
-
-class _RandomGains(nn.Module):
+class _RandomGains(DesignedModule):
     """Draws from torch's global generator, which a `DataLoader` seeds anew in each worker."""
 
     def __init__(self, bank: FilteringBank, p: float, per_item: bool) -> None:
         super().__init__()
-        self.equalizer = Equalizer(bank)
-        self.p = _probability(p)
-        self.per_item = flag("per_item", per_item)
+        self.equalizer, self.p, self.per_item = Equalizer(bank), p, per_item
 
     def draw(self, *shape: int, device: torch.device | str | None = None) -> Tensor:
         raise NotImplementedError
@@ -285,9 +266,11 @@ class RandomEQ(_RandomGains):
         True
     """
 
+    _settings = _unrecorded = "max_db", "n_points", "p", "per_item"
     _ranks: tuple[int, ...] = ()
     """Each band's place from low to high, if the bands are not in that order."""
 
+    @checked("RandomEQ")
     def __init__(
         self,
         bank: FilteringBank,
@@ -298,12 +281,10 @@ class RandomEQ(_RandomGains):
         per_item: bool = True,
     ) -> None:
         super().__init__(bank, p, per_item)
-        self.max_db = number("max_db", max_db, most=120)
-        if self.max_db < 0:
-            raise ValueError(f"max_db = {self.max_db:g} is negative; it bounds both cut and boost")
-        self.n_points = len(bank)
-        if n_points is not None:
-            self.n_points = whole("n_points", n_points, most=len(bank))
+        self.max_db = max_db
+        self.n_points = whole(
+            "n_points", len(bank) if n_points is None else n_points, most=len(bank)
+        )
         if self.n_points < len(bank) and not isinstance(bank, FilterBank):
             ranks = centers_on_host(bank).argsort(stable=True).argsort().tolist()
             self._ranks = () if ranks == sorted(ranks) else tuple(ranks)
@@ -333,19 +314,15 @@ class RandomEQ(_RandomGains):
             gains = torch.stack([gains[..., rank] for rank in self._ranks], -1)
         return gains * (torch.rand((*shape, 1), dtype=torch.float32, device=device) < self.p)
 
-    def extra_repr(self) -> str:
-        return (
-            f"max_db={self.max_db:g}, n_points={self.n_points}, p={self.p:g}, "
-            f"per_item={self.per_item}"
-        )
-
 
 class BandDropout(_RandomGains):
-    """Mutes random bands of each item, in training mode only. The rest keep their level.
+    """Drops random bands of each item, in training mode only. The rest keep their level.
+
+    A dropped band gets `-inf` dB in an `Equalizer`: what its neighbours pass of it stays.
 
     Args:
         bank: A `FilterBank` or `FIRBank`.
-        p: The probability that a band is muted, independently of the others.
+        p: The probability that a band is dropped, independently of the others.
         per_item: Whether the first dimension counts items, each with its own draw for all its
             channels. Use `False` for one `(channels, time)` clip, as in a `Dataset`.
 
@@ -359,6 +336,9 @@ class BandDropout(_RandomGains):
         torch.Size([8, 4000])
     """
 
+    _settings = _unrecorded = "p", "per_item"
+
+    @checked("BandDropout")
     def __init__(self, bank: FilteringBank, *, p: float = 0.1, per_item: bool = True) -> None:
         super().__init__(bank, p, per_item)
 
@@ -370,7 +350,7 @@ class BandDropout(_RandomGains):
             device: Where to draw.
 
         Returns:
-            `(*shape, bands)`, float32: 0 dB, or `-inf` for a muted band.
+            `(*shape, bands)`, float32: 0 dB, or `-inf` for a dropped band.
 
         Examples:
             >>> from torchbank import FilterBank
@@ -379,6 +359,3 @@ class BandDropout(_RandomGains):
         """
         chance = torch.rand((*shape, len(self.equalizer.bank)), dtype=torch.float32, device=device)
         return torch.zeros_like(chance).masked_fill(chance < self.p, -math.inf)
-
-    def extra_repr(self) -> str:
-        return f"p={self.p:g}, per_item={self.per_item}"

@@ -1,9 +1,10 @@
 """From the magnitudes of bands back to a waveform."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._arguments import number, whole
+from .._arguments import checked
+from .._module import DesignedModule
 from .._ops.magnitude import squared
 from .._ops.recovery import starting_signal, usable_peak
 from .._ops.signals import widened
@@ -14,16 +15,18 @@ from ..subbands import Subbands
 _FAINT = 1e-9
 
 
-class GriffinLim(nn.Module):
+class GriffinLim(DesignedModule):
     """Finds a signal whose bands have given magnitudes.
 
     Each iteration gives the bands the wanted magnitudes, synthesises and analyses again (Griffin
     and Lim, 1984), then steps on in the direction of the last change (Perraudin, Balazs and
     Søndergaard, 2013). The result can sound like the original without having its waveform.
+    It takes each band at its own rate; for frames, see `BandSpectrogram.inverse`.
 
     Args:
         bank: The bank that made the magnitudes. Only overlap ties the phases of neighbouring bands
-            together, so use plenty, such as `overlap=3`.
+            together, so use plenty, such as `overlap=3`. A bank without redundancy, such as
+            `OrthogonalBank`, fits any phases, and so recovers nothing.
         n_iter: The iterations, each one synthesis and one analysis.
         momentum: From 0, the original method, to below 1.
 
@@ -35,13 +38,13 @@ class GriffinLim(nn.Module):
         torch.Size([2, 4000])
     """
 
+    _settings = _unrecorded = "n_iter", "momentum"
+
+    @checked("GriffinLim")
     def __init__(self, bank: Bank, *, n_iter: int = 32, momentum: float = 0.99) -> None:
         super().__init__()
         self.bank: Bank = require_bank(bank)
-        self.n_iter = whole("n_iter", n_iter, least=0, most=1_000_000)
-        self.momentum = number("momentum", momentum)
-        if not 0 <= self.momentum < 1:
-            raise ValueError(f"momentum = {self.momentum:g} is out of range; use 0 to below 1")
+        self.n_iter, self.momentum = n_iter, momentum
 
     def forward(self, magnitudes: Subbands, *, initial: Tensor | None = None) -> Tensor:
         """The signal, `(..., time)`.
@@ -51,7 +54,17 @@ class GriffinLim(nn.Module):
             initial: A signal `(..., time)` whose phases to start from, such as the noisy input of
                 a denoiser. By default white noise from torch's generator.
         """
-        wanted = [group.clamp(min=0) for group in _real_groups(magnitudes)]
+        if not isinstance(magnitudes, Subbands):
+            raise TypeError(
+                f"magnitudes is a {type(magnitudes).__name__}, not Subbands; pass abs(bank(x)), or "
+                "put your values in its place with unpack or with_groups"
+            )
+        if not magnitudes.groups[0].is_floating_point():
+            raise TypeError(
+                f"magnitudes has dtype {magnitudes.groups[0].dtype}; pass abs(sub), or, if the "
+                "phases are known, use bank.inverse(sub)"
+            )
+        wanted = [widened(group).clamp(min=0) for group in magnitudes.groups]
         magnitudes._require_future("GriffinLim", "apply_mask, which keeps the phases")
         # Working at a peak of 1 keeps the squares in range, whatever the signal's level.
         axes = (-3, -2, -1) if magnitudes._layout.framed else (-2, -1)
@@ -78,20 +91,3 @@ class GriffinLim(nn.Module):
         pairs = zip(sub.groups, target.groups, strict=True)
         groups = [y * (size * (squared(y) + _FAINT**2).rsqrt()) for y, size in pairs]
         return self.bank.inverse(target.with_groups(groups))
-
-    def extra_repr(self) -> str:
-        return f"n_iter={self.n_iter}, momentum={self.momentum:g}"
-
-
-def _real_groups(magnitudes: Subbands) -> list[Tensor]:
-    if not isinstance(magnitudes, Subbands):
-        raise TypeError(
-            f"magnitudes is a {type(magnitudes).__name__}, not Subbands; pass abs(bank(x)), or put "
-            "your values in its place with unpack or with_groups"
-        )
-    if not magnitudes.groups[0].is_floating_point():
-        raise TypeError(
-            f"magnitudes has dtype {magnitudes.groups[0].dtype}; pass abs(sub), or, if the phases "
-            "are known, use bank.inverse(sub)"
-        )
-    return [widened(group) for group in magnitudes.groups]

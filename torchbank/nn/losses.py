@@ -61,8 +61,11 @@ class MagnitudeLoss(DesignedModule):
         return rows.mean() if self.reduction == "mean" else rows.sum()
 
 
-def _pair(estimate: Tensor, target: Tensor, real: bool = True) -> tuple[Tensor, Tensor]:
-    """Two signals of one shape, in one precision."""
+def _pair(
+    estimate: Tensor, target: Tensor, lengths: Lengths | None, *banks: FilteringBank
+) -> tuple[list[Tensor], Tensor | None]:
+    """Two signals of one shape, in one precision and with zeros for padding; and the lengths."""
+    real = not banks or banks[0]._geometry.real
     estimate = as_signal(estimate, name="estimate", allow_complex=not real)
     target = as_signal(target, name="target", allow_complex=not real)
     if estimate.shape != target.shape:
@@ -71,7 +74,9 @@ def _pair(estimate: Tensor, target: Tensor, real: bool = True) -> tuple[Tensor, 
             "crop or expand them to one shape"
         )
     dtype = torch.promote_types(estimate.dtype, target.dtype)
-    return estimate.to(dtype), target.to(dtype)
+    counts = None if lengths is None else lengths_for(banks, lengths, target)
+    pair = [x if counts is None else zero_past(x, counts) for x in (estimate, target)]
+    return [x.to(dtype) for x in pair], counts
 
 
 class SubbandLoss(MagnitudeLoss):
@@ -172,9 +177,7 @@ class SubbandLoss(MagnitudeLoss):
             band_weights = [band_weights(centers_on_host(bank)[bank.inner]) for bank in banks]
         elif band_weights is None and any(bank.inner != slice(0, len(bank)) for bank in banks):
             band_weights = [np.ones(len(bank))[bank.inner] for bank in banks]
-        if band_weights is not None:
-            own["band_weights"] = band_weights
-        return cls(banks, **own)
+        return cls(banks, **own, band_weights=band_weights)
 
     def forward(
         self, estimate: Tensor, target: Tensor, *, lengths: Lengths | None = None
@@ -188,10 +191,7 @@ class SubbandLoss(MagnitudeLoss):
                 item scores what it does alone.
         """
         banks: list[FilteringBank] = list(self.banks)  # type: ignore[arg-type]
-        pair, counts, means = _pair(estimate, target, banks[0]._geometry.real), None, []
-        if lengths is not None:
-            counts = lengths_for(banks, lengths, target)
-            pair = zero_past(pair[0], counts), zero_past(pair[1], counts)
+        (pair, counts), means = _pair(estimate, target, lengths, *banks), []
         for i, bank in enumerate(banks):
             # The margins fade into the stopband, where a logarithm would magnify mere leakage.
             ours, theirs = [bank(x, crop=True).groups for x in pair]
@@ -310,10 +310,7 @@ class CQTLoss(MagnitudeLoss):
         With `lengths`, the samples in each item of a padded batch, an item scores what it does
         alone.
         """
-        pair, counts, means = _pair(estimate, target), None, []
-        if lengths is not None:
-            counts = lengths_for([], lengths, target)
-            pair = zero_past(pair[0], counts), zero_past(pair[1], counts)
+        (pair, counts), means = _pair(estimate, target, lengths), []
         for cqt in self.transforms:
             assert isinstance(cqt, CQT)
             gains = 4 / cqt._constant("lengths", target.device, pair[1].dtype)[:, None]

@@ -1,22 +1,21 @@
 """A bank's two directions, and aliasing, as modules for `nn.Sequential`."""
 
-import math
+from torch import Tensor
 
-from torch import Tensor, nn
-
-from .._arguments import whole
+from .._arguments import checked
+from .._module import DesignedModule, Layer
 from ..banks.base import Bank, require_bank
-from ..functional import MOST_BINS, alias, unalias
+from ..functional import alias, unalias
 from ..subbands import Subbands
 
 
-class Analysis(nn.Module):
+class Analysis(Layer):
     """`bank(x)` as a module. It shares the bank's parameters.
 
     Examples:
         >>> import torch, torchbank as tb
         >>> bank = tb.FilterBank.mel(16_000, 20)
-        >>> model = nn.Sequential(Analysis(bank), nn.Identity(), Synthesis(bank))
+        >>> model = torch.nn.Sequential(Analysis(bank), torch.nn.Identity(), Synthesis(bank))
         >>> model(torch.zeros(4, 1000)).shape
         torch.Size([4, 1000])
     """
@@ -30,7 +29,7 @@ class Analysis(nn.Module):
         return self.bank(x)
 
 
-class Synthesis(nn.Module):
+class Synthesis(Layer):
     """`bank.inverse(sub)` as a module. It shares the bank's parameters."""
 
     def __init__(self, bank: Bank) -> None:
@@ -42,7 +41,7 @@ class Synthesis(nn.Module):
         return self.bank.inverse(sub)
 
 
-class Alias(nn.Module):
+class Alias(DesignedModule):
     """Folds a spectrum's last axis to `size` bins; see `functional.alias`.
 
     Args:
@@ -54,19 +53,19 @@ class Alias(nn.Module):
         tensor([2., 4.])
     """
 
+    _settings = _unrecorded = ("size",)
+
+    @checked("Alias")
     def __init__(self, size: int) -> None:
         super().__init__()
-        self.size = whole("size", size, most=MOST_BINS)
+        self.size = size
 
     def forward(self, spectrum: Tensor) -> Tensor:
         """`(..., size)` from `(..., bins)`."""
         return alias(spectrum, self.size)
 
-    def extra_repr(self) -> str:
-        return f"size={self.size}"
 
-
-class Unalias(nn.Module):
+class Unalias(DesignedModule):
     """Puts folded bins back among `n_fft`, from `first_bin`; see `functional.unalias`.
 
     Args:
@@ -79,14 +78,13 @@ class Unalias(nn.Module):
         tensor([0., 0., 3., 1., 2., 0.])
     """
 
+    _settings = _unrecorded = "n_fft", "first_bin"
+
+    @checked("Alias")
     def __init__(self, n_fft: int, first_bin: int) -> None:
         super().__init__()
-        self.n_fft = whole("n_fft", n_fft, most=MOST_BINS)
-        self.first_bin = whole("first_bin", first_bin, least=-math.inf)
+        self.n_fft, self.first_bin = n_fft, first_bin
 
     def forward(self, folded: Tensor) -> Tensor:
         """`(..., n_fft)` from `(..., size)`."""
         return unalias(folded, self.n_fft, self.first_bin)
-
-    def extra_repr(self) -> str:
-        return f"n_fft={self.n_fft}, first_bin={self.first_bin}"
