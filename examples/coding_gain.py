@@ -8,7 +8,7 @@ different speakers in the two folders.
 
 Coding gain is how much less noise a coder makes at the same high bit rate by quantising bands
 rather than samples: the signal's power over the geometric mean of the coefficients' variances. The
-static gain has one variance for each band of a clip. The adaptive gain has one for every 16 steps
+static gain has one variance for each band of a clip. The adaptive gain has one for each 16 samples
 of a band, so every bank has as many, and it also rewards resolution in time.
 """
 
@@ -32,7 +32,7 @@ RATE = 16_000
 N_BANDS = 16
 BLOCK = 256
 RUN = 16
-# Clips are whole runs of steps in every band.
+# Clips are whole runs of samples in every band.
 CLIP = 8 * RUN * BLOCK
 Analysis = Callable[[Tensor], Sequence[Tensor]]
 

@@ -371,7 +371,7 @@ def _rows(bank: Bank) -> _Pair:
         edges = np.append(bins[starts], bins[-1] + 1) + (bank._design.half_bin - 1) / 2
         edges, bands = edges / bank.n_fft, owners[starts]
     else:
-        edges, bands = _rows_around(*_centers_and_widths(bank), _onesided(bank))
+        edges, bands = _rows_around(bank)
     edges = edges.clip(0 if _onesided(bank) else -0.5, 0.5)
     seen = np.diff(edges) > 0
     return np.append(edges[:-1][seen], edges[-1]) * bank.sample_rate, bands[seen]
@@ -395,8 +395,9 @@ def _centers_and_widths(bank: Bank) -> np.ndarray:
     return np.array(found).T
 
 
-def _rows_around(centers: np.ndarray, widths: np.ndarray, onesided: bool) -> _Pair:
+def _rows_around(bank: Bank) -> _Pair:
     """Rows whose edges divide the way from one centre to the next in the ratio of the widths."""
+    (centers, widths), onesided = _centers_and_widths(bank), _onesided(bank)
     bands = np.argsort(centers, kind="stable")
     centers = centers[bands]
     if not onesided:

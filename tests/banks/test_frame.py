@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -281,6 +282,15 @@ def test_section_3_5_other_prototypes(window, level):
     assert (bank.responses.sum(0) - 1).abs().max() < 1e-14
     assert min(outside_db(bank)) > level
     assert snr(x, bank.inverse(bank(x))) > level
+
+
+def test_the_documented_figures_of_each_window():
+    rows = re.findall(r"\| `(\w+)\((.*)\)` \|.*\| ([\d.]+) \| (\d+) \|", tb.FrameBank.__doc__)
+    assert len(rows) == 5
+    for name, arguments, transition, stopband in rows:
+        window = getattr(design, name)(*map(int, arguments.split(",")))
+        assert f"{design.main_lobe(window, 256):.2f}" == transition
+        assert f"{min(outside_db(figure_9(window=window))):.0f}" == stopband
 
 
 def test_learning_starts_from_the_fixed_bank_and_keeps_the_filters_short():

@@ -53,6 +53,16 @@ class FrameBank(FramedBank):
 
     Two numbers differ from the paper's, and neither changes a size: the residual band of its Figure
     9, the example below, has 15 bins and not 14, and a transition is 6.40 bins and not 6.35.
+    With other windows from `torchbank.design`, that bank has these figures. The stopband is the
+    highest response of any band on a bin outside its transitions.
+
+    | Window | What it offers | Transition (bins) | Stopband (dB) |
+    |---|---|---|---|
+    | `chebyshev(127, 80)` | The narrowest transition for its side lobes | 6.40 | 93 |
+    | `monotone_chebyshev(127, 80)` | No impulses at its ends | 6.41 | 89 |
+    | `kaiser(127, 80)` | Side lobes that fall away | 7.14 | 104 |
+    | `blackman_harris(127)` | Three or four cosine terms | 5.96 | 81 |
+    | `cosine_modulated(127, 10)` | A pseudo-QMF bank's lowpass | 12.47 | 102 |
 
     Args:
         n_fft: The size of a frame's FFT.

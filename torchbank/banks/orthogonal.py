@@ -33,14 +33,19 @@ class OrthogonalBank(Bank, OnEdges):
     Analysis takes a DCT-IV of the whole signal, rotates the pairs of bins that mirror each other
     about each edge, and takes a DCT-IV of each band's own bins: local cosines, or Meyer wavelet
     packets, along frequency. The angle falls from 45 degrees at an edge to 0 at the end of its
-    transition, as the running sum of a Chebyshev window. Every step is orthogonal for any angles,
+    transition, as the running sum of a Chebyshev window. Every stage is orthogonal for any angles,
     so energy is preserved and `inverse` is the transpose. Neighbouring bands alias into each
-    other; only unchanged bands cancel that.
+    other; only unchanged bands cancel that. A gain, mask or quantiser spoils it in proportion.
+
+    The bank takes the whole signal: it neither streams nor exports to ONNX. The signal is in effect
+    mirrored at its padded ends, which spreads a tone into other bands there. A band rings for
+    longer by the ratio of its width to that of a narrower neighbour.
 
     A band's lower edge moves to 0 Hz, and none is inverted in frequency. A tone of amplitude 1 at
     its centre has an amplitude of `sqrt(hop)`. A band `w` cells of the grid wide has the hop
     `block / w`, which may be a `Fraction`. Its sample `m` falls at `(m + 0.5) * hop`, counted from
-    half a sample before the signal's first. Masks must be real.
+    half a sample before the signal's first. Neighbours of equal width form a group. Masks must be
+    real.
 
     The padded length sets the sizes of the FFTs. One with a prime factor above 47 is slow, and runs
     in float64 to keep the round trip exact, as does a graph traced for a dynamic length. Crops of

@@ -296,8 +296,8 @@ def gammatone(
             f"{len(hz):,} centers with n_fft = {n_fft:,} make more than {_MOST_NUMBERS:,} numbers; "
             "lower either"
         )
-    hz, steps = hz[:, None], np.arange(n_fft, dtype=float)
-    angle = steps * (np.pi / top)
-    envelope = steps ** (order - 1) * np.exp(-1.019 * 24.7 * (1 + 0.00437 * hz) * angle)
+    hz, time = hz[:, None], np.arange(n_fft, dtype=float)
+    angle = time * (np.pi / top)
+    envelope = time ** (order - 1) * np.exp(-1.019 * 24.7 * (1 + 0.00437 * hz) * angle)
     taps = envelope / envelope.sum(-1, keepdims=True) * np.exp(1j * hz * angle)
     return torch.from_numpy(np.fft.fft(taps))
