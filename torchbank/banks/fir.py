@@ -119,6 +119,8 @@ class FIRBank(FilteringBank):
         least = max((8 if learns else 16) * margin, 2048)
         block = max_hop * power_of_two(round_up(least, max_hop) // max_hop)
         self._geometry = Geometry(max_hop, margin, 0, margin, block=block)
+        ringing = round_up(max(4 * margin, 2048), max_hop)  # That of `1 / sum |H|^2`.
+        self._dual_geometry = Geometry(max_hop, margin, margin, ringing)
         self._lookahead = max(g.reach(design.spread) + max_hop - g.hop for g in groups)
         counts, hops = tuple(g.bands for g in groups), tuple((g.hop, 1) for g in groups)
         rate, lengths = design.arguments["sample_rate"], design.arguments["lengths"]
