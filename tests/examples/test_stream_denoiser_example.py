@@ -20,9 +20,12 @@ def example(monkeypatch):
 def test_from_training_to_a_clean_file_without_torch(example, tmp_path, capsys):
     out = tmp_path / "out"
     example.main(["--quick", str(out)])
-    gain, agreement = map(float, re.findall(r": (\S+) dB", capsys.readouterr().out))
-    assert gain > 3
-    assert agreement > 90
+    found = list(map(float, re.findall(r": (\S+) dB", capsys.readouterr().out)))
+    gain, agreement, stft_gain, stft_agreement = found
+    assert min(gain, stft_gain) > 3
+    assert agreement > 25 + 10  # What a step promises at this bank's stopband.
+    assert stft_agreement > 90
+    out /= "20ms"
 
     script = (
         "import runpy, sys; sys.modules['torch'] = None; del sys.argv[0]\n"
