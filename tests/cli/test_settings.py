@@ -139,6 +139,9 @@ def test_a_file_of_gains_may_bring_its_edges(name, content, noise, run, refusal)
         ("g.csv", "Frequenz,Gain\n125,2\n", "line 1: 'Frequenz' is not a known name"),
         ("g.csv", "band,gain\n0,2\n2,1\n", "line 3: the bands are not numbered in a row"),
         ("g.json", '[{"f": 125, "db": 1}, {"f": 250}]', r"\[1\]: an empty value"),
+        ("g.json", '[{"f": 125, "left": {"db": 1}, "right": {"db": 2}}]', "both mean 'gain'"),
+        ("g.json", '{"gains": [NaN]}', "'NaN' is not a gain"),
+        ("g.json", '{"f": ["1.000"], "gains": [1.5]}', "could be 1000 Hz or 1 Hz"),
         ("g.toml", "f = [125, 250]\ngains = [1]", "2 frequencies and 1 gain"),
     ],
 )
@@ -154,6 +157,11 @@ def test_faults_are_placed(name, content, message):
 )
 def test_thousands_separators_are_read_where_only_they_ascend(content):
     assert values(tables.read_edges(saved("e.csv", content))) == [920, 1080, 1270]
+
+
+def test_a_number_in_json_is_never_ambiguous():
+    edges = tables.read_edges(saved("e.json", "[1e-7, 31.125, 62.125, 1e3]"))
+    assert values(edges) == [1e-7, 31.125, 62.125, 1000]
 
 
 def test_unknown_numbers_beside_gains_are_not_dropped_silently(noise, attempt):

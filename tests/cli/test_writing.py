@@ -257,6 +257,7 @@ def test_a_signal_keeps_the_earlier_file(moment, noise, refusal, monkeypatch):
 
 
 @posix
+@pytest.mark.sweep
 def test_a_terminal_shows_progress_and_ctrl_c_leaves_nothing():
     import pty
     import termios

@@ -36,8 +36,9 @@ _SETTINGS |= {"delay", "on", "enabled", "active", "bypass", "mute", "muted", "so
 _MOST_BYTES = 1 << 24
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 # Invisible characters, and the code fence that text copied from a page may still have.
-_NOT_CONTENT = re.compile(r"(?m)[\ufeff\u200b-\u200f\u202a-\u202e\u2060\x1a]|^```\w* *$")
+_NOT_CONTENT = re.compile(r"(?m)^\ufeff?```\w* *$|[\ufeff\u200b-\u200f\u202a-\u202e\u2060\x1a]")
 _BETWEEN_WORDS = re.compile(r"\s+(?!\s|[(\[]?(?:k|khz|hz|db)\b)", re.IGNORECASE)
+_UNITS = re.compile(r"(\W*(k?hz|db)\b)+\W*", re.IGNORECASE)
 # A number, or what stands in the place of one that is missing.
 _LIKE_DATA = re.compile(r"[^\w#/]*(\d|(inf|mute|nan|n/a)\b|#(n/a|[a-z/0]+[!?]))", re.IGNORECASE)
 
@@ -52,8 +53,7 @@ def read_text(path: Path) -> str:
     text = data.decode(encoding, "replace").rstrip("\0") if encoding else "\0"
     if "\0" in text or len(data) > _MOST_BYTES:
         raise ValueError(f"{path} is not a small text file; if it is a workbook, save it as CSV")
-    text = re.sub(r"\r*\n|\r", "\n", text)
-    return _NOT_CONTENT.sub("", text.replace("\xa0", " ").lstrip("\ufeff"))
+    return _NOT_CONTENT.sub("", re.sub(r"\r*\n|\r", "\n", text).replace("\xa0", " "))
 
 
 def read_columns(path: Path, wanted: str) -> Columns:
@@ -71,16 +71,16 @@ def read_columns(path: Path, wanted: str) -> Columns:
         fault = f' is not valid TOML: {error}; values such as "1k" or "1,5" need quotes'
     except KeyError as error:
         fault = f": {error} is given twice; remove one"
-    except (RecursionError, OverflowError):
-        fault = " is too deeply nested, or has too long a number"
+    except RecursionError:
+        fault = " is too deeply nested"
     raise ValueError(f"{path}{fault}")
 
 
-def _words(name: object) -> set[str]:
-    return set(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", str(name)).lower()))
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()))
 
 
-def _role(name: object) -> str | None:
+def _role(name: str) -> str | None:
     """The role of a name made wholly of known words.
 
     Examples:
@@ -91,7 +91,7 @@ def _role(name: object) -> str | None:
     return next((role for role, own in _ROLES.items() if words & own and words <= _KNOWN), None)
 
 
-def _unusable(name: object) -> str | None:
+def _unusable(name: str) -> str | None:
     """The role of a name such as `Q` or `Filter type`, whose column must not be passed over."""
     words = _words(name) - _KNOWN - {"filter", "factor", "value", "oct", "octave", "octaves", "ms"}
     roles = {"width": _WIDTHS, "setting": _SETTINGS}
@@ -103,18 +103,14 @@ def _by_role(named: Iterable[_Row]) -> Columns:
     columns: Columns = {}
     for name, *cells in named:
         if (role := _role(name.text)) is None:
-            texts, role = [str(c.text) for c in cells if c.text != ""], _unusable(name.text)
+            texts, role = [cell.text for cell in cells if cell.text], _unusable(name.text)
             if texts and (role or all(map(is_number, texts))):
                 columns.setdefault(role or "unknown", []).append(name)
         elif role in columns:
-            raise ValueError(
-                f"{name.place}: two names here both mean {role!r}; remove or rename one"
-            )
+            raise ValueError(f"{name.place}: two names here both mean {role!r}; remove one")
         else:
             scale = 1e3 if "khz" in _words(name.text) else name.scale
-            columns[role] = [
-                cell._replace(scale=1.0 if role == "gain" else scale) for cell in cells
-            ]
+            columns[role] = cells if role == "gain" else [c._replace(scale=scale) for c in cells]
     return columns
 
 
@@ -206,18 +202,16 @@ def _table(lines: list[tuple[str, str]], source: str, wanted: str) -> Columns:
 
 
 def _has_number(row: _Row) -> bool:
-    return any(is_number(str(cell.text)) for cell in row)
+    return any(is_number(cell.text) for cell in row)
 
 
 def _under_names(rows: list[_Row], least: int) -> list[_Row]:
     """The columns under the first row of `least` names or more that has numbers under it."""
-    texts = [[str(cell.text) for cell in row] for row in rows]
+    texts = [[cell.text for cell in row] for row in rows]
     for i, header in enumerate(rows[:-1]):
         if len(header) < least or not any(map(_role, texts[i])) or _has_number(header):
             continue
-        units = texts[i + 1] * bool(
-            re.fullmatch(r"(?i)(\W*(k?hz|db)\b)+\W*", " ".join(texts[i + 1]))
-        )
+        units = texts[i + 1] if _UNITS.fullmatch(" ".join(texts[i + 1])) else []
         below = range(i + 1 + bool(units), len(rows))
         # A title can be made of known words too, but then the real names are under it.
         telling = (rows[j] for j in below if _has_number(rows[j]) or any(map(_role, texts[j])))
@@ -268,20 +262,21 @@ def _cells(values: Any, place: str) -> _Row:
 
 
 def _cell(value: Any, place: str) -> Cell:
-    if type(value) in (int, float):
-        return Cell(float(value), place)
-    return Cell(value if isinstance(value, str) else json.dumps(value, default=str), place)
+    # A number's point says nothing of the decimal mark in strings, so 1.125 becomes 1125e-3.
+    text = re.sub(r"\.(\d+)$", lambda m: f"{m[1]}e-{len(m[1])}", json.dumps(value, default=str))
+    return Cell(value if isinstance(value, str) else text, place)
 
 
 def _document(data: Any, place: str, wanted: str, *, top: bool = False) -> Iterator[_Row]:
     """The columns of lists, of named lists, of records, or of a map from frequency to gain."""
     if isinstance(data, list) and all(isinstance(item, dict) for item in data):
-        places = [f"{place}[{i}]" for i in range(len(data))]
-        found = map(_document, data, places, itertools.repeat(wanted))
-        records = [{row[0].text: row for row in rows} for rows in found]
-        for name in {text: row[0] for record in records for text, row in record.items()}.values():
-            each = zip(records, places, strict=True)
-            yield [name, *(c for r, at in each for c in r.get(name.text, [name, Cell("", at)])[1:])]
+        records = [list(_document(item, f"{place}[{i}]", wanted)) for i, item in enumerate(data)]
+        for text, name in {row[0].text: row[0] for rows in records for row in rows}.items():
+            own = [[row[1:] for row in rows if row[0].text == text] for rows in records]
+            # A name that a record has twice makes two columns, and one that it lacks a gap.
+            for parts in itertools.zip_longest(*own):
+                gaps = (part or [Cell("", f"{place}[{i}]")] for i, part in enumerate(parts))
+                yield [name, *itertools.chain(*gaps)]
     elif isinstance(data, list):
         if rows := [row for i, item in enumerate(data) if (row := _cells(item, f"{place}[{i}]"))]:
             yield from _unnamed(rows, wanted, paired=len(rows[0]) == 2)
@@ -291,18 +286,15 @@ def _document(data: Any, place: str, wanted: str, *, top: bool = False) -> Itera
             pairs = [[Cell(key, at[key]), _cell(data[key], at[key])] for key in data]
             yield from _unnamed(pairs, "gain", paired=True)
             return
-        if (unit := data.get("unit", data.get("units")) or "Hz") and not _role(unit):
+        if (unit := data.get("unit", data.get("units")) or "Hz") and not _role(str(unit)):
             raise ValueError(f"{place}: the unit {unit!r} is unknown; use Hz, kHz or dB")
         for key, value in data.items():
             kinds = set(map(type, value if isinstance(value, list) else [value]))
             scale = 1e3 if "khz" in f"{key} {unit}".lower() else 1.0
+            several = isinstance(value, list) or place.endswith("]")
             if dict in kinds or (list in kinds and _role(key)):
                 for name, *cells in _document(value, at[key], wanted):
                     yield [name._replace(scale=max(scale, name.scale)), *cells]
-            # Other single values describe the file and not a band, as does "type": "graphic".
-            elif (
-                _role(key)
-                or (_unusable(key) and not (top and isinstance(value, str)))
-                or (place.endswith("]") or isinstance(value, list))
-            ):
+            # A word at the top, as in "type": "graphic", describes the file and not a band.
+            elif _role(key) or several or (_unusable(key) and not (top and isinstance(value, str))):
                 yield [Cell(key, at[key], scale), *_cells(value, at[key])]

@@ -135,15 +135,13 @@ def split(args: Namespace) -> None:
         ]
         with drafted(paths, writing.FORMATS, args) as drafts:
             solos = torch.eye(len(bank)).log_()  # 0 dB for one band, and the others muted.
-            writing.write(drafts, _equalized(recording, bank, solos), recording, args.encoding)
+            writing.write(drafts, _equalized(recording, bank, solos), recording, args)
     say(map(str, paths))
     ours = re.compile(re.escape(args.file.stem) + r"_\d+_\d+-\d+Hz\.\w+")
     names = set(os.listdir(os.path.realpath(args.out))) - {path.name for path in paths}
     if stale := set(filter(ours.fullmatch, names)):
-        tell(
-            f"warning: {args.out} also holds {counted(len(stale), 'file')} of an earlier split, "
-            f"such as {min(stale)}; leave those out of the sum"
-        )
+        others = f"{counted(len(stale), 'file')} of an earlier split, such as {min(stale)}"
+        tell(f"warning: {args.out} also holds {others}; leave those out of the sum")
 
 
 def eq(args: Namespace) -> None:
@@ -168,7 +166,7 @@ def eq(args: Namespace) -> None:
         bank = banks.filter_bank(args, recording.sample_rate, edges=given.edges)
         gains = [gain + args.preamp for gain in given.by_band(bank)]
         blocks = _equalized(recording, bank, torch.tensor([gains], dtype=torch.float64))
-        writing.write(drafts, blocks, recording, args.encoding, args.preamp)
+        writing.write(drafts, blocks, recording, args)
     edges = [f"{hz:.1f}" for hz in bank.edges.tolist()]
     rows = [(str(k), edges[k], edges[k + 1], f"{gain:+.2f}") for k, gain in enumerate(gains)]
     say([*aligned(("band", "low Hz", "high Hz", "gain dB"), rows), f"Wrote {args.out}"])
@@ -211,7 +209,7 @@ def analyze(args: Namespace) -> None:
                 f"--interval {args.interval:g} is out of range; use a number of seconds from "
                 f"{1 / rate:.2g}, which is one sample"
             )
-        found = levels.measure(recording, bank, interval, args.weighting, args.steady)
+        found = levels.measure(recording, bank, interval, args)
         name = f"{args.weighting}-weighted: " * bool(args.weighting) + args.file.name
         for draft in drafts:
             if draft.kind in figures.KINDS:

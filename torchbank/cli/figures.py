@@ -55,7 +55,7 @@ def of_bank(kind: str, bank: FilterBank, sub: Subbands | None = None, name: str 
 def of_levels(kind: str, bank: FilterBank, levels: Levels, name: str) -> bytes:
     """Each channel's levels over the whole file, beside their mean power against time."""
     left, right = _axes(2, 3)
-    overall = 10 * np.log10(levels.overall().power[0, :, : len(bank)] + 1e-30)
+    overall = 10 * np.log10(levels.pooled(1).power[0, :, : len(bank)] + 1e-30)
     for channel, level in enumerate(overall, 1):
         left.stairs(level, bank.edges.numpy(), baseline=None, label=f"channel {channel}")
     if 1 < len(overall) <= 10:
@@ -64,6 +64,6 @@ def of_levels(kind: str, bank: FilterBank, levels: Levels, name: str) -> bytes:
     top = max(overall.max(), -120)
     left.set(ylabel="Level (dB)", ylim=(np.clip(overall.min(), top - 100, top - 20) - 3, top + 3))
     left.grid(alpha=0.3)
-    borders, power = levels.pooled(-(-len(levels.power) // plot._COLUMNS))
+    borders, power = levels.pooled(plot._COLUMNS)
     plot._levels(right, bank, [(borders, slice(0, len(bank)), power.mean(1).T[: len(bank)])])
     return _rendered(kind, {left: "Over the whole file", right: name})

@@ -6,6 +6,7 @@ lost, and steady noise gains near the end just what it lacks there.
 """
 
 import math
+from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -32,15 +33,12 @@ class Levels(NamedTuple):
     borders: np.ndarray
     power: np.ndarray
 
-    def pooled(self, count: int) -> "Levels":
-        """Every `count` intervals as one."""
-        starts = np.arange(0, len(self.power), count)
+    def pooled(self, most: int) -> "Levels":
+        """With neighbouring intervals joined, so that at most `most` are left."""
+        starts = np.arange(0, len(self.power), math.ceil(len(self.power) / most))
         borders = np.append(self.borders[starts], self.borders[-1])
         energy = np.add.reduceat(self.power * np.diff(self.borders)[:, None, None], starts)
         return Levels(borders, energy / np.diff(borders)[:, None, None])
-
-    def overall(self) -> "Levels":
-        return self.pooled(len(self.power))
 
 
 class _Strip(NamedTuple):
@@ -111,25 +109,23 @@ def _offset(samples: np.ndarray) -> np.ndarray:
     return np.take_along_axis(means, quietest[:, None], 1)
 
 
-def measure(
-    recording: Recording, bank: FilterBank, interval: float, weighting: str | None, steady: bool
-) -> Levels:
+def measure(recording: Recording, bank: FilterBank, interval: float, args: Namespace) -> Levels:
     """Read the recording through, and measure intervals of `interval` samples; the last is shorter.
 
-    With `steady`, the times at which a filter reaches past an end are left out.
+    With `--steady`, the times at which a filter reaches past an end are left out.
     """
     rate, max_hop, analysis = recording.sample_rate, max(bank.hops), StreamingAnalysis(bank)
-    taps = _weighting_taps(weighting or "Z", rate)
+    taps = _weighting_taps(args.weighting or "Z", rate)
     # The samples on each side of a time that its power depends on, in whole hops.
     reach = math.ceil((analysis.latency + len(taps) // 2 + max_hop // 2) / max_hop) * max_hop
-    trim, span = reach * steady, min(2 * rate, _BLOCK)
+    trim, span = reach * args.steady, min(2 * rate, _BLOCK)
     head = tail = np.zeros((recording.channels, 0))
 
     def strips(blocks: Iterable[np.ndarray], start: int) -> Iterator[_Strip]:
         """The power of blocks that begin at sample `start`, amid silence."""
         state, done = None, (start := start - len(taps) // 2)
         for block in _convolved(blocks, taps):
-            if weighting:
+            if args.weighting:
                 yield _Strip(slice(len(bank), None), done, 1, 2 * block[:, None] ** 2)
             piece, state = analysis(torch.from_numpy(block).float(), state)
             yield from _band_strips(piece, start)
@@ -150,7 +146,7 @@ def measure(
         yield _offset(tail[:, -span:]).repeat(reach, 1)
 
     # One array: many small ones that outlive the blocks would fragment the heap without bound.
-    energy = np.zeros((0, recording.channels, len(bank) + bool(weighting)))
+    energy = np.zeros((0, recording.channels, len(bank) + bool(args.weighting)))
     most = _MOST_LEVELS // (recording.channels * len(bank))
     for strip in strips(continued(), -reach):
         if (length := max(recording.expected or 0, recording.length)) / interval > most:
@@ -168,7 +164,7 @@ def measure(
             energy[first:stop, :, strip.bands] += strip.energy(borders)
 
     end = recording.length - trim
-    if steady and end <= trim + 1:
+    if args.steady and end <= trim + 1:
         raise ValueError(
             f"--steady leaves out {trim / rate:.3g} s at each end with these bands, and "
             f"{recording.path} lasts {recording.length / rate:.3g} s; use wider bands or a higher "
@@ -179,13 +175,10 @@ def measure(
     energy = np.add.reduceat(energy, np.r_[0, first + 1 : stop])
     borders = np.r_[trim, np.arange(first + 1, stop) * interval, end]
     widths, start = np.diff(borders)[:, None, None], max(end - reach, 0) // max_hop * max_hop
-    before = strips([head[:, :reach] - _offset(head[:, :span])], 0), 0, (-np.inf, -end)
-    after = (
-        strips([tail[:, start - end :] - _offset(tail[:, -span:])], start),
-        end,
-        (2 * end, np.inf),
-    )
-    for outside, mirror, beyond in () if steady else (before, after):
+    before = strips([head[:, :reach] - _offset(head[:, :span])], 0)
+    after = strips([tail[:, start - end :] - _offset(tail[:, -span:])], start)
+    ends = (before, 0, (-np.inf, -end)), (after, end, (2 * end, np.inf))
+    for outside, mirror, beyond in () if args.steady else ends:
         for strip in outside:
             # What lies beyond the whole recording's mirror image is shared evenly.
             energy[..., strip.bands] += strip.energy(2 * mirror - borders[::-1])[::-1]

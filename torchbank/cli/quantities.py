@@ -6,12 +6,8 @@ import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
-MOST_DB = 120
 _UNITS = {"Hz": {"hz": 1.0, "k": 1e3, "khz": 1e3}, "dB": {"db": 1.0}}
-_EXAMPLES = {
-    "Hz": "a frequency; write it like 250, 31.5 or 1 kHz",
-    "dB": "a gain in dB; write it like 3, -4.5 dB or -inf",
-}
+_LIKE = {"Hz": "a frequency, like 250, 31.5 or 1 kHz", "dB": "a gain, like 3, -4.5 dB or -inf"}
 _NUMBER = re.compile(r"([+-]?) ?([.,]?\d(?:[\d.,' _]*\d)?[.,]?)(e[+-]?\d+)? ?([a-z]*)")
 _SILENCE = re.compile(r"- ?(inf|infinity|\u221e)( ?db)?|mute")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
@@ -21,7 +17,7 @@ _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2019": "
 class Cell(NamedTuple):
     """A value as it stands in a file, and where; `scale` is 1,000 under a heading in kHz."""
 
-    text: str | float
+    text: str
     place: str
     scale: float = 1.0
 
@@ -56,7 +52,7 @@ def _own_mark(digits: str) -> str | None:
 
 def decimal_mark(cells: Iterable[Cell]) -> str | None:
     """The decimal mark of a file, if the numbers that show one agree."""
-    matches = [_NUMBER.fullmatch(_plain(c.text)) for c in cells if isinstance(c.text, str)]
+    matches = [_NUMBER.fullmatch(_plain(c.text)) for c in cells]
     marks = {_own_mark(match[2]) for match in matches if match} - {None}
     return marks.pop() if len(marks) == 1 else None
 
@@ -68,19 +64,17 @@ def parse(cell: Cell, unit: str, mark: str | None = None) -> Quantity:
         >>> [parse(Cell(text, ""), "Hz").value for text in ("1k", "1,5 kHz", "16 000", "1.250,5")]
         [1000.0, 1500.0, 16000.0, 1250.5]
     """
-    value = _value(cell, unit, mark) if isinstance(cell.text, str) else cell.text * cell.scale
-    if value is None or math.isnan(value) or (unit == "Hz" and math.isinf(value)):
+    value = _value(cell, unit, mark)
+    if value is None or (unit == "Hz" and math.isinf(value)):
         shown = "an empty value" if cell.text == "" else f"{cell.text!r:.40}"
-        raise ValueError(f"{cell.place}: {shown} is not {_EXAMPLES[unit]}")
-    if unit == "dB" and value > MOST_DB:
-        raise ValueError(
-            f"{cell.place}: a gain of {value:g} dB is too large; use {MOST_DB} or less"
-        )
+        raise ValueError(f"{cell.place}: {shown} is not {_LIKE[unit]}")
+    if unit == "dB" and value > 120:
+        raise ValueError(f"{cell.place}: a gain of {value:g} dB is too large; use 120 or less")
     return Quantity(value, cell.place)
 
 
 def _value(cell: Cell, unit: str, mark: str | None) -> float | None:
-    text = _plain(str(cell.text))
+    text = _plain(cell.text)
     if _SILENCE.fullmatch(text):
         return -math.inf
     match = _NUMBER.fullmatch(re.sub(r"^(\d+)k(\d+)$", r"\1.\2k", text))

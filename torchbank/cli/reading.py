@@ -90,10 +90,8 @@ def _unreadable(data: mmap, cause: str) -> str:
     head = data[_audio_start(data) : _audio_start(data) + 22]
     bits = (int.from_bytes(head[20:]) >> 4 & 31) + 1
     if _FLAC_START.match(head) and bits not in (8, 16, 24):
-        return (
-            f"is FLAC with {bits}-bit samples, and libsndfile reads only 8, 16 and 24; convert it "
-            "without loss: ffmpeg -i IN.flac -c:a pcm_s32le OUT.wav"
-        )
+        way = "convert it without loss: ffmpeg -i IN.flac -c:a pcm_s32le OUT.wav"
+        return f"is FLAC with {bits}-bit samples, and libsndfile reads only 8, 16 and 24; {way}"
     if data[4:8] == b"ftyp" or data[:4] == b"\x30\x26\xb2\x75":
         kind = "an MP4 file (AAC or ALAC)" if data[4:8] == b"ftyp" else "a Windows Media file"
         return f"is {kind}, which libsndfile cannot read; {_CONVERT}"
@@ -235,12 +233,10 @@ class Recording:
         """
         from tqdm import tqdm
 
-        style = "{l_bar}{bar}| {elapsed}, {remaining} to go" if self.expected else None
+        form = "{l_bar}{bar}| {elapsed}, {remaining} to go" if self.expected else None
         silence, done = np.zeros((self.channels, context)), 0
         held = [silence]
-        with tqdm(
-            total=self.expected, bar_format=style, disable=None, leave=False, delay=0.5
-        ) as bar:
+        with tqdm(total=self.expected, bar_format=form, disable=None, leave=False, delay=1) as bar:
             for piece in self._pieces():
                 held.append(piece)
                 while self.length >= done + size + context:

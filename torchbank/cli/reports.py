@@ -14,7 +14,8 @@ from .levels import Levels
 from .reading import Recording
 from .terminal import aligned, clock, printable
 
-_DIGITS = {"start_s": 3, "end_s": 3, "band": 0, "low_hz": 1, "center_hz": 1, "high_hz": 1}
+_BAND = {"band": 0, "low_hz": 1, "center_hz": 1, "high_hz": 1}
+_DIGITS = {"start_s": 3, "end_s": 3} | _BAND
 _HEADINGS = ("start s", "end s", "band", "low Hz", "centre Hz", "high Hz")
 
 
@@ -42,7 +43,7 @@ def costs(bank: FilterBank) -> Iterator[str]:
 def _records(bank: FilterBank, levels: Levels, timed: bool) -> Iterator[dict[str, Any]]:
     """For each interval its bands, and then its total if there is one."""
     spans = np.c_[bank.edges[:-1], bank.centers, bank.edges[1:]].round(3).tolist()
-    labels = [dict(zip([*_DIGITS][2:], [k, *hz], strict=True)) for k, hz in enumerate(spans)]
+    labels: list[Any] = [dict(zip(_BAND, [k, *hz], strict=True)) for k, hz in enumerate(spans)]
     for i, power in enumerate(levels.power):
         start, end = levels.borders[i : i + 2].round(6).tolist()
         with np.errstate(divide="ignore"):
@@ -74,7 +75,7 @@ def level_lines(
     """As `"csv"`, as `"json"`, or else as a table."""
     timed, channels = args.interval is not None, range(1, recording.channels + 1)
     start, end = levels.borders[[0, -1]].round(6).tolist()
-    levels, names = (levels, [*_DIGITS]) if timed else (levels.overall(), [*_DIGITS][2:])
+    levels, names = (levels, [*_DIGITS]) if timed else (levels.pooled(1), [*_BAND])
     records = _records(bank, levels, timed)
     if style == "csv":
         yield ",".join([*names, *(f"ch{c}_db" for c in channels)])

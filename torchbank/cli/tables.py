@@ -93,7 +93,7 @@ class _Table:
         for mark in ".," if self._mark is None else "":
             with contextlib.suppress(ValueError):
                 fitting += [(mark, [_ascending(self.values(name, mark)) for name in roles])]
-        texts = "".join(str(cell.text) for name in roles for cell in self.columns.get(name, []))
+        texts = "".join(cell.text for name in roles for cell in self.columns.get(name, []))
         if len(fitting) == 1 and fitting[0][0] not in texts:
             self._mark = fitting[0][0]
         if role in self.columns:
@@ -175,10 +175,8 @@ def read_gains(argument: str) -> Gains:
 def _require_in_order(unknown: list[Cell], bands: list[Cell]) -> None:
     """Refuse to take gains in order when other numbers beside them may say where they belong."""
     for name, place, _ in unknown:
-        raise ValueError(
-            f"{place}: {name!r} is not a known name; call it frequency_hz, or remove it"
-        )
-    numbers = [parse(cell, "Hz", ".") for cell in bands if re.match(r"\d", str(cell.text))]
+        raise ValueError(f"{place}: {name!r} is not a known name; remove it, or call it frequency")
+    numbers = [parse(cell, "Hz", ".") for cell in bands if re.match(r"\d", cell.text)]
     for before, number in itertools.pairwise(numbers):
         if number.value != before.value + 1:
             raise ValueError(

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import shutil
+from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -63,8 +64,8 @@ class _Track:
         soundfile, rate, channels = load_soundfile(), source.sample_rate, source.channels
         self.draft, self.peak, self._length, self._sink = draft, 0.0, 0, _Sink(draft)
         self.clipped: int | None = None
-        self._format, subtype = FORMATS[draft.kind]
-        if encoding and not soundfile.check_format(self._format, subtype := ENCODINGS[encoding]):
+        form, subtype = FORMATS[draft.kind]
+        if encoding and not soundfile.check_format(form, subtype := ENCODINGS[encoding]):
             raise ValueError(f"a .{draft.kind} cannot have --encoding {encoding}; leave it out")
         if not encoding and (subtype, source.subtype) == ("FLOAT", "DOUBLE"):
             subtype = "DOUBLE"
@@ -72,22 +73,20 @@ class _Track:
         self._frame = channels * _BYTES[subtype] if draft.kind in ("wav", "aiff") else 0
         self.size = self._frame * (source.expected or 0)
         if draft.kind == "wav" and (source.expected is None or self.size > _MOST_BYTES):
-            self._format = "RF64"
+            form = "RF64"
+        self._format = form
         self._require_fit(self.size)
         self._refusal = f"{draft.path} cannot be written as {channels} channels at {rate} Hz"
         # Past either limit, libsndfile opens the file and then crashes.
         if subtype == "VORBIS" and (rate > 200_000 or channels > 255):
             raise ValueError(f"{self._refusal} (Vorbis takes up to 255 and 200000 Hz); write WAV")
         with self._checked():
-            form = self._format
-            self._sound = soundfile.SoundFile(self._sink, "w", rate, channels, subtype, format=form)
+            self._sound = soundfile.SoundFile(self._sink, "w", rate, channels, subtype, None, form)
 
     def _require_fit(self, size: int) -> None:
-        if (form := self._format) in ("WAV", "AIFF") and size > _MOST_BYTES:
-            other = "FLAC" if form == "WAV" else "WAV or FLAC"
-            raise ValueError(
-                f"{self.draft.path} would pass the 4 GB limit of {form}; write {other}"
-            )
+        if self._format in ("WAV", "AIFF") and size > _MOST_BYTES:
+            limit = f"the 4 GB limit of {self._format}"
+            raise ValueError(f"{self.draft.path} would pass {limit}; write FLAC")
 
     @contextlib.contextmanager
     def _checked(self) -> Iterator[None]:
@@ -130,20 +129,13 @@ class _Track:
 
 
 def write(
-    drafts: list[Draft],
-    blocks: Iterable[np.ndarray],
-    source: Recording,
-    encoding: str | None,
-    preamp: float | None = None,
+    drafts: list[Draft], blocks: Iterable[np.ndarray], source: Recording, args: Namespace
 ) -> None:
-    """Deal out the blocks to the drafts in turn, and refuse the lot if one would clip.
-
-    `preamp` is the present value of the command's `--preamp`, if it has one to recommend.
-    """
+    """Deal out the blocks to the drafts in turn, and refuse the lot if one would clip."""
     with contextlib.ExitStack() as stack:
         tracks = []
         for draft in drafts:
-            tracks.append(_Track(draft, source, encoding))
+            tracks.append(_Track(draft, source, args.encoding))
             stack.push(tracks[-1].close)
         needed, disk = len(tracks) * tracks[0].size, shutil.disk_usage(drafts[0].hidden.parent)
         if disk.total and needed > disk.free:
@@ -153,12 +145,12 @@ def write(
             )
         for track, block in zip(itertools.cycle(tracks), blocks):
             track.append(block)
-        track, over, advice = _loudest(tracks, preamp, headroom=3)
+        track, over, advice = _loudest(tracks, args, headroom=3)
         if track.clipped is not None:
             fault = f"would clip, first at {clock(track.clipped / source.sample_rate)}, and peaks"
             raise ValueError(f"{track.draft.path} {fault} {over:.2f} dB over full scale; {advice}")
     # Now that the encoder's share is in the peak, what is left is how that varies with the level.
-    track, over, advice = _loudest(tracks, preamp, headroom=1)
+    track, over, advice = _loudest(tracks, args, headroom=1)
     if over > 0.005:
         verb, cause = "peaks", "; its floating-point samples keep that, but a player may clip"
         if track.lossy:
@@ -167,14 +159,12 @@ def write(
         tell(f"warning: {track.draft.path} {verb} {over:.2f} dB over full scale{cause}")
 
 
-def _loudest(
-    tracks: list[_Track], preamp: float | None, headroom: int
-) -> tuple[_Track, float, str]:
+def _loudest(tracks: list[_Track], args: Namespace, headroom: int) -> tuple[_Track, float, str]:
     """That track, its dB over full scale, and a way out, with `headroom` for a lossy encoder."""
     track, advice = max(tracks, key=lambda track: track.peak), "write WAV with --encoding float"
     over = 20 * math.log10(max(track.peak, 1))
-    if preamp is not None and over:
-        lower = math.floor(10 * (preamp - over - headroom * track.lossy)) / 10
+    if "preamp" in args and over:
+        lower = math.floor(10 * (args.preamp - over - headroom * track.lossy)) / 10
         room = f", which leaves {headroom} dB of headroom for the encoder" * track.lossy
         advice = f"use --preamp {lower:g}{room}, or {advice}"
     return track, over, advice
