@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchbank as tb
-from tests.fixtures import MODULES, result
+from tests.fixtures import MODULES, result, signal
 from tests.support import ROOT, snr
 
 FOLDERS = sorted((ROOT / "tests" / "fixtures").glob("format-*"))
@@ -31,7 +31,32 @@ def test_checkpoints(folder):
     for name, checkpoint in load(folder, "checkpoints").items():
         module = MODULES[name]()
         module.load_state_dict(checkpoint)
-        assert snr(results[name], result(name, module)) > LEAST_DB.get(name, 90), name
+        if not approximated(folder, name):
+            assert snr(results[name], result(name, module)) > LEAST_DB.get(name, 90), name
+
+
+def approximated(folder, name):
+    """Whether this is a layer of `from_stft` from when that only approximated the STFT."""
+    return folder.name.startswith("format-1") and name.startswith("spectrogram-stft")
+
+
+@pytest.mark.parametrize("kind", ["", "-learned", "-taps"])
+def test_checkpoints_of_the_approximate_stft_bring_their_bands(kind):
+    """Their frames change, unlike those of their pickles: they no longer take that route."""
+    folder, name = FOLDERS[0].with_name("format-1.1"), f"spectrogram-stft{kind}"
+    module, then, stored = MODULES[name](), pickled(folder)[name], load(folder, "results")[name]
+    module.load_state_dict(load(folder, "checkpoints")[name])
+    assert all(
+        torch.equal(*pair) for pair in zip(module.parameters(), then.parameters(), strict=True)
+    )
+    assert snr(list(then.bank(signal())), list(module.bank(signal()))) > 120
+    assert snr(stored, result(name, then.frozen())) > 90
+    if kind:
+        assert 10 * (result(name, module) / stored).log10().abs().median() < 1  # dB
+    else:
+        weights = (1 - (torch.arange(33) / 6 - torch.arange(1, 5)[:, None]).abs()).relu()
+        bins = torch.stft(signal(), 64, 24, window=torch.hann_window(64), return_complex=True)
+        assert snr(weights @ bins.abs(), result(name, module)) > 120
 
 
 @each_folder

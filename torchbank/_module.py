@@ -48,7 +48,7 @@ class Layer(nn.Module):
             if name not in values and name.rpartition("_")[0] not in values:
                 state["_buffers"][name] = None if tensor is None else tensor.detach().clone()
         for name, part in self._modules.items():
-            if name not in state and name != "parametrizations":
+            if name not in state | state["_modules"] and name != "parametrizations":
                 state["_modules"][name] = frozen_copy(part)
         made = kind.__new__(kind)
         made.__setstate__(state)

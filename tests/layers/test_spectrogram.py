@@ -190,15 +190,6 @@ def test_a_pickle_without_antialias_has_none():
     assert snr(plain.bank(x).power(160, antialias=False)[plain.bank.inner], plain(x)) > 100
 
 
-def test_mel_builds_a_subclass_that_takes_no_antialias():
-    class Mine(Spectrogram):
-        def __init__(self, bank, hop_length, *, win_length, compression, floor):
-            super().__init__(bank, hop_length, win_length=win_length, compression=compression)
-
-    x = torch.randn(4000)
-    assert torch.equal(Mine.mel(16_000)(x), Spectrogram.mel(16_000)(x))
-
-
 def test_log_and_db_have_a_fixed_floor():
     x = torch.stack([1e3 * torch.randn(2000), torch.zeros(2000)])
     power = Spectrogram.mel(8000, 10)(x)
@@ -279,7 +270,10 @@ def test_padding_is_ignored(compression, padding, power):
         (lambda layer: Spectrogram(16_000, 160), "bank is a int"),
         (lambda layer: Spectrogram(layer.bank, 80, compression="dB"), "'log' or 'db'"),
         (lambda layer: Spectrogram(layer.bank, 80, compression=tb.PCEN(3)), r"PCEN\(10\)"),
-        (lambda layer: Spectrogram.mel(8000, 10, center=False), "always centred"),
+        (
+            lambda layer: Spectrogram.mel(8000, 10, center=False),
+            "center = False.*use MelSpectrogram",
+        ),
         (
             lambda layer: Spectrogram.mel(8000, 10, boundary="circular")(torch.zeros(1, 9), [5]),
             "boundary='zeros'",
@@ -291,6 +285,7 @@ def test_bad_arguments_are_refused(call, message):
         call(Spectrogram.mel(8000, 10))
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore")
 def test_jit_trace_holds_for_the_traced_length():
     layer, x = Spectrogram.mel(8000, 10, onesided=None), torch.randn(2, 2, 3000)

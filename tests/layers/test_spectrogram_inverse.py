@@ -17,6 +17,7 @@ def voice(length=4000):
     return sum(torch.sin(k * phase) / k for k in range(1, 15)) + 0.03 * torch.randn(length)
 
 
+@pytest.mark.sweep
 @needs_data
 def test_in_the_mean_it_beats_inverse_mel_scale_and_griffin_lim_on_speech():
     clips = [recording(file, 4)[0] for file in sorted(DATA.glob("speech/test/*.flac"))]

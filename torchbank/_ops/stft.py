@@ -1,23 +1,21 @@
 """The short-time Fourier transform of the exact front ends: padding, frames and their spectra."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import conv1d, pad
 
 from . import fft
-from .magnitude import squared
 from .modes import eager, exporting, matmul, readable, recorded, tracing, transforming
 from .segments import reflected
 from .signals import count_rows
 
-Reader = Callable[[Tensor], Tensor]
-"""From padded samples to the features of each whole frame in them."""
+Map = Callable[[Tensor], Tensor]
 
-_CACHED_SAMPLES = 1 << 18
+_CACHED_SAMPLES = 1 << 19
 """The frames of a block hold so many samples on a CPU, and so stay in its cache."""
 _DEVICE_SAMPLES = 1 << 27
 _MOST_DFT = 1 << 22
@@ -65,16 +63,18 @@ class Cut(NamedTuple):
     def read(self, x: Tensor, start: int, stop: int) -> Tensor:
         """Samples `start` to `stop` of `x`, and of its padding where they lie outside it."""
         length, inside = x.shape[-1], x[..., max(start, 0) : max(stop, 0)]
-        if not (most := max(-start, stop - length, 0)):
+        if not any(ends := (max(-start, 0), max(stop - length, 0))):
             return inside
-        if self.mode == "reflect" and not self.zeros and most < inside.shape[-1]:
-            return reflected(inside, most).narrow(-1, most + min(start, 0), stop - start)
+        if not self.zeros and max(ends) < inside.shape[-1]:
+            if self.mode == "reflect":
+                most = max(ends)
+                return reflected(inside, most).narrow(-1, most - ends[0], stop - start)
+            if self.mode == "constant":
+                return pad(inside, ends)
         first, last = min(max(start, 0), stop), min(max(start, length), stop)
         return torch.cat([self._at(x, start, first), inside, self._at(x, last, stop)], -1)
 
     def _at(self, x: Tensor, start: int, stop: int, counts: Tensor | None = None) -> Tensor:
-        if self.mode == "constant" and counts is None:
-            return x.new_zeros(*x.shape[:-1], stop - start)
         places = torch.arange(stop - start, device=x.device) + (start + self.zeros)
         own = places.new_full((), x.shape[-1]) if counts is None else counts
         places = folded(places, own + 2 * self.zeros, self.mode) - self.zeros
@@ -106,61 +106,62 @@ def centred_cut(n_fft: int, win_length: int, hop: int, margin: int, mode: str, z
     return Cut(win_length, hop, before, after, mode, zeros)
 
 
-def spectrum(frames: Tensor, n_fft: int, power: float) -> Tensor:
-    """`abs(rfft(frames, n_fft)) ** power`, with a gradient of 0 at silence."""
-    size, bins = frames.shape[-1], n_fft // 2 + 1
-    if exporting() and torch.onnx.is_in_onnx_export() and size * n_fft <= _MOST_DFT:
-        # onnxruntime's own DFT is several times slower than this product.
-        angles = np.outer(np.arange(size), np.arange(bins)) % n_fft * (2 * math.pi / n_fft)
-        real, imaginary = (matmul(frames, frames.new_tensor(f(angles))) for f in (np.cos, np.sin))
-        squares = real * real + imaginary * imaginary
+def spectrum(samples: Tensor, cut: Cut, taper: Map, n_fft: int, power: float) -> Tensor:
+    """`(..., frames, bins)`: `abs(rfft(taper(frame), n_fft)) ** power`, for a linear `taper`."""
+    if exporting() and torch.onnx.is_in_onnx_export() and cut.size * n_fft <= _MOST_DFT:
+        # onnxruntime's own DFT is several times slower. It makes these kernels as it loads.
+        dft = np.fft.rfft(np.eye(cut.size), n_fft)
+        tapered = taper(torch.eye(cut.size, dtype=samples.dtype, device=samples.device))
+        kernels = matmul(tapered, samples.new_tensor(np.hstack([dft.real, dft.imag])))
+        parts = conv1d(samples.reshape(-1, 1, samples.shape[-1]), kernels.T[:, None], None, cut.hop)
+        squares = torch.add(*(parts * parts).chunk(2, 1))
+        squares = squares.view(*samples.shape[:-1], *squares.shape[1:]).mT
     else:
-        squares = squared(fft.rfft(frames, n_fft))
+        bins = fft.rfft(taper(samples.unfold(-1, cut.size, cut.hop)), n_fft)
+        if power == 1 and not (recorded(bins) or transforming() or tracing()):
+            return bins.abs()
+        parts = torch.view_as_real(bins)
+        squares = torch.add(*(parts * parts).unbind(-1))
     if power == 2:
         return squares
-    if not recorded(squares) and not transforming():
-        return squares ** (power / 2)
-    silent = squares < torch.finfo(squares.dtype).tiny
+    silent = squares < torch.finfo(squares.dtype).tiny  # The gradient there is 0, not infinite.
     return (squares.masked_fill(silent, 1) ** (power / 2)).masked_fill(silent, 0)
 
 
-def zero_frames_past(values: Tensor, counts: Tensor, axis: int) -> Tensor:
-    """`values` with zeros from frame `counts`, `(..., 1)`, onward; frames are on `axis`."""
-    own = torch.arange(values.shape[axis], device=values.device) < counts
-    return torch.where(own.unsqueeze(-3 - axis), values, 0)
+def zero_frames_past(values: Tensor, counts: Tensor) -> Tensor:
+    """`(..., frames, bands)` with zeros from frame `counts`, `(..., 1)`, onward."""
+    own = torch.arange(values.shape[-2], device=values.device) < counts
+    return torch.where(own.unsqueeze(-1), values, 0)
 
 
-def framed(
-    read: Reader, x: Tensor, cut: Cut, counts: Tensor | None, shape: tuple[int, int], learns: bool
-) -> Tensor:
-    """All frames of `x`, with zeros past those of a clip's own `counts`.
+def framed(read: Map, x: Tensor, cut: Cut, counts: Tensor | None, bands: int, *used: Any) -> Tensor:
+    """`(..., frames, bands)`: all frames of `x`, with zeros past those of a clip's own `counts`.
 
     Without gradients they are taken in blocks, so that memory stays level. A CPU then also leaves
     out each clip's padding.
 
     Args:
-        read: What to make of the frames.
+        read: From padded samples to the features of each whole frame in them.
         x: `(..., time)`.
-        cut: Where they lie.
+        cut: Where the frames lie.
         counts: `(..., 1)`: each clip's samples.
-        shape: The last two axes of what `read` gives, with -1 for that of the frames.
-        learns: Whether `read` depends on something that needs a gradient.
+        bands: The features of a frame.
+        used: The tensors that `read` depends on.
     """
-    length, rows, axis = x.shape[-1], count_rows(x.shape[:-1]), -1 if shape[1] < 0 else -2
+    length, rows = x.shape[-1], count_rows(x.shape[:-1])
     count, most = cut.count(length), (_CACHED_SAMPLES if x.is_cpu else _DEVICE_SAMPLES) // cut.size
-    plain = learns or recorded(x) or not eager(x)
+    plain = not eager(x, *used) or recorded(x, *used)
     if plain or (rows * count <= most if counts is None else not readable(counts)):
-        values = read(cut.padded(x, counts)).narrow(axis, 0, count)
-        return values if counts is None else zero_frames_past(values, cut.count(counts), axis)
-    shape = (shape[0], count) if axis == -1 else (count, shape[1])
+        values = read(cut.padded(x, counts)).narrow(-2, 0, count)
+        return values if counts is None else zero_frames_past(values, cut.count(counts))
     together = max(most // count, 1) if counts is None else 1
     ends = [length] * rows if counts is None else counts.expand_as(x[..., :1]).flatten().tolist()
-    clips, result = x.reshape(rows, length), x.new_zeros(rows, *shape)
+    clips, result = x.reshape(rows, length), x.new_zeros(rows, count, bands)
     for row in range(0, rows, together):
-        clip, total = clips[row : row + together, : max(ends[row], 1)], cut.count(ends[row])
-        clip = clip if ends[row] else torch.zeros_like(clip)
+        clip, total = clips[row : row + together, : ends[row]], cut.count(ends[row])
+        clip = clip if ends[row] else x.new_zeros(1, 1)
         for first in range(0, total, most):
             some, start = min(most, total - first), first * cut.hop - cut.lead
-            values = read(cut.read(clip, start, start + (some - 1) * cut.hop + cut.size))
-            result[row : row + together].narrow(axis, first, some).copy_(values)
-    return result.view(*x.shape[:-1], *shape)
+            samples = cut.read(clip, start, start + (some - 1) * cut.hop + cut.size)
+            result[row : row + together, first : first + some] = read(samples)
+    return result.view(*x.shape[:-1], count, bands)

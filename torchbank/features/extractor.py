@@ -1,5 +1,6 @@
 """The feature extractors of pretrained models on Hugging Face, as one differentiable layer."""
 
+import contextlib
 import json
 import math
 import os
@@ -14,10 +15,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .._arguments import checked, flag, known_keys, number, one_of, whole
 from .._ops.magnitude import root
-from .._ops.signals import Lengths, as_lengths, as_signal, as_values, zero_past
-from .._ops.stft import Reader
+from .._ops.modes import exporting, precise
+from .._ops.signals import Lengths, as_signal, as_values, zero_past
+from .._ops.stft import Map
 from .front_end import FrontEnd
-from .mel import Fbank, MelSpectrogram, without_mean
+from .mel import Fbank, MelSpectrogram, clip_lengths, without_mean
 
 _SHARED = {"sampling_rate": 16000, "feature_size": 80, "padding_value": 0.0}
 _SHARED |= {"return_attention_mask": True}
@@ -68,11 +70,6 @@ def _options(config: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
             options[name] = 0.0
         else:
             options[name] = number(name, value, above=0 if name == "std" else -math.inf)
-    if kind == "Parakeet" and options["padding_value"] and config.get("preemphasis", 0) is None:
-        raise ValueError(
-            f"padding_value = {options['padding_value']:g} without preemphasis makes a clip's "
-            "features depend on its batch; use 0"
-        )
     return kind, options
 
 
@@ -84,14 +81,10 @@ def _stored(source: str, name: str) -> dict[str, Any]:
             from huggingface_hub import errors, hf_hub_download
         except ImportError:
             raise ImportError(
-                f"{source!r} is no folder; to fetch it by name, pip install 'torchbank[hub]'"
+                f"{source!r} is no folder; to fetch it, install torchbank[hub]"
             ) from None
-        try:
+        with contextlib.suppress(errors.EntryNotFoundError):
             path = Path(hf_hub_download(source, name))
-        except errors.EntryNotFoundError:
-            return {}
-        except (errors.HFValidationError, errors.RepositoryNotFoundError) as error:
-            raise FileNotFoundError(f"{source!r} is no folder, nor a model on the hub") from error
     try:
         return dict(json.loads(path.read_bytes())) if path.exists() else {}
     except (TypeError, ValueError) as error:
@@ -128,7 +121,8 @@ class FeatureExtractor(FrontEnd):
             mel = {"n_mels": options["feature_size"], "norm": "slaney", "mel_scale": "slaney"}
             mel |= {name: options.get(name) for name in ("n_fft", "win_length", "hop_length")}
             if kind == "Whisper":
-                whole("chunk_length", options["chunk_length"], most=_MOST_SAMPLES // rate)
+                seconds = whole("chunk_length", options["chunk_length"], most=_MOST_SAMPLES // rate)
+                self._chunk = seconds * rate
                 mel |= {"f_max": 8000}
             else:
                 mel |= {"f_max": rate / 2, "pad_mode": "constant", "wkwargs": {"periodic": False}}
@@ -179,11 +173,6 @@ class FeatureExtractor(FrontEnd):
             return "Whisper's floor depends on the peak of the whole clip"
         return None if self._kind == "AST" else f"{self._kind} normalises over the whole clip"
 
-    @property
-    def _chunk(self) -> int:
-        """The samples that Whisper pads a clip to."""
-        return self._options["chunk_length"] * self.sampling_rate
-
     def _count(self, length: Any) -> Any:
         count = self.layer._count(length)
         if self._kind == "Whisper":
@@ -214,10 +203,7 @@ class FeatureExtractor(FrontEnd):
         batch = torch.atleast_2d(as_signal(x)).to(self._like().dtype)
         if batch.dim() > 2:
             raise ValueError(f"x has shape {tuple(batch.shape)}; mix it down to (batch, time)")
-        whole_clips = torch.full((batch.shape[0], 1), batch.shape[1], device=batch.device)
-        counts = (
-            whole_clips if lengths is None else as_lengths(lengths, batch).expand_as(whole_clips)
-        )
+        counts = clip_lengths(lengths, batch).expand(batch.shape[0], 1)
         recipe = getattr(self, f"_{self._kind.lower()}")
         return recipe(batch, counts, None if lengths is None else counts[:, 0])
 
@@ -227,7 +213,7 @@ class FeatureExtractor(FrontEnd):
         if lengths is not None:
             x = torch.where(torch.arange(x.shape[1], device=x.device) < counts, x, fill)
         # Beyond a window of zeros the frames hold no power, and need no FFT.
-        room = chunk if fill or dither else options["n_fft"]
+        room = chunk if fill or dither else options["n_fft"] + options["hop_length"]
         x = pad(x, (0, torch.sym_min(room, chunk - x.shape[1])), value=fill)
         x = x + dither * torch.randn_like(x) if dither else x
         power = self.layer(x, None if lengths is None else (lengths + room).clamp(max=x.shape[1]))
@@ -247,7 +233,9 @@ class FeatureExtractor(FrontEnd):
 
     def _seamlessm4t(self, x: Tensor, counts: Tensor, lengths: Tensor | None) -> dict[str, Tensor]:
         options, counts = self._options, self.layer._count(counts)
-        values, variance = _centred(self.layer(x * 32768, lengths), counts)
+        # transformers works in float64, which shows in faint bands. onnxruntime cannot.
+        samples = 32768 * (x if exporting() else precise(x))
+        values, variance = _centred(self.layer(samples, lengths).to(x.dtype), counts)
         stride, count = options["stride"], values.shape[1]
         count = (count + count % 2) // stride * stride
         values = pad(values / (variance + 1e-7).sqrt(), (0, 0, 0, count - values.shape[1]))
@@ -265,7 +253,7 @@ class FeatureExtractor(FrontEnd):
         own = torch.arange(values.shape[1], device=x.device) < counts
         return {"input_features": values / (root(variance) + 1e-5), "attention_mask": own}
 
-    def _reader(self, like: Tensor) -> Reader:
+    def _reader(self, like: Tensor) -> Map:
         return self.layer._reader(like)
 
     @property
@@ -277,14 +265,7 @@ class FeatureExtractor(FrontEnd):
     def _compressed(self, values: Tensor) -> Tensor:
         return (values - self._scaling[0]) / self._scaling[1]
 
-    def inverse(
-        self,
-        frames: Tensor | Mapping[str, Tensor],
-        length: int,
-        *,
-        n_iter: int = 6,
-        initial: Tensor | None = None,
-    ) -> Tensor:
+    def inverse(self, frames: Tensor | Mapping[str, Tensor], length: int, **options: Any) -> Tensor:
         """As `MelSpectrogram.inverse`, for the first `length` samples of Whisper or AST.
 
         The other kinds normalise each band over the clip, and so refuse.
@@ -301,17 +282,13 @@ class FeatureExtractor(FrontEnd):
                 f"frames has shape {tuple(values.shape)}, too few for length = {length}; pass the "
                 "extractor's features, and at most the samples that it reads"
             )
-        values = values.index_select(
-            axis, torch.arange(count).clamp(max=held - 1).to(values.device)
-        )
+        index = torch.arange(count, device=values.device).clamp(max=held - 1)
+        values = values.index_select(axis, index)
         if self._kind == "Whisper":
             values = 10 ** (4 * values - 4)
         else:
             values = values * self._scaling[1] + self._scaling[0]
-        return self.layer.inverse(values, length, n_iter=n_iter, initial=initial)
-
-    def extra_repr(self) -> str:
-        return f"{self._kind} at {self.sampling_rate} Hz"
+        return self.layer.inverse(values, length, **options)
 
 
 def _centred(values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,6 @@
 """What all front ends with frames of band power share, and the core of the exact ones."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,11 +8,14 @@ from torch import Tensor
 
 from .._arguments import argument
 from .._module import DesignedModule
-from .._ops.modes import matmul, recorded
+from .._ops.modes import matmul
 from .._ops.recovery import recovered, starting_signal
 from .._ops.signals import Lengths, as_lengths, as_signal, as_values, sample_counts
-from .._ops.stft import Cut, Reader, framed, spectrum
+from .._ops.stft import Cut, Map, framed, spectrum
 from ..filters.stft import MatchingBank, STFTFilters
+
+Tables = tuple[Tensor, Tensor]
+"""The window, and the present matrix from bins to bands."""
 
 
 class FrontEnd(DesignedModule):
@@ -24,6 +26,7 @@ class FrontEnd(DesignedModule):
 
     bank: Any
     n_bands: int
+    n_fft: int
     power: float
     _cut: Cut | None = None
     """Where the frames lie; `None` if they are those of a bank's bands and not an STFT's."""
@@ -31,7 +34,7 @@ class FrontEnd(DesignedModule):
 
     def _start(self, filters: STFTFilters, cut: Cut) -> None:
         self.bank, self._cut, self.n_bands = MatchingBank(filters), cut, len(filters._centers)
-        self.power = filters.power
+        self.n_fft, self.power = filters.n_fft, filters.power
 
     @property
     def _whole_clip(self) -> str | None:
@@ -48,39 +51,46 @@ class FrontEnd(DesignedModule):
         """The number of valid frames for signals of these lengths."""
         return self._count(sample_counts(lengths))
 
-    def _matrix(self, like: Tensor) -> Tensor:
-        if not isinstance(self.bank, MatchingBank):
+    def _tables(self, like: Tensor) -> Tables:
+        if not isinstance(bank := self.bank, MatchingBank):
             raise ValueError(
                 "bank is not the one that this layer was made with; to stop its learning use "
                 "layer.frozen(), and for another bank BandSpectrogram(bank, hop_length)"
             )
-        return self.bank.filters(like)
+        return bank.filters(like)
 
-    def _windowed(self, frames: Tensor) -> Tensor:
-        return frames * self.bank.filters._constant("window", frames.device, frames.dtype)
+    def _baked(self, values: dict[str, Tensor]) -> dict[str, Any]:
+        # The bank's own `frozen` would keep its filters and lose the matrix.
+        if self._cut is None or not isinstance(bank := self._modules.get("bank"), MatchingBank):
+            return {}
+        return {"_modules": {"bank": MatchingBank(bank.filters.frozen())}}
 
-    def _spectrum(self, windowed: Tensor) -> Tensor:
-        return spectrum(windowed, self.bank.filters.n_fft, self.power)
+    def _tapered(self, window: Tensor, frames: Tensor) -> Tensor:
+        return frames * window
 
-    def _features(self, matrix: Tensor, samples: Tensor) -> Tensor:
-        assert self._cut is not None
-        frames = samples.unfold(-1, self._cut.size, self._cut.hop)
-        return matmul(matrix, self._spectrum(self._windowed(frames)).mT)
+    def _sums(self, tables: Tables, cut: Cut, samples: Tensor) -> Tensor:
+        """`(..., frames, bands)`: the weighted sums of bins, for each whole frame of `samples`."""
+        taper = functools.partial(self._tapered, tables[0])
+        return matmul(spectrum(samples, cut, taper, self.n_fft, self.power), tables[1])
 
-    def _reader(self, like: Tensor) -> Reader:
+    def _features(self, tables: Tables, cut: Cut, samples: Tensor) -> Tensor:
+        return self._sums(tables, cut, samples)
+
+    def _reader(self, like: Tensor) -> Map:
         """From padded samples like these to their frames, with the present parameters."""
-        return functools.partial(self._features, self._matrix(like))
+        tables, cut = self._tables(like), self._cut
+        assert cut is not None
+        return lambda samples: self._features(tables, cut, samples).transpose(-2, self._time_axis)
 
     def _compressed(self, values: Tensor) -> Tensor:
         return values
 
     def _framed(self, x: Tensor, lengths: Lengths | None) -> Tensor:
+        """`(..., frames, bands)` from a checked signal."""
         assert self._cut is not None
-        x = as_signal(x)
-        counts = None if lengths is None else as_lengths(lengths, x)
-        shape = (self.n_bands, -1) if self._time_axis == -1 else (-1, self.n_bands)
-        learns = recorded(*self.bank.parameters())
-        return framed(self._reader(x), x, self._cut, counts, shape, learns)
+        tables, counts = self._tables(x), None if lengths is None else as_lengths(lengths, x)
+        read = functools.partial(self._features, tables, self._cut)
+        return framed(read, x, self._cut, counts, self.n_bands, *tables)
 
     def inverse(
         self, frames: Tensor, length: int, *, n_iter: int = 6, initial: Tensor | None = None
@@ -142,11 +152,12 @@ class FrontEnd(DesignedModule):
             )
         return frames.clamp(min=0) ** (2 / self.power)
 
-    def _held_power(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+    def _held_power(self, like: Tensor) -> Map:
         """What `_expanded` gives for a signal, with the present parameters as constants."""
-        assert self._cut is not None
-        read, cut = self._reader(as_signal(like, name="initial")), self._cut
-        return lambda x: self._squares(read(cut.padded(x)))
+        tables, cut = self._tables(as_signal(like, name="initial")), self._cut
+        assert cut is not None
+        exponent, least = 2 / self.power, 1e-20 * (self.power != 2)
+        return lambda x: self._sums(tables, cut, cut.padded(x)).mT.clamp(min=least) ** exponent
 
-    def _squares(self, values: Tensor) -> Tensor:
-        return values if self.power == 2 else values.clamp(min=1e-20) ** (2 / self.power)
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._describe().items())

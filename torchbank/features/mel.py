@@ -10,12 +10,11 @@ from torch import Tensor
 
 from .._arguments import checked, finite_array, flag, one_of, whole
 from .._ops.fft import power_of_two
-from .._ops.modes import matmul
 from .._ops.signals import Lengths, as_lengths, as_signal
-from .._ops.stft import Cut, centred_cut, zero_frames_past
+from .._ops.stft import Cut, Map, centred_cut, zero_frames_past
 from ..design.scales import SCALES
 from ..filters.stft import STFTFilters
-from .front_end import FrontEnd
+from .front_end import FrontEnd, Tables
 
 MOST_FFT, MOST_WEIGHTS = 1 << 16, 1 << 24
 _EPSILON = torch.finfo(torch.float32).eps
@@ -149,7 +148,7 @@ class MelSpectrogram(FrontEnd):
         With `lengths`, one for each clip of a padded batch, a clip's first `frames(lengths)` frames
         are those it gives alone, and the rest are zeros.
         """
-        return self._framed(waveform, lengths)
+        return self._framed(as_signal(waveform, name="waveform"), lengths).mT
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         weights, window = self.bank.filters.arrays()
@@ -172,9 +171,6 @@ class MelSpectrogram(FrontEnd):
                 moves = key.rpartition(".")[2] in STFTFilters._trained
                 state_dict.setdefault(key, theirs.new_zeros(value.shape) if moves else value)
         super()._load_from_state_dict(state_dict, prefix, *rest)
-
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._describe().items())
 
 
 class Fbank(FrontEnd):
@@ -269,7 +265,6 @@ class Fbank(FrontEnd):
         filters = STFTFilters(weights, window, n_fft, sample_frequency, 1 + use_power, learnable)
         self._start(filters, Cut(size, hop, *ends, "symmetric"))
         self.n_bands += use_energy
-        self._build()
 
     def _describe(self) -> dict[str, Any]:
         return self._options
@@ -284,14 +279,15 @@ class Fbank(FrontEnd):
         return count
 
     def _window(self, size: int) -> np.ndarray:
-        turn, constant = np.linspace(0, 2 * math.pi, size), self._options["blackman_coeff"]
+        turn = 2 * math.pi / (size - 1) * torch.arange(size, dtype=self._rounding)
+        hann, constant = 0.5 - 0.5 * turn.cos(), self._options["blackman_coeff"]
         return {
-            "povey": np.hanning(size) ** 0.85,
-            "hanning": np.hanning(size),
-            "hamming": np.hamming(size),
-            "rectangular": np.ones(size),
-            "blackman": constant - 0.5 * np.cos(turn) + (0.5 - constant) * np.cos(2 * turn),
-        }[self._options["window_type"]]
+            "povey": hann**0.85,
+            "hanning": hann,
+            "hamming": 0.54 - 0.46 * turn.cos(),
+            "rectangular": hann**0,
+            "blackman": constant - 0.5 * turn.cos() + (0.5 - constant) * (2 * turn).cos(),
+        }[self._options["window_type"]].numpy()
 
     def _weights(self, n_fft: int) -> np.ndarray:
         """Triangles on Kaldi's mel scale, which leave out the bin at Nyquist."""
@@ -322,11 +318,6 @@ class Fbank(FrontEnd):
         bins = _kaldi_mel(rate / n_fft * torch.arange((n_fft + 1) // 2, dtype=self._rounding))
         return np.pad(_triangles("num_mel_bins", bins, corners), [(0, 1 - n_fft % 2), (0, 0)])
 
-    def _derive(self) -> dict[str, np.ndarray]:
-        turns = np.exp(2j * np.pi * np.array(self.bank.filters._centers))
-        gains = np.abs(1 - self._options["preemphasis_coefficient"] * turns) ** 2
-        return {"emphasis": gains.clip(1e-4)[:, None]}
-
     @property
     def _whole_clip(self) -> str | None:
         reasons = {
@@ -353,38 +344,40 @@ class Fbank(FrontEnd):
         if not self._options["subtract_mean"] and not self._options["min_duration"]:
             return values
         values = values.narrow(-2, 0, self._count(x.shape[-1]))
-        whole_clips = torch.full((1,), x.shape[-1], device=x.device)
-        counts = self._count(whole_clips if lengths is None else as_lengths(lengths, x))
-        if self._options["subtract_mean"]:
-            return without_mean(values, counts)
-        return zero_frames_past(values, counts, -2)
+        finish = without_mean if self._options["subtract_mean"] else zero_frames_past
+        return finish(values, self._count(clip_lengths(lengths, x)))
 
-    def _conditioned(self, samples: Tensor, dither: float) -> tuple[Tensor, Tensor]:
-        """The frames before pre-emphasis, and after it and the window."""
-        raw = samples.unfold(-1, self._cut.size, self._cut.hop)
-        if dither:
-            raw = raw + dither * torch.randn(raw.shape, dtype=raw.dtype, device=raw.device)
-        if self._options["remove_dc_offset"]:
-            raw = raw - raw.mean(-1, keepdim=True)
-        earlier = torch.cat([raw[..., :1], raw[..., :-1]], -1)
-        emphasised = raw.sub(earlier, alpha=self._options["preemphasis_coefficient"])
-        return raw, self._windowed(emphasised)
+    def _centred(self, frames: Tensor) -> Tensor:
+        return frames - frames.mean(-1, True) if self._options["remove_dc_offset"] else frames
 
-    def _features(self, matrix: Tensor, samples: Tensor) -> Tensor:
-        options = self._options
-        raw, windowed = self._conditioned(samples, options["dither"])
-        values = matmul(self._spectrum(windowed), matrix.T)
+    def _tapered(self, window: Tensor, frames: Tensor) -> Tensor:
+        frames = self._centred(frames)
+        earlier = torch.cat([frames[..., :1], frames[..., :-1]], -1)
+        return earlier.mul_(-self._options["preemphasis_coefficient"]).add_(frames).mul_(window)
+
+    def _features(self, tables: Tables, cut: Cut, samples: Tensor) -> Tensor:
+        options, frames = self._options, samples.unfold(-1, cut.size, cut.hop)
+        if options["dither"]:  # Frames that overlap share no noise, so they are laid end to end.
+            frames = frames + options["dither"] * torch.randn_like(frames)
+            samples, cut = frames.flatten(-2), Cut(cut.size, cut.size)
+        values = self._sums(tables, cut, samples)
         if options["use_log_fbank"]:
             values = values.clamp(min=_EPSILON).log()
         if not options["use_energy"]:
             return values
-        energy = (raw if options["raw_energy"] else windowed).square().sum(-1, keepdim=True)
-        energy = energy.clamp(min=max(options["energy_floor"], _EPSILON)).log()
+        frames = (
+            self._centred(frames) if options["raw_energy"] else self._tapered(tables[0], frames)
+        )
+        energy = (
+            frames.square().sum(-1, True).clamp(min=max(options["energy_floor"], _EPSILON)).log()
+        )
         return torch.cat([values, energy] if options["htk_compat"] else [energy, values], -1)
 
     def _emphasis(self, like: Tensor) -> Tensor:
         """Each band's gain from pre-emphasis, without which the inverse would lose the bass."""
-        return self._constant("emphasis", like.device, like.dtype)
+        factor, filters = self._options["preemphasis_coefficient"], self.bank.filters
+        angles = filters.centers.to(like)[:, None] * (2 * math.pi / filters.sample_rate)
+        return (1 + factor**2 - 2 * factor * angles.cos()).clamp(min=1e-4)
 
     def _expanded(self, frames: Tensor) -> Tensor:
         options = self._options
@@ -395,26 +388,25 @@ class Fbank(FrontEnd):
         bands = bands.exp() if options["use_log_fbank"] else bands
         return super()._expanded(bands) / self._emphasis(frames)
 
-    def _held_power(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        matrix = self._matrix(as_signal(like, name="initial"))
-
-        def power(x: Tensor) -> Tensor:
-            bins = self._spectrum(self._conditioned(self._cut.padded(x), 0)[1])
-            return self._squares(matmul(matrix, bins.mT)) / self._emphasis(x)
-
-        return power
-
-    def extra_repr(self) -> str:
-        return f"{self.n_bands} columns, {self._cut.size} samples a frame, {self._cut.hop} apart"
+    def _held_power(self, like: Tensor) -> Map:
+        power, gains = super()._held_power(like), self._emphasis(like)
+        return lambda x: power(x) / gains
 
 
 def _kaldi_mel(hz: Tensor) -> Tensor:
     return 1127 * (1 + hz / 700).log()
 
 
+def clip_lengths(lengths: Lengths | None, x: Tensor) -> Tensor:
+    """`as_lengths`, or without any the whole length."""
+    return as_lengths(
+        torch.full((), x.shape[-1], device=x.device) if lengths is None else lengths, x
+    )
+
+
 def without_mean(values: Tensor, counts: Tensor) -> Tensor:
     """`(..., frames, bins)` less each bin's mean over the first `counts` frames, then zeros."""
     # Taken from the first frame, a constant column comes to exactly 0, whatever scales it next.
-    values = zero_frames_past(values - values[..., :1, :], counts, -2)
+    values = zero_frames_past(values - values[..., :1, :], counts)
     mean = values.sum(-2, keepdim=True) / counts.unsqueeze(-1).clamp(min=1)
-    return zero_frames_past(values - mean, counts, -2)
+    return zero_frames_past(values - mean, counts)

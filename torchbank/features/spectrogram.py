@@ -1,53 +1,36 @@
 """Band power at a frame rate, from any bank or from the weights of an STFT's bins."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import argument, checked, finite_array, number, one_of
+from .._arguments import argument, checked, finite_array, one_of
 from .._ops.frames import Framing
 from .._ops.magnitude import root
 from .._ops.power import band_power
 from .._ops.signals import Lengths, as_signal, zero_past
-from .._ops.solving import held
-from .._ops.stft import Cut, Reader, centred_cut
+from .._ops.stft import Cut, Map, centred_cut
 from ..banks.base import Bank, require_bank
 from ..banks.filterbank import bank_on_scale
-from ..banks.filtering import FilteringBank, filters_of, geometry_of, lengths_for, signal_for
+from ..banks.filtering import FilteringBank, lengths_for, signal_for
 from ..banks.fir import FIRBank
 from ..design.scales import frequency_range, midpoints, spaced
 from ..design.stft_bands import fft_size
 from ..filters.free import Free
 from ..filters.stft import MatchingBank, STFTFilters
-from .front_end import FrontEnd
+from .front_end import FrontEnd, Tables
 from .mel import MOST_WEIGHTS, window_scale
 from .pcen import PCEN
 
-_TAPS_WINDOW = 0.6
+_TAPS_WINDOW = 0.7
 """Of the STFT's window. The filters' own ringing supplies the rest of its spread in time."""
 
-# MelSpectrogram's other arguments: the value that is taken, and what to do instead of another.
-_TORCHAUDIO_ONLY = {
-    "center": (True, "frames are always centred; drop the first ones"),
-    "pad": (0, "pad the signal first"),
-    "pad_mode": ("constant", "leave it out: the signal is zero outside its ends"),
-    "normalized": (False, "leave it out: the level is calibrated to a full-scale sine"),
-    "norm": (None, "divide the result by the bands' widths, from bank.edges"),
-    "window_fn": (torch.hann_window, "leave it out: power is averaged under a Hann window"),
-    "wkwargs": (None, "leave it out: power is averaged under a Hann window"),
-}
-
-
-def _exponent(power: float) -> float:
-    if (exponent := number("power", power)) not in (1, 2):
-        raise ValueError(
-            f"power = {exponent:g} is not offered; use 2 for power or 1 for magnitude, and raise "
-            "the result to any other exponent"
-        )
-    return exponent
+# MelSpectrogram's other arguments, with the values that ask for what `.mel` does anyway.
+_TORCHAUDIO_ONLY = {"center": True, "pad": 0, "pad_mode": "constant", "normalized": False}
+_TORCHAUDIO_ONLY |= {"norm": None, "window_fn": torch.hann_window, "wkwargs": None}
 
 
 class BandSpectrogram(FrontEnd):
@@ -78,7 +61,7 @@ class BandSpectrogram(FrontEnd):
     """
 
     _unrecorded = ("hop_length", "win_length", "antialias", "power", "compression", "floor")
-    _unrecorded += ("center", "pad", "pad_mode")
+    _unrecorded += ("center", "pad", "pad_mode", "weights' empty bands")
     # For pickles that hold no values of their own.
     antialias = False
     power = 2.0
@@ -88,7 +71,7 @@ class BandSpectrogram(FrontEnd):
     _empty: Sequence[int] = ()
     """The bands of free taps that stand for an empty column of weights."""
 
-    @checked("BandSpectrogram")
+    @checked("BandSpectrogram", "MelSpectrogram")
     def __init__(
         self,
         bank: Bank,
@@ -104,7 +87,9 @@ class BandSpectrogram(FrontEnd):
         self.bank = require_bank(bank)
         self.hop_length, self.win_length = hop_length, win_length or 3 * hop_length
         self.antialias, self._named_antialias = antialias is not False, antialias is not None
-        self.power, self.floor = _exponent(power), floor
+        if power not in (1, 2):
+            raise ValueError(f"power = {power:g} is not offered; use 2, or 1 for the magnitude")
+        self.power, self.floor = power, floor
         lazy = isinstance(bank, MatchingBank)
         self.n_bands = len(self.bank.filters._centers) if lazy else len(bank.hops[bank.inner])
         if compression == "pcen":
@@ -121,7 +106,8 @@ class BandSpectrogram(FrontEnd):
     def _describe(self) -> dict[str, Any]:
         kind = "pcen" if isinstance(self.compression, nn.Module) else self.compression
         own = {name: getattr(self, name) for name in self._unrecorded[:6]}
-        return own | {"compression": kind, **self._padding}
+        empty = {"weights' empty bands": list(self._empty)} if self._empty else {}
+        return own | {"compression": kind, **self._padding, **empty}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -166,23 +152,18 @@ class BandSpectrogram(FrontEnd):
 
         With an odd `n_fft`, torchaudio gives one frame fewer where the hop divides the length.
         """
-        for name, (taken, way_out) in _TORCHAUDIO_ONLY.items():
+        for name, taken in _TORCHAUDIO_ONLY.items():
             if (value := options.pop(name, taken)) != taken:
-                raise ValueError(f"{name} = {value!r} has no counterpart here; {way_out}")
+                raise ValueError(f"{name} = {value!r} has no counterpart here; use MelSpectrogram")
         if options.get("onesided", True) is None:  # torchaudio's default
             del options["onesided"]
         points = spaced(mel_scale, *frequency_range(sample_rate, f_min, f_max), n_mels + 2)
         edges = midpoints(mel_scale, points)
         bank = bank_on_scale(mel_scale, edges, sample_rate, **{"overlap": 1.0, **options})
-        if hop_length is None:
-            hop_length = (
-                argument("BandSpectrogram", "n_fft", win_length or n_fft, "win_length") // 2
-            )
-        layer = cls(bank, hop_length, win_length=win_length, compression=compression, floor=floor)
-        # A subclass may not take these arguments.
-        layer.antialias, layer.power = antialias, _exponent(power)
-        layer._named_antialias = True
-        return layer
+        span = win_length or n_fft
+        hop_length = hop_length or argument("BandSpectrogram", "n_fft", span, "win_length") // 2
+        options = {"antialias": antialias, "power": power, "compression": compression}
+        return cls(bank, hop_length, win_length=win_length, floor=floor, **options)
 
     @classmethod
     @checked("BandSpectrogram", "MelSpectrogram")
@@ -240,9 +221,11 @@ class BandSpectrogram(FrontEnd):
             filters = STFTFilters(matrix, taper, n_fft, sample_rate, power, learnable is True)
             bank = FIRBank(Free(filters), sample_rate) if learnable == "taps" else None
         span = len(taper) if bank is None else round(_TAPS_WINDOW * len(taper))
-        options = {"win_length": span, "compression": compression, "floor": floor}
-        layer = cls(MatchingBank(filters) if bank is None else bank, hop_length, **options)
-        layer.power, layer.antialias, layer._named_antialias = power, bank is not None, True
+        options: Any = {"win_length": span, "compression": compression, "floor": floor}
+        layer = cls(
+            bank or MatchingBank(filters), hop_length, antialias=bank is not None, **options
+        )
+        layer.n_fft, layer.power = n_fft, power
         if bank is None:
             layer._padding = {"center": center, "pad": pad, "pad_mode": pad_mode}
             margin = n_fft // 2 * 2 * center
@@ -305,7 +288,7 @@ class BandSpectrogram(FrontEnd):
         `frames(lengths)` frames are those it gives alone, and the rest are those of no power.
         """
         if self._cut is not None:
-            return self._compressed(self._framed(x, lengths))
+            return self._compressed(self._framed(as_signal(x), lengths).mT.contiguous())
         if lengths is None:
             return self._compressed(self._power(x))
         x = as_signal(x, allow_complex=True)
@@ -313,11 +296,15 @@ class BandSpectrogram(FrontEnd):
         power = self._power(zero_past(x, counts))
         return self._compressed(zero_past(power, self._count(counts).unsqueeze(-1)))
 
-    def _reader(self, like: Tensor) -> Reader:
-        if (stft := self._modules.get("stft")) is None:
-            return super()._reader(like)
-        read = stft.reader(self.bank, self.hop_length, like)
-        return read if self.power == 2 else lambda samples: root(read(samples))
+    def _tables(self, like: Tensor) -> Tables:
+        stored: Any = self._modules.get("stft")
+        return super()._tables(like) if stored is None else stored.tables(self.bank, like)
+
+    def _sums(self, tables: Tables, cut: Cut, samples: Tensor) -> Tensor:
+        if (stored := self._modules.get("stft")) is None:
+            return super()._sums(tables, cut, samples)
+        power = stored.power(tables, samples, cut.hop)
+        return power if self.power == 2 else root(power)
 
     @property
     def _framing(self) -> Framing:
@@ -327,26 +314,16 @@ class BandSpectrogram(FrontEnd):
     def _grid(self) -> tuple[int, int, int]:
         return (self.hop_length, self.win_length, 0) if self._cut is None else super()._grid
 
-    @property
-    def _direct(self) -> bool:
-        """Whether `band_power` can run the bank. A hook must see bands, which it never holds."""
-        bank, hooked = self.bank, self.bank._forward_hooks or self.bank._forward_pre_hooks
-        return isinstance(bank, FilteringBank) and not geometry_of(bank).periodic and not hooked
-
     def _power(self, x: Tensor) -> Tensor:
-        if not self._direct:
-            power = self.bank(x).power(**self._framing._asdict())
-            return power[..., self.bank.inner, :]
-        x = signal_for(self.bank, x)
-        return band_power(x, filters_of(self.bank, x.device, inner=True), self._framing)
+        # `band_power` never holds the whole bands, which a hook on the bank must see.
+        bank, hooked = self.bank, self.bank._forward_hooks or self.bank._forward_pre_hooks
+        if hooked or not isinstance(bank, FilteringBank) or bank._geometry.periodic:
+            return bank(x).power(**self._framing._asdict())[..., bank.inner, :]
+        x = signal_for(bank, x)
+        return band_power(x, bank._filters(x.device, inner=True), self._framing)
 
-    def _held_power(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        if self._cut is not None:
-            return super()._held_power(like)
-        if not self._direct:
-            return self._power
-        filters = held(filters_of(self.bank, like.device, inner=True))
-        return lambda x: band_power(signal_for(self.bank, x), filters, self._framing)
+    def _held_power(self, like: Tensor) -> Map:
+        return self._power if self._cut is None else super()._held_power(like)
 
     def _expanded(self, frames: Tensor) -> Tensor:
         if isinstance(self.compression, nn.Module):
@@ -371,6 +348,3 @@ class BandSpectrogram(FrontEnd):
         least = min(max(self.floor ** (self.power / 2), torch.finfo(values.dtype).tiny), 1e38)
         values = values.clamp(min=least)
         return 20 / self.power * values.log10() if self.compression == "db" else values.log()
-
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._describe().items())

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from .._module import DesignedModule
 from .._ops.modes import matmul
-from .._ops.stft import Reader
 
 
 class STFTFrames(DesignedModule):
@@ -31,14 +30,15 @@ class STFTFrames(DesignedModule):
         bands = np.repeat(np.arange(len(delays)), list(map(len, delays)))
         lags = (np.concatenate(delays).astype(int)[:, None] - np.arange(self.size)) % self.size
         sums = (bands == np.arange(len(delays))[:, None]) * np.concatenate(weights)
-        return {"taps": bands[:, None] * self.size + lags, "sums": sums}
+        return {"taps": bands[:, None] * self.size + lags, "sums": sums.T.repeat(2, 0)}
 
-    def reader(self, bank: Any, hop: int, like: Tensor) -> Reader:
-        """From padded samples to the power of the bank's present filters."""
+    def tables(self, bank: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The bank's present filters at their delays, and the sums of their power."""
         taps = bank.filters() if bank.filters else torch.from_numpy(np.stack(bank._design.taps))
         pairs = torch.view_as_real(taps).to(like).flatten(0, 1)
-        rows = pairs[self._constant("taps", like.device)].movedim(-1, 0)
-        sums = self._constant("sums", like.device, like.dtype)
-        return lambda x: matmul(
-            sums, matmul(rows, x.unfold(-1, self.size, hop).mT.unsqueeze(-3)).square().sum(-3)
-        )
+        rows = pairs[self._constant("taps", like.device)].transpose(0, 1).flatten(1)
+        return rows, self._constant("sums", like.device, like.dtype)
+
+    def power(self, tables: tuple[Tensor, Tensor], samples: Tensor, hop: int) -> Tensor:
+        """`(..., frames, bands)` from padded samples."""
+        return matmul(matmul(samples.unfold(-1, self.size, hop), tables[0]).square(), tables[1])

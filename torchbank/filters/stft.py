@@ -1,5 +1,6 @@
 """The bands of an exact front end: a matrix on an STFT's bins, and the filters that match it."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from .._module import DesignedModule
 from .._ops import fft
+from .._ops.modes import widest
 from .._stored import require_same
 from ..banks.fir import FIRBank
 from ..design.stft_bands import FINE, MOST_STRETCH, filled, filter_size, matching_bands
@@ -58,15 +60,19 @@ class STFTFilters(DesignedModule):
         arrays = {"centers": np.array(self._centers)}
         if self._weights:
             weights, arrays["window"] = self.arrays()
-            arrays["weights"] = weights.T.copy()
-            # At each edge of a bin: the sum so far, and the mean and half the rise of its slope.
-            ends = np.pad(arrays["weights"], [(0, 0), (2, 2)])
-            below, above = ends[:, :-1], ends[:, 1:]
-            arrays["sums"] = np.stack([below.cumsum(1), (above + below) / 2, (above - below) / 2])
+            arrays["weights"] = weights
+        if self._weights and (self._learns or self._learned):
+            # At each edge of a bin: the sum so far, in two parts so that float32 loses no digit of
+            # a difference, and the mean and half the rise of its slope.
+            ends = np.pad(weights, [(2, 2), (0, 0)])
+            below, above, total = ends[:-1], ends[1:], ends[:-1].cumsum(0)
+            grid = np.spacing(np.abs(total).max(0).astype(np.float32))
+            coarse, slopes = (total / grid).round() * grid, [above + below, above - below]
+            arrays["sums"] = np.stack([coarse, total - coarse, slopes[0] / 2, slopes[1] / 2])
         if rows := [np.frombuffer(row, "<f8") for row in self._responses]:
             half = max(map(len, rows)) // 2 + 4
             table = np.stack([np.pad(row, half - len(row) // 2) for row in rows])
-            arrays |= {"responses": _cubics(table), "narrowing": -np.log(self._least)}
+            arrays |= {"responses": table, "narrowing": -np.log(self._least)}
         return arrays
 
     def _match(self) -> None:
@@ -103,65 +109,68 @@ class STFTFilters(DesignedModule):
             design = self._describe() | {"learned": design.get("learned")}
         super()._adopt(design)
 
-    def _moves(self, device: torch.device) -> list[Tensor]:
-        """The shift, the stretch and the gain, each `(bands, 1)` and in the widest type."""
+    def _moves(self, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+        """The initial centres, the shift, the stretch and the gain."""
+        first = self._constant("centers", device, dtype)
         if self._learns or self._learned:
-            return [self._value(name, device)[:, None] for name in self._trained]
-        return [0 * self._constant("centers", device)[:, None]] * 3
-
-    def _moved(self, shift: Tensor) -> Tensor:
-        return (self._constant("centers", shift.device)[:, None] * shift.exp()).clamp(max=0.5)
+            return [first, *[self._value(name, device, dtype) for name in self._trained]]
+        return [first, *[0 * first] * 3]
 
     @property
     def centers(self) -> Tensor:
         """The present centres in Hz, `(bands,)`; differentiable. They stop at Nyquist."""
         like = self._like()
-        return (self._moved(self._moves(like.device)[0])[:, 0] * self.sample_rate).to(like.dtype)
+        first, shift, _, _ = self._moves(like.device, like.dtype)
+        return (first * shift.exp()).clamp(max=0.5) * self.sample_rate
 
-    def forward(self, like: Tensor | None = None) -> Tensor:
+    def forward(self, like: Tensor | None = None) -> Any:
         """The complex taps, `(bands, n_taps)`, with time zero at tap `n_taps // 2`.
 
-        A front end passes its signal as `like`, and gets the matrix, `(bands, bins)`, in its type.
+        A front end passes its signal as `like`, and gets the window and the matrix in its type.
         """
         if like is None:
             return self._taps()
-        if self._learns:
-            return self._matrix(like)
-        if self._learned:
-            return self._cache.get("matrix", like, lambda: self._matrix(like))
-        return self._constant("weights", like.device, like.dtype)
+
+        def tables() -> tuple[Tensor, Tensor]:
+            return self._constant("window", like.device, like.dtype), self._matrix(like)
+
+        return tables() if self._learns else self._cache.get("tables", like, tables)
 
     def _matrix(self, like: Tensor) -> Tensor:
-        """Each bin gets the area of the moved band that lies over it.
+        """`(bins, bands)`. Each bin gets the area of the moved band that lies over it.
 
         So no weight turns negative, and a band of one bin can move and cannot vanish. At the start
         every edge lies on a corner of the running sum, where `abs` gives the mean of both slopes.
         """
-        (shift, stretch, gain), sums = self._moves(like.device), self._constant("sums", like.device)
-        limit, first = math.log(MOST_STRETCH), self._moved(0 * shift) * self.n_fft
-        center = self._moved(shift) * self.n_fft
-        edges = torch.arange(1, sums.shape[2] - 1, device=like.device, dtype=shift.dtype)
+        device, dtype, limit = like.device, like.dtype, math.log(MOST_STRETCH)
+        if "sums" not in self._placed:
+            return self._constant("weights", device, dtype)
+        first, shift, stretch, gain = self._moves(device, dtype)
+        sums, moved = self._constant("sums", device, dtype), first * torch.expm1(shift)
+        moved = self.n_fft * moved.minimum(0.5 - first)
+        edges = torch.arange(1, sums.shape[1] - 1, device=device)[:, None]
         narrowing = torch.expm1(-limit * torch.tanh(stretch / limit))
-        places = edges + (first - center) + (edges - 1.5 - center) * narrowing
-        places = places.clamp(0, sums.shape[2] - 1)
-        nearest = places.detach().round()
-        total, slope, bend = sums.gather(2, nearest.long().expand(3, -1, -1)).unbind()
-        apart = places - nearest
-        areas = (total + slope * apart + bend * apart.abs()).diff()
-        return (areas * (self.power * gain).exp()).to(like.dtype)
+        offsets = (edges - (first * self.n_fft + 1.5 + moved)) * narrowing - moved
+        nearest = offsets.detach().round()
+        index = (edges + nearest.long()).clamp(0, sums.shape[1] - 1)
+        total, rest, slope, bend = sums.gather(1, index.expand(4, -1, -1)).unbind()
+        apart = offsets - nearest
+        areas = total.diff(dim=0) + (rest + (slope * apart + bend * apart.abs())).diff(dim=0)
+        return areas * (self.power * gain).exp()
 
     def _taps(self) -> Tensor:
         self._match()
         like, size = self._like(), self.n_taps
-        shift, stretch, gain = self._moves(like.device)
+        moves = self._moves(like.device, widest(like.device))
+        first, shift, stretch, gain = (values[:, None] for values in moves)
         table = self._constant("responses", like.device)
         narrowing = self._constant("narrowing", like.device)[:, None]
         limit = torch.where(stretch < 0, narrowing, math.log(MOST_STRETCH))
         stretch = limit * torch.tanh(stretch / limit)
 
-        half = table.shape[2] // 2
+        half = table.shape[1] // 2
         count = min(2 * math.ceil(half * MOST_STRETCH / FINE) + 2, size)
-        middle = self._moved(shift) * size
+        middle = (first * shift.exp()).clamp(max=0.5) * size
         offsets = torch.arange(1 - count // 2, count + 1 - count // 2, device=like.device)
         bins = middle.detach().long() + offsets
         places = (bins - middle) * (FINE * (-stretch).exp()) + half
@@ -174,21 +183,12 @@ class STFTFilters(DesignedModule):
         return f"{len(self._centers)} bands, learnable={self._learns}"
 
 
-def _cubics(table: np.ndarray) -> np.ndarray:
-    """`(4, rows, points)`: each row's cubic B-spline after each point, highest power first."""
-    a, b, c, d = (np.roll(table, step, 1) for step in (1, 0, -1, -2))
-    cubic, square = (d - a) / 6 + (b - c) / 2, (a + c) / 2 - b
-    return np.stack([cubic, square, (c - a) / 2, (a + 4 * b + c) / 6])
-
-
-def _spline(cubics: Tensor, places: Tensor) -> Tensor:
-    """Each row's spline at its `places`. Its first and last cubics are zero."""
-    index = places.detach().long().clamp(0, cubics.shape[2] - 1)
-    t = places - index
-    value, *others = cubics.gather(2, index.expand(4, -1, -1)).unbind()
-    for other in others:
-        value = torch.addcmul(other, value, t)
-    return value
+def _spline(table: Tensor, places: Tensor) -> Tensor:
+    """Each row's cubic B-spline at its `places`. The rows begin and end with zeros."""
+    index = places.detach().long()[..., None] + torch.arange(-1, 3, device=places.device)
+    apart = (places[..., None] - index).abs()
+    values = table.gather(1, index.clamp(0, table.shape[1] - 1).flatten(1)).view_as(apart)
+    return (values * ((2 - apart).relu() ** 3 - 4 * (1 - apart).relu() ** 3)).sum(-1) / 6
 
 
 @functools.cache
@@ -210,7 +210,7 @@ class MatchingBank(FIRBank):
 
     def __init__(self, filters: STFTFilters) -> None:
         DesignedModule.__init__(self)
-        self.filters, self.steps = filters, None
+        self.filters, self.steps, self._anchor = filters, None, filters._anchor
 
     def __getattr__(self, name: str) -> Any:
         if name == "filters" or "_design" in vars(self) or name not in _designed():
@@ -231,8 +231,14 @@ class MatchingBank(FIRBank):
     def _adopt(self, design: dict[str, Any]) -> None:
         """The filters check the checkpoint."""
 
-    def _baked(self, values: dict[str, Tensor]) -> dict[str, Any]:
-        return {}  # The filters freeze themselves, and so keep their matrix.
+    def _constant(self, *key: Any) -> Tensor:  # type: ignore[override]
+        hasattr(self, "_design")  # The constants come with it.
+        return super()._constant(*key)
+
+    def frozen(self) -> Any:
+        """An `FIRBank` of the present filters."""
+        design = dataclasses.replace(self._design, taps=tuple(self._present_taps()))
+        return FIRBank._from_design(design, self._like())
 
     def extra_repr(self) -> str:
-        return ""
+        return ""  # Printing a model must not design the bank.
