@@ -1,4 +1,4 @@
-"""Run Whisper on a filter bank, then train the bank alone to undo a bad channel.
+"""Swap Whisper's front end for torchbank's, then train its bands alone to undo a bad channel.
 
 python examples/whisper_front_end.py swap FOLDER
 python examples/whisper_front_end.py tune FOLDER
@@ -77,11 +77,12 @@ def train(
         schedule.step()
 
 
-def swap(whisper: Recogniser, clips: list[Tensor]) -> None:
+def swap(model: str, clips: list[Tensor]) -> None:
+    whisper = Recogniser(model)
     reference = whisper.words(clips)
-    heard = whisper.words(clips, tb.BandSpectrogram.like(whisper_mel()))
+    heard = whisper.words(clips, tb.FeatureExtractor.from_pretrained(model))
     print(f"{len(clips)} utterances, {sum(map(len, reference))} words")
-    print(f"Changed by BandSpectrogram.like: {changed(reference, heard)}")
+    print(f"Changed by FeatureExtractor: {changed(reference, heard)}")
 
 
 def tune(whisper: Recogniser, training: list[Tensor], test: list[Tensor], steps: int) -> None:
@@ -90,7 +91,7 @@ def tune(whisper: Recogniser, training: list[Tensor], test: list[Tensor], steps:
     print(f"Errors in {sum(map(len, reference))} held-out words, and the encoder's distance")
     for name, channel in CHANNELS.items():
         heard, seen = [channel(x) for x in test], [channel(x) for x in training]
-        layers = {"own front end": whisper_mel(), "bank, before": front_ends.bank()[0]}
+        layers = {"own front end": whisper_mel(), "bands, before": front_ends.bands()[0]}
         for label, make in front_ends.LEARNERS.items():
             layer, groups = make()
             train(encoder, layer, groups, seen, crops)
@@ -116,8 +117,7 @@ def main() -> None:
         parser.error(f"--steps is {args.steps}; use 1 to 10000")
     torch.manual_seed(args.seed)
     if args.task == "swap":
-        clips = read(args.folder)
-        swap(Recogniser(args.model), clips)
+        swap(args.model, read(args.folder))
     else:
         training, test = read(args.folder / "train"), read(args.folder / "test")
         tune(Recogniser(args.model), training, test, args.steps)

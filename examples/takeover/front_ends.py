@@ -9,10 +9,11 @@ from torchaudio.transforms import MelSpectrogram
 import torchbank as tb
 
 GAIN_RATE = 0.1
+WHISPER = {"n_fft": 400, "hop_length": 160, "n_mels": 80, "norm": "slaney", "mel_scale": "slaney"}
 
 
 def whisper_mel() -> MelSpectrogram:
-    return MelSpectrogram(16_000, 400, hop_length=160, n_mels=80, norm="slaney", mel_scale="slaney")
+    return MelSpectrogram(16_000, **WHISPER)
 
 
 def whisper_features(power: Tensor) -> Tensor:
@@ -22,7 +23,7 @@ def whisper_features(power: Tensor) -> Tensor:
 
 
 class MelMatrix(nn.Module):
-    """The STFT with a learnable matrix, and a gain for each band as the bank has.
+    """The STFT with a learnable matrix, and a gain for each band as ours has.
 
     A band may use the bins within a factor of 1.6 of its centre. With all bins free, every small
     step would let loud bass into a faint band.
@@ -44,9 +45,9 @@ class MelMatrix(nn.Module):
         return (self.matrix * self.scale * (2 * self.gain).exp()) @ self.stft(x)
 
 
-def bank(rate: float = 0.003) -> tuple[nn.Module, list[dict]]:
+def bands(rate: float = 0.003) -> tuple[nn.Module, list[dict]]:
     """The front end, and its parameters with their learning rates."""
-    layer = tb.BandSpectrogram.like(whisper_mel(), learnable=True)
+    layer = tb.MelSpectrogram(16_000, **WHISPER, learnable=True)
     filters = layer.bank.filters
     rates = [(filters.shift, rate), (filters.stretch, 0.03), (filters.gain, GAIN_RATE)]
     return layer, [{"params": [value], "lr": lr} for value, lr in rates]
@@ -60,7 +61,7 @@ def matrix(rate: float = 0.003) -> tuple[nn.Module, list[dict]]:
 
 
 LEARNERS = {
-    "bank, after": bank,
+    "bands, after": bands,
     "matrix, rate 0.003": matrix,
     "matrix, rate 0.02": partial(matrix, 0.02),
 }

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+import torchbank as tb
+
 from .front_ends import whisper_features
 
 LONGEST = 30 * 16_000
@@ -21,13 +23,15 @@ class Recogniser:
 
     @torch.no_grad()
     def words(self, clips: list[Tensor], front_end: nn.Module | None = None) -> list[list[str]]:
-        """Each clip's words, by default through Whisper's own feature extractor."""
+        """Each clip's words, through an extractor or a mel spectrogram; by default Whisper's."""
         texts = []
         for first in range(0, len(clips), 12):
             x = torch.stack([pad(x, (0, LONGEST - len(x))) for x in clips[first : first + 12]])
             if front_end is None:
                 own = self.processor(x.numpy(), sampling_rate=16_000, return_tensors="pt")
                 features = own.input_features
+            elif isinstance(front_end, tb.FeatureExtractor):
+                features = front_end(clips[first : first + 12])["input_features"]
             else:
                 features = whisper_features(front_end(x))
             # The limit on tokens cuts short a transcript that has begun to repeat itself.
