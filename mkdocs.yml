@@ -13,7 +13,6 @@ nav:
       - cqt.md
       - networks.md
       - torchaudio.md
-      - effects.md
       - data-loaders.md
       - streaming.md
       - deployment.md

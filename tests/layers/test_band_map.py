@@ -1,10 +1,12 @@
+import re
+
 import pytest
 import torch
 from torch import nn
 from torch.nn.functional import leaky_relu
 
 import torchbank as tb
-from tests.support import flat, snr
+from tests.support import ROOT, flat, snr
 
 BANK = tb.FilterBank([0, 100, 200, 700, 4000], 8000)
 
@@ -68,3 +70,12 @@ def test_bad_input(sub):
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+@pytest.mark.parametrize("conv", [nn.Conv2d(2, 2, 1, stride=2), nn.Conv2d(2, 1, 1)], ids=str)
+def test_a_stride_or_a_head_of_one_channel_is_led_to_the_discriminator(conv):
+    sub = tb.FilterBank.mel(8000, 6)(torch.zeros(3, 1, 900))
+    with pytest.raises(ValueError, match=r"sub\.groups") as refusal:
+        tb.BandMap(conv, complex_as="channels")(sub)
+    heading, page = re.search(r"'([^']*)' in (\S*\.md)", str(refusal.value)).groups()
+    assert f"## {heading}\n" in (ROOT / page).read_text("utf-8")

@@ -128,3 +128,16 @@ def test_layers_that_measure_their_bank_build_on_the_meta_device():
         ours.to_empty(device="cpu").load_state_dict(theirs.state_dict())
     x, y = torch.randn(2, 2000)
     assert snr(theirs(x, y), ours(x, y)) > 100
+
+
+def test_minus_infinity_leaves_what_the_neighbours_pass():
+    """Among gammatones that is -12 dB, and in the flat part of a FilterBank's band nothing."""
+    levels = []
+    gammatones = tb.FIRBank(tb.filters.Gammatone.erb(16_000, 40), 16_000)
+    for bank in gammatones, tb.FilterBank.erb(16_000, 40):
+        gains = torch.zeros(len(bank)).index_fill(0, torch.tensor(20), -torch.inf)
+        x = tone(bank.measured_centers()[20].detach(), 16_000, 8000).float()
+        y = tb.Equalizer(bank, gains)(x)
+        levels.append(20 * (y[3000:5000].norm() / x[3000:5000].norm()).log10().item())
+    assert levels[0] == pytest.approx(-12, abs=1)
+    assert levels[1] < -70

@@ -150,7 +150,8 @@ class _FrameProjection(BandLayer):
             (group.shape[-1] * samples + steps - 1) // steps
             for group, (samples, steps) in zip(sub.groups, self._hops, strict=True)
         ]
-        first, count = self._range(sub.start, functools.reduce(torch.sym_max, spans))
+        span: Any = functools.reduce(torch.sym_max, spans)  # type: ignore[arg-type]
+        first, count = self._range(sub.start, span)
         return (torch.arange(count, device=sub.groups[0].device) + first) * self.hop_length
 
     def _range(self, start: int, span: Any) -> tuple[int, Any]:
