@@ -17,10 +17,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchbank._ops import analysis as opaque
-from torchbank._ops import causal
-from torchbank._ops import frames as windows
-from torchbank._ops import modes as devices
+from torchbank._ops import cache, modes
 
 DEVICE = torch.device("meta")
 
@@ -33,6 +30,9 @@ _PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm", "baddbmm_", "addbmm"}
 _CONVOLUTIONS = {"convolution", "convolution_backward"}
 # Of the operators that CUDA refuses under use_deterministic_algorithms, those on 1-D signals.
 _UNREPEATABLE = {"reflection_pad1d_backward", "upsample_linear1d_backward", "put_", "median"}
+# MPS has no complex gather or scatter in torch 2.8, and wrong gradients of long reflections.
+_NOT_COMPLEX_ON_MPS = {"gather", "scatter", "scatter_", "scatter_add", "scatter_add_"}
+_WRONG_ON_MPS = {"reflection_pad1d", "reflection_pad1d_backward"}
 _DOUBLE = (torch.float64, torch.complex128)
 
 
@@ -46,6 +46,7 @@ class Bill:
         waits: The times that the host needs a value from the device.
         copies: Those from the host to the device.
         float64: The launches that read or write float64 or complex128.
+        longest_float64: The most numbers of that precision in a tensor that a launch touched.
     """
 
     operators: Counter = dataclasses.field(default_factory=Counter)
@@ -53,6 +54,7 @@ class Bill:
     waits: int = 0
     copies: int = 0
     float64: int = 0
+    longest_float64: int = 0
 
     @property
     def launches(self) -> int:
@@ -104,21 +106,30 @@ def _as_tf32(x: Tensor) -> Tensor:
     return ((x.resolve_neg().contiguous().view(torch.int32) + 0x1000) & -0x2000).view(torch.float32)
 
 
+def _products_are_rounded() -> bool:
+    settings = torch.backends.cuda.matmul
+    if hasattr(settings, "fp32_precision"):
+        return settings.fp32_precision == "tf32"
+    return settings.allow_tf32
+
+
 class Accelerator(TorchDispatchMode):
     """Within this context, `DEVICE` is the accelerator.
 
     Args:
         values: Whether the CPU computes each operator's result. Otherwise any size is free.
-        float64: Whether the device has it. If not, it raises `TypeError`, as Apple's MPS does.
-        tf32: Whether matrix products and convolutions round their operands as TF32 does.
+        mps: Whether to raise `TypeError` for what Apple's MPS lacks or gets wrong: float64,
+            complex gathers and scatters, and torch's reflect padding.
+        tf32: Whether convolutions round their operands as TF32 does. Matrix products follow
+            torch's own switch, which `simulated` sets.
 
     Attributes:
         bill: What has run since the start, or since `cost` began.
     """
 
-    def __init__(self, *, values: bool = True, float64: bool = True, tf32: bool = False) -> None:
+    def __init__(self, *, values: bool = True, mps: bool = False, tf32: bool = False) -> None:
         super().__init__()
-        self.values, self.float64, self.tf32 = values, float64, tf32
+        self.values, self.mps, self.tf32 = values, mps, tf32
         self.bill = Bill()
         self._graph: Graph | None = None
 
@@ -165,6 +176,10 @@ class Accelerator(TorchDispatchMode):
 
         if name in _UNREPEATABLE and torch.are_deterministic_algorithms_enabled():
             raise RuntimeError(f"{func} has no deterministic implementation on CUDA")
+        if self.mps and (
+            name in _WRONG_ON_MPS or (name in _NOT_COMPLEX_ON_MPS and args[0].is_complex())
+        ):
+            raise TypeError(f"{name} of {args[0].dtype} is missing or wrong on MPS")
         stays = args[0].is_meta if name == "copy_" else target in (None, DEVICE)
         upload = stays and any(x.is_cpu and (x.dim() or "copy" in name) for x in inputs)
         if upload and name not in ("_to_copy", "copy_", "index", "index_put", "index_put_"):
@@ -181,7 +196,9 @@ class Accelerator(TorchDispatchMode):
         self._check_precision(name, here)
         if not waits and not (upload and "copy" in name) and any(x.numel() for x in here):
             self.bill.operators[name] += 1
-            self.bill.float64 += any(x.dtype in _DOUBLE for x in here)
+            doubles = [x.numel() for x in here if x.dtype in _DOUBLE]
+            self.bill.float64 += bool(doubles)
+            self.bill.longest_float64 = max([self.bill.longest_float64, *doubles])
         if name.startswith("_fft_"):
             size = max(args[0].shape[args[1][-1]], result.shape[args[1][-1]])
             batch = args[0].numel() // args[0].shape[args[1][-1]]
@@ -189,7 +206,7 @@ class Accelerator(TorchDispatchMode):
         return result
 
     def _check_precision(self, name: str, tensors: list[Tensor]) -> None:
-        if not self.float64 and any(x.dtype in _DOUBLE for x in tensors):
+        if self.mps and any(x.dtype in _DOUBLE for x in tensors):
             raise TypeError(f"{name} uses float64, which this device does not have")
 
     def _run(self, func: Any, args: Any, kwargs: Any, stays: bool) -> Any:
@@ -200,7 +217,7 @@ class Accelerator(TorchDispatchMode):
         given = dict(zip(map(id, hosted), inputs, strict=True))
         if "device" in kwargs:
             kwargs["device"] = torch.device("cpu")
-        if self.tf32 and name in _PRODUCTS:
+        if name in _PRODUCTS and _products_are_rounded():
             args = (*args[:-2], *map(_as_tf32, args[-2:]))
         elif self.tf32 and name in _CONVOLUTIONS:
             args = tree_map_only(Tensor, _as_tf32, args)
@@ -220,15 +237,16 @@ def simulated(**options: bool) -> Iterator[Accelerator]:
     """An `Accelerator`, which also answers what the library would ask CUDA or MPS."""
     accelerator = Accelerator(**options)
     answers = {
-        "_WITHOUT_FLOAT64": () if accelerator.float64 else (DEVICE.type,),
-        "allows_tf32": lambda kind: accelerator.tf32,
+        "_WITHOUT_FLOAT64": (DEVICE.type,) * accelerator.mps,
         "capturing": lambda device: accelerator.capturing,
     }
-    # Tables that modules share would pass from one device to the next, or come without values.
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.multiple(devices, **answers))
-        for cache in (opaque._TABLES, windows._MATRICES, causal._WINDOWS):
-            stack.enter_context(mock.patch.multiple(cache, _entries=OrderedDict(), _captured={}))
+        stack.enter_context(mock.patch.multiple(modes, **answers))
+        # Tables that modules share would pass from one device to the next, or come without values.
+        stack.enter_context(mock.patch.multiple(cache.SHARED, _entries=OrderedDict(), _captured={}))
+        if accelerator.tf32:
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("high")
         yield stack.enter_context(accelerator)
 
 

@@ -64,7 +64,7 @@ def test_the_counter_on_calls_whose_cost_is_known():
 
 
 def test_the_simulation_has_the_faults_that_it_stands_for():
-    with simulated(float64=False), pytest.raises(TypeError, match="float64"):
+    with simulated(mps=True), pytest.raises(TypeError, match="float64"):
         torch.ones(1).to(DEVICE).double()
     with simulated(tf32=True) as gpu:
         x = torch.full((1, 1), 1 + 2**-12).to(DEVICE)

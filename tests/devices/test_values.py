@@ -99,7 +99,7 @@ def assert_repeats(gpu, model, x):
 @each_module
 def test_a_device_without_float64_equals_the_cpu(case):
     model, _ = Whole(case.build()), on_the_cpu(case)
-    with simulated(float64=False):
+    with simulated(mps=True):
         assert_equals_cpu(case, model, DEVICE)
 
 
@@ -162,7 +162,7 @@ def test_masks_and_questions_need_no_float64():
         return on_host([*found, *responses, bank.split(y), bank(y).times(1)])
 
     expected = answers("cpu")
-    with simulated(float64=False):
+    with simulated(mps=True):
         for pair in zip(expected, answers(DEVICE), strict=True):
             assert snr(*pair) > 90
 

@@ -15,14 +15,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .cache import TableCache
+from .cache import SHARED
 from .frames import Clock, Framing, real_numbers
 from .modes import exporting, symbolic
 from .power import pooled
 from .signals import as_parts, from_parts
 
 _THREAD = threading.local()
-_TABLES = TableCache(8 << 20)
 _MOST_HISTORY = 1 << 24
 
 
@@ -146,7 +145,7 @@ def own_power(y: Tensor, clock: Clock, hop_length: int, n_frames: int) -> Tensor
         weight = ((index >= 0) & (index < end)).to(numbers.dtype) / (stop - start)
         return torch.minimum(index, end - 1).clamp(min=0).flatten(), weight
 
-    index, weight = _TABLES.get((clock, hop_length, n_frames, count, parts), numbers, build)
+    index, weight = SHARED.get((clock, hop_length, n_frames, count, parts), numbers, build)
     own = numbers.index_select(-1, index).unflatten(-1, weight.shape)
     return (own * own * weight).sum(-1)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import argument, flag
-from .cache import TableCache
+from .cache import SHARED
 from .fft import sparse_size
 from .modes import designing, placed, symbolic, tracing
 
@@ -48,7 +48,6 @@ def spread_mask(mask: Tensor, clock: Clock, hop_length: int, length: int) -> Ten
     )
 
 
-_MATRICES = TableCache(8 << 20)
 _ENOUGH_SAMPLES = 12
 """Over so many samples a Hann window has too little aliasing to matter."""
 _SHORTENING = 2.75
@@ -132,7 +131,7 @@ def first_windows(
     if tracing() or n_frames * taps > _MOST_KEPT_WEIGHTS:
         return build(n_frames)
     count = sparse_size(n_frames)
-    index, weight = _MATRICES.get((clock, framing, count), y, lambda: build(count))
+    index, weight = SHARED.get((clock, framing, count), y, lambda: build(count))
     return index[:n_frames], weight[:n_frames]
 
 

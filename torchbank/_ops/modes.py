@@ -1,15 +1,15 @@
 """What PyTorch is doing around a call, and what its device can do.
 
-`tests/core/test_internals.py` checks each one, so a change in torch fails there by name.
+Every private API of torch that the library uses is in this file.
 """
 
 import contextlib
 import sys
+import threading
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,29 +17,11 @@ from torch.autograd import forward_ad
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
-from torch.utils._python_dispatch import _disable_current_modes as without_dispatch_modes
+from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import GetAttrKey, register_pytree_node, tree_leaves
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
-__all__ = [
-    "GetAttrKey",
-    "collate",
-    "constant_in_graphs",
-    "default_collate_fn_map",
-    "differentiable",
-    "exporting",
-    "faking",
-    "last_backward",
-    "parse_to",
-    "register_pytree_node",
-    "replaying_compiled_graphs",
-    "transforming",
-    "tree_leaves",
-    "watched",
-    "without_dispatch_modes",
-]
-
-F = TypeVar("F", bound=Callable[..., Any])
+__all__ = ["GetAttrKey", "collate", "default_collate_fn_map", "register_pytree_node", "tree_leaves"]
 
 
 def exporting() -> bool:
@@ -63,22 +45,9 @@ def faking() -> bool:
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
 
 
-def last_backward() -> bool:
-    """Whether the running backward pass frees its graph, and so may overwrite what was saved."""
-    return (
-        not torch.is_grad_enabled() and not torch._C._autograd._get_current_graph_task_keep_graph()
-    )
-
-
 def replaying_compiled_graphs() -> bool:
     """Whether this process may be using `torch.compile(mode="reduce-overhead")`."""
     return "torch._inductor.cudagraph_trees" in sys.modules
-
-
-def constant_in_graphs(function: F) -> F:
-    """`torch.compiler.assume_constant_result`, which would import the whole compiler."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
 
 
 def present_parameter(module: torch.nn.Module, name: str) -> Any:
@@ -154,12 +123,22 @@ def readable(*tensors: Tensor) -> bool:
 
 def unwatched() -> contextlib.AbstractContextManager[Any]:
     """A context for reading the values of constants, which `make_fx` refuses to record."""
-    return without_dispatch_modes() if watched() else contextlib.nullcontext()
+    return _disable_current_modes() if watched() else contextlib.nullcontext()
 
 
 def recorded(*tensors: Tensor) -> bool:
     """Whether autograd records operations on any of the tensors."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def taped(*tensors: Tensor) -> bool:
+    """Whether ordinary autograd records them, and so a hand-written backward pass can serve."""
+    return recorded(*tensors) and eager(*tensors)
+
+
+def writable(*tensors: Tensor) -> bool:
+    """Whether an operator on these tensors may overwrite a temporary."""
+    return not recorded(*tensors) and eager(*tensors)
 
 
 def _revision(function: Callable[..., Any]) -> int:
@@ -196,8 +175,6 @@ def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
-T = TypeVar("T")
-
 _WITHOUT_FLOAT64 = ("mps",)
 
 
@@ -216,6 +193,11 @@ def precise(x: Tensor) -> Tensor:
     return x.to(widest(x.device))
 
 
+def affordable(like: Tensor) -> torch.dtype:
+    """The type for small work on `like`: float64 on a CPU, and elsewhere its own."""
+    return torch.float64 if like.is_cpu else like.dtype
+
+
 def designing(device: torch.device) -> torch.device:
     """Where to work out a table for `device` that needs float64."""
     return device if widest(device) == torch.float64 else torch.device("cpu")
@@ -228,17 +210,6 @@ def placed(value: Tensor, device: torch.device) -> Tensor:
     return value.to(device)
 
 
-@constant_in_graphs
-def allows_tf32(kind: str) -> bool:
-    """Whether products of float32 matrices may round to ten bits on this kind of device."""
-    if kind != "cuda":
-        return False
-    settings = torch.backends.cuda.matmul
-    # From torch 2.9 on, allow_tf32 raises once the newer setting has been used.
-    precision = getattr(settings, "fp32_precision", None)
-    return settings.allow_tf32 if precision is None else precision == "tf32"
-
-
 def capturing(device: torch.device) -> bool:
     """Whether operators are being recorded in a CUDA graph, and not run."""
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
@@ -248,60 +219,90 @@ def current_stream(device: torch.device) -> torch.cuda.Stream | None:
     return torch.cuda.current_stream(device) if device.type == "cuda" else None
 
 
-def lasting(build: Callable[[], T], device: torch.device) -> T:
-    """`build()`, in memory that may be kept.
-
-    While `mode="reduce-overhead"` warms a graph up, all that the calling thread allocates comes
-    from the graph's pool, and is overwritten by its replays. Another thread's memory is not.
-    """
-    stream = current_stream(device) if replaying_compiled_graphs() else None
-    if stream is None:
-        return build()
-
-    def on_the_stream() -> T:
-        with torch.cuda.device(device), torch.cuda.stream(stream):
-            return build()
-
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(on_the_stream).result()
+# TF32 is one switch for all threads.
+_SWITCH = threading.RLock()
 
 
-class Handover:
-    """Makes tensors that the current stream has just been told to fill safe on other streams."""
+def _tf32() -> bool:
+    settings = torch.backends.cuda.matmul
+    with _SWITCH:
+        # From torch 2.9 on, allow_tf32 raises once the newer setting has been used.
+        precision = getattr(settings, "fp32_precision", None)
+        return settings.allow_tf32 if precision is None else precision == "tf32"
 
-    def __init__(self, tensors: Sequence[Tensor], stream: torch.cuda.Stream) -> None:
-        self._tensors = [tensor for tensor in tensors if not tensor.is_cpu]
-        self._filled, self._streams = stream.record_event(), {stream}
 
-    def to(self, stream: torch.cuda.Stream) -> None:
-        """Have a stream wait for the values, and the allocator wait for that stream."""
-        if stream not in self._streams:
-            stream.wait_event(self._filled)
-            for tensor in self._tensors:
-                tensor.record_stream(stream)
-            self._streams.add(stream)
+# This is `torch.compiler.assume_constant_result`, which would import the whole compiler.
+_tf32._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def rounds_products(like: Tensor) -> bool:
     """Whether torch may round such a tensor to TF32 before it multiplies matrices."""
-    if like.is_cpu or like.dtype not in (torch.float32, torch.complex64):
-        return False
-    return allows_tf32(like.device.type)
+    return not like.is_cpu and like.dtype in (torch.float32, torch.complex64) and _tf32()
 
 
-def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b`, whatever autocast and TF32 are set to.
-
-    TF32 is one switch for all threads, and the backward pass reads it again. So it stays as it is,
-    and while it is on the product is taken in float64.
-    """
-    if rounds_products(a):
-        wide = torch.promote_types(a.dtype, torch.float64)
-        return torch.matmul(a.to(wide), b.to(wide)).to(a.dtype)
-    with full_precision(a):
+def _unrounded(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b` with TF32 off, which is then put back as the caller had set it."""
+    settings = torch.backends.cuda.matmul
+    with _SWITCH, contextlib.ExitStack() as restore, full_precision(a):
+        if not hasattr(settings, "fp32_precision"):
+            restore.callback(
+                torch.set_float32_matmul_precision, torch.get_float32_matmul_precision()
+            )
+            settings.allow_tf32 = False
+        else:
+            before, settings.fp32_precision = settings.fp32_precision, "none"
+            inherited = settings.fp32_precision == before  # From torch.backends.fp32_precision.
+            restore.callback(setattr, settings, "fp32_precision", "none" if inherited else before)
+            settings.fp32_precision = "ieee"
         return torch.matmul(a, b)
 
 
-def bmm(a: Tensor, b: Tensor) -> Tensor:
-    """`matmul` of two stacks, at less cost a call. The caller turns autocast off."""
-    return matmul(a, b) if rounds_products(a) else torch.bmm(a, b)
+class _Product(torch.autograd.Function):
+    """`_unrounded`, and so are its derivatives: a backward pass reads the switch again."""
+
+    generate_vmap_rule = True
+    forward = staticmethod(_unrounded)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (a, b), wanted = ctx.saved_tensors, ctx.needs_input_grad
+        return (
+            _product(grad, b.mH).sum_to_size(a.shape) if wanted[0] else None,
+            _product(a.mH, grad).sum_to_size(b.shape) if wanted[1] else None,
+        )
+
+    @staticmethod
+    def jvp(ctx: Any, da: Tensor, db: Tensor) -> Tensor:
+        a, b = ctx.saved_tensors
+        return _product(da, b) + _product(a, db)
+
+
+_opaque_product = operator("matmul", capturable=True)(_unrounded)
+_opaque_product.register_fake(lambda a, b: torch.matmul(a, b))
+_opaque_product.register_autograd(_Product.backward, setup_context=_Product.setup_context)
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    return _opaque_product(a, b) if tracing() and not transforming() else _Product.apply(a, b)
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b` and its derivatives in full precision, whatever autocast and TF32 are set to.
+
+    An exported graph holds a plain product, and follows the settings under which it runs.
+    """
+    if not rounds_products(a) or exporting():
+        with full_precision(a):
+            return torch.matmul(a, b)
+    if b.dim() == 1:
+        return matmul(a, b[:, None])[..., 0]
+    if a.dim() == 1:
+        return matmul(a[None], b)[..., 0, :]
+    if b.dim() == 2:  # As one matrix, the rows need no sum of their gradients for `b`.
+        return _product(a.flatten(0, -2), b).unflatten(0, a.shape[:-1])
+    return _product(a, b)

@@ -1,14 +1,10 @@
-"""From a bank's filters to the FFT sizes, bins and weights with which they are applied.
-
-Off the CPU this takes one FFT a group and few operators besides, where `tables.py` takes a dozen a
-group. A bank that learns makes its tables on every call.
-"""
+"""From a bank's filters to the FFT sizes, bins and weights with which they are applied."""
 
 import dataclasses
 import functools
 import json
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, view_as_complex, view_as_real
@@ -17,26 +13,55 @@ from torch.nn.functional import pad
 from . import fft
 from .cache import TableCache
 from .fft import fast_size, is_smooth, power_of_two, round_up, sparse_size
-from .modes import compiling, eager, exporting, launching, operator, symbolic, tracing
-from .segments import fold
+from .modes import compiling, eager, exporting, matmul, operator, symbolic, tracing
+from .segments import add_bins, fold, joined
+
+T = TypeVar("T")
 
 
 class Table(NamedTuple):
-    """The bins that a group of bands reads, and its responses there.
+    """The bins that a bank's groups read at one FFT size, and their responses there.
 
-    Bin `b` goes to slot `b % size` of a band's inverse FFT. The weight has one of two forms:
+    Bin `b` of the signal goes to bin `b % size` of a band's short FFT. A real signal has only half
+    a spectrum. There a negative bin reads its mirror image, and the sign of the weight on its
+    imaginary part conjugates it.
 
-    - `(bands, size, 2)`: each slot reads one bin, with a gain for its real and its imaginary part.
-    - `(sets, size, folds, 2, 2 * bands)`: each slot sums `folds` bins, which a set of bands
-      shares. A slot's complex responses are one real matrix.
-
-    A real frame has only half a spectrum. There a negative bin reads its mirror image, and the
-    sign of the weight on its imaginary part conjugates it.
+    Attributes:
+        index: The bins of all groups, end to end.
+        weights: For real responses, one `(len(index), 2)`: a gain for each bin's real and
+            imaginary part. For responses that fold, `(sets, size, folds, 2, 2 * bands)` for each
+            group: a set of bands shares `folds` bins for each of its own, as one real matrix.
+        shapes: Each group's part of the index: `(bands, size)`, or `(sets * size, folds)`.
     """
 
     index: Tensor  # type: ignore[assignment]
-    """The bin of each band and slot, or of each set, slot and fold; flat."""
-    weight: Tensor
+    weights: Sequence[Tensor]
+    shapes: Sequence[tuple[int, int]]
+
+    @property
+    def folds(self) -> bool:
+        return self.weights[0].dim() > 2
+
+    @property
+    def sizes(self) -> list[int]:
+        """The size of each group's short FFT."""
+        return [w.shape[1] for w in self.weights] if self.folds else [n for _, n in self.shapes]
+
+    def parts(self, values: Tensor) -> list[Tensor]:
+        """Each group's `(..., *shape, 2)` of `(..., len(index), 2)`."""
+        return _parts(values, self.shapes)
+
+    def by_group(self) -> list["Table"]:
+        counts = [rows * width for rows, width in self.shapes]
+        weights = self.weights if self.folds else self.weights[0].split(counts)
+        each = zip(self.index.split(counts), weights, self.shapes, strict=True)
+        return [Table(index, [weight], [shape]) for index, weight, shape in each]
+
+
+def _parts(values: Tensor, shapes: Sequence[tuple[int, int]]) -> list[Tensor]:
+    counts = [rows * width for rows, width in shapes]
+    parts = values.split(counts, -2) if len(counts) > 1 else [values]
+    return [part.unflatten(-2, shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 class Frame(NamedTuple):
@@ -61,6 +86,10 @@ LONG = 1 << 19
 """Signals of more samples than this are processed in blocks."""
 _BATCH_SAMPLES = 1 << 20
 _FEW_ROWS = 4
+# This many bins keep regular designs off a tie, where any change of an edge would move a bin.
+_NUDGE = 0.0013
+# The responses of a basis are kept for tables of up to this many bins, where launches count.
+_MOST_MIXED = 1 << 19
 DEVICE_SAMPLES = 1 << 26
 """Off the CPU, the most samples that all rows together take through the kernel at once."""
 DEVICE_LONG = 1 << 22
@@ -210,39 +239,46 @@ class Slots(NamedTuple):
     """`(rows, width)`: 1, or -1 where a bin is a mirror image, or 0 at DC and Nyquist."""
 
 
-def slots_from(first_bin: Tensor, size: int, n_fft: int, *, real: bool) -> Slots:
-    """The slots of bands that cover `size` bins from each `first_bin`, bin `b` in `b % size`."""
-    # On a CPU, clamps of 32-bit integers are several times as fast as comparisons of 64-bit ones.
-    dtype = torch.int32 if eager(first_bin) and n_fft < 1 << 29 else torch.int64
-    slots = torch.arange(size, dtype=dtype, device=first_bin.device)
-    first, shift = (first_bin % n_fft).to(dtype)[:, None], (first_bin % size).to(dtype)[:, None]
-    bins = (slots + (first - shift)).sub((slots - shift).clamp(-1, 0), alpha=size)
-    bins = bins.sub((bins - (n_fft - 1)).clamp(0, 1), alpha=n_fft)
+def mirrored(bins: Tensor, n_fft: int, *, real: bool) -> Slots:
+    """Where a signal's spectrum holds these bins, which may be any integers."""
+    bins = bins % n_fft
     if not real:
-        return Slots(bins.flatten().long(), torch.ones_like(bins, dtype=torch.float32))
+        return Slots(bins.flatten(), torch.ones_like(bins, dtype=torch.float32))
     mirror = n_fft - bins
     # The zero keeps DC and Nyquist real in synthesis: devices disagree on their imaginary parts.
-    sign = (mirror - bins).clamp(-1, 1) * bins.clamp(max=1)
-    return Slots(torch.minimum(bins, mirror).flatten().long(), sign.float())
+    return Slots(torch.minimum(bins, mirror).flatten(), ((mirror - bins) * bins).float().sign())
+
+
+def real_table(bins: Sequence[Tensor], gains: Sequence[Tensor], n_fft: int, *, real: bool) -> Table:
+    """The table that applies each group's real `gains` at its `bins`, both `(bands, size)`."""
+    index, sign = mirrored(joined([part.flatten() for part in bins]), n_fft, real=real)
+    gain = joined([part.flatten() for part in gains])
+    shapes = [(part.shape[0], part.shape[1]) for part in gains]
+    return Table(index, [torch.stack([gain, gain * sign], -1)], shapes)
+
+
+def first_bins(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
+    """The lowest of `size` bins around each centre. It may be negative."""
+    return torch.ceil(center_freqs * n_fft - (size / 2 + _NUDGE)).long()
+
+
+def _bins_around(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
+    """`(bands, size)`: the bins around each centre, bin `b` in column `b % size`."""
+    first = first_bins(center_freqs.detach(), size, n_fft)[:, None]
+    return first + (torch.arange(size, device=first.device) - first) % size
 
 
 def slots_around(center_freqs: Tensor, size: int, n_fft: int, *, real: bool) -> Slots:
     """The slots of bands centred on `center_freqs`, in cycles per sample."""
     if compiling() and symbolic(n_fft):
         return Slots(*_opaque_slots(center_freqs.detach(), size, n_fft, real))
-    return slots_from(first_bins(center_freqs.detach(), size, n_fft), size, n_fft, real=real)
-
-
-def first_bins(center_freqs: Tensor, size: int | Tensor, n_fft: int) -> Tensor:
-    """The lowest of `size` bins around each centre. It may be negative."""
-    # The nudge keeps regular designs off a tie, where any change of an edge would move a slot.
-    return torch.ceil(center_freqs * n_fft - (size / 2 + 0.0013)).long()
+    return mirrored(_bins_around(center_freqs, size, n_fft), n_fft, real=real)
 
 
 # Inductor spends minutes on this integer arithmetic when the sizes are symbols, so it is hidden.
 @operator("slots")
 def _opaque_slots(center_freqs: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
-    index, sign = slots_from(first_bins(center_freqs, size, n_fft), size, n_fft, real=real)
+    index, sign = mirrored(_bins_around(center_freqs, size, n_fft), n_fft, real=real)
     return index, sign
 
 
@@ -276,34 +312,6 @@ def fir_responses(taps: Tensor, size: int) -> Tensor:
     return torch.view_as_real(fft.fft(torch.view_as_complex(taps.roll(-(count // 2), -2))))
 
 
-def table(slots: Slots, gains: Tensor) -> Table:
-    """The table that applies real `gains`, `(bands, size)`, at `slots`."""
-    if eager(gains):
-        return Table(slots.index, torch.view_as_real(torch.complex(gains, gains * slots.sign)))
-    return Table(slots.index, torch.stack([gains, gains * slots.sign], -1))
-
-
-def folding_table(slots: Slots, gains: Tensor, size: int) -> Table:
-    """The table that applies complex `gains`, `(bands, folds * size, 2)`, and folds to `size`."""
-    pairs = gains.unflatten(1, (-1, size)).permute(2, 1, 0, 3)
-    sign = slots.sign.view(-1, size).t()[..., None, None]
-    turned = pairs.flip(-1) * torch.cat([-sign, sign], -1)
-    index = slots.index.view(-1, size).t().flatten()
-    return Table(index, torch.stack([pairs, turned], 2).flatten(-2)[None])
-
-
-def joined_table(tables: Sequence[Table]) -> Table:
-    """One table for folding tables of one size, with zeros where one has fewer folds or bands."""
-    folds, columns = (max(one.weight.shape[axis] for one in tables) for axis in (2, 4))
-    indices, weights = [], []
-    for index, weight in tables:
-        _, size, own, _, width = weight.shape
-        index = index.view(size, own)
-        indices.append(torch.cat([index, index[:, :1].expand(size, folds - own)], 1))
-        weights.append(pad(weight, (0, columns - width, 0, 0, 0, folds - own)))
-    return Table(torch.cat(indices).flatten(), torch.cat(weights))
-
-
 def band_powers(slots: Slots, gains: Tensor) -> tuple[Tensor, Tensor]:
     """The bins of each band and `|H|^2` there, both `(bands, width)`."""
     power = gains * gains if gains.dim() == 2 else (gains * gains).sum(-1)
@@ -318,144 +326,6 @@ def power_sum(slots: Sequence[Slots], gains: Sequence[Tensor], n_fft: int, *, re
     return double_ends(total[:, None], n_fft)[:, 0] if real else total
 
 
-def dual_gains(
-    slots: Sequence[Slots], gains: Sequence[Tensor], n_fft: int, *, real: bool
-) -> list[Tensor]:
-    """The real responses with which synthesis inverts an analysis in which no bins fold."""
-    inverse = (2 if real else 1) / power_sum(slots, gains, n_fft, real=real)
-    return [
-        gain * inverse.gather(0, group.index).view_as(gain) / gain.shape[-1]
-        for group, gain in zip(slots, gains, strict=True)
-    ]
-
-
-Groups = Sequence[tuple[int, int, int]]
-"""Each group's hop, its number of bands, and the taps of each."""
-
-
-class Row(NamedTuple):
-    """Where the slots of band after band lie. It does not depend on the filters' values."""
-
-    places: Tensor
-    """The slot in which each tap starts. Taps that outlast a short period wrap around."""
-    sizes: Tensor
-    """Each band's number of slots."""
-    band: Tensor
-    """Each slot's band."""
-    slot: Tensor
-    """Each slot's number within its band."""
-    size: Tensor
-    """`sizes[band]`."""
-
-
-class Reads(NamedTuple):
-    """The bins that a row's slots read."""
-
-    index: Tensor  # type: ignore[assignment]
-    factors: Tensor
-    """`(slots, 2)`: the scale of the FFTs, and for imaginary parts the sign that conjugates."""
-    repeats: Tensor
-    """2 at DC and Nyquist of a real frame, which are their own mirror images; otherwise 1."""
-
-
-def numbering(groups: Groups, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Each band's hop, each tap's band, and each tap's number within its band."""
-    hops, counts = (
-        torch.cat([torch.full((group[1],), group[i], device=device) for group in groups])
-        for i in (0, 2)
-    )
-    return hops, *_counted(counts, sum(bands * taps for _, bands, taps in groups))
-
-
-def _counted(counts: Tensor, total: int) -> tuple[Tensor, Tensor]:
-    """For runs of these lengths: each entry's run, and its number within it."""
-    ends, entries = counts.cumsum(0), torch.arange(total, device=counts.device)
-    run = torch.searchsorted(ends, entries, right=True)
-    return run, entries - (ends - counts).index_select(0, run)
-
-
-def row_of(groups: Groups, numbers: tuple[Tensor, Tensor, Tensor], n_fft: int) -> Row:
-    """The row for an FFT of this size, from the groups' `numbering`."""
-    hops, tap_band, tap = numbers
-    sizes = n_fft // hops
-    band, slot = _counted(sizes, sum(bands * (n_fft // hop) for hop, bands, _ in groups))
-    starts = (sizes.cumsum(0) - sizes).index_select(0, tap_band)
-    places = starts + tap % sizes.index_select(0, tap_band)
-    return Row(places, sizes, band, slot, sizes.index_select(0, band))
-
-
-def reads_around(
-    center_freqs: Tensor, row: Row, n_fft: int, dtype: torch.dtype, *, real: bool, dual: bool
-) -> Reads:
-    """What `tables.slots_around` gives, for a whole row."""
-    first = first_bins(center_freqs.detach(), row.sizes.to(center_freqs.dtype), n_fft)
-    first = first.index_select(0, row.band)
-    bins = (first + (row.slot - first) % row.size) % n_fft
-    ones = torch.ones_like(bins, dtype=dtype)
-    scale = ones * (2 if real else 1) / row.size if dual else ones / n_fft
-    if not real:
-        return Reads(bins, torch.stack([scale, scale], -1), ones)
-    mirror = n_fft - bins
-    sign = ((mirror - bins) * bins).sign()
-    repeats = 2 * ones - sign.abs() if dual else ones
-    return Reads(torch.minimum(bins, mirror), torch.stack([scale, scale * sign], -1), repeats)
-
-
-def _spectra(taps: Tensor, places: Tensor, shapes: Sequence[tuple[int, int]]) -> list[Tensor]:
-    """Each group's `(bands, size, 2)`: the FFT of its taps, laid out at `places`."""
-    counts = [bands * size for bands, size in shapes]
-    spread = view_as_complex(taps.new_zeros(sum(counts), 2).index_add_(0, places, taps))
-    parts = zip(spread.split(counts), shapes, strict=True)
-    return [view_as_real(torch.fft.fft(part.view(shape))) for part, shape in parts]
-
-
-def zero_phase_tables(
-    taps: Tensor, groups: Groups, places: Tensor, reads: Reads, n_fft: int, *, dual: bool
-) -> list[Table]:
-    """The groups' tables, or their dual's, from the `(taps, 2)` of band after band."""
-    shapes = [(bands, n_fft // hop) for hop, bands, _ in groups]
-    counts = [bands * size for bands, size in shapes]
-    gains = torch.cat([part.flatten(0, 1) for part in _spectra(taps, places, shapes)])[:, 0]
-    if dual:
-        power = taps.new_zeros(n_fft).index_add_(0, reads.index, gains * gains * reads.repeats)
-        gains = gains / power.index_select(0, reads.index)
-    weights = (gains[:, None] * reads.factors).split(counts)
-    each = zip(reads.index.split(counts), weights, shapes, strict=True)
-    return [Table(index, weight.view(*shape, 2)) for index, weight, shape in each]
-
-
-def centred_places(groups: Groups, widths: Sequence[int], device: torch.device) -> Tensor:
-    """Where in a row of `width` slots a band the taps go, if time zero is the middle one."""
-    places, start = [], 0
-    for (_, bands, count), width in zip(groups, widths, strict=True):
-        starts = torch.arange(start, start + bands * width, width, device=device)
-        times = torch.arange(-(count // 2), count - count // 2, device=device)
-        places.append((starts[:, None] + times % width).flatten())
-        start += bands * width
-    return torch.cat(places)
-
-
-def folding_frame(slots: Slots, size: int, n_fft: int, dtype: torch.dtype) -> Table:
-    """A group's bins, and `(size, folds, 2, 1, 2, 2)` to make a matrix of each complex gain."""
-    sign = slots.sign.view(-1, size).t().to(dtype)
-    one, zero = torch.ones_like(sign), torch.zeros_like(sign)
-    maps = torch.stack([one, zero, zero, one, zero, -sign, sign, zero], -1) / n_fft
-    return Table(slots.index.view(-1, size).t().flatten(), maps.view(*sign.shape, 2, 1, 2, 2))
-
-
-def folding_tables(
-    taps: Tensor, groups: Groups, places: Tensor, frames: Sequence[Table]
-) -> list[Table]:
-    """What `tables.folding_table` gives for each group, from its `folding_frame`."""
-    pairs = zip(groups, frames, strict=True)
-    shapes = [(bands, len(frame.index)) for (_, bands, _), frame in pairs]
-    tables = []
-    for gains, (index, maps) in zip(_spectra(taps, places, shapes), frames, strict=True):
-        gains = gains.unflatten(1, (-1, len(maps))).permute(2, 1, 0, 3)[:, :, None, :, None]
-        tables.append(Table(index, (maps * gains).sum(-1).flatten(-2)[None]))
-    return tables
-
-
 @dataclasses.dataclass(frozen=True)
 class FilterSpec:
     """Static metadata for a range of bands.
@@ -467,7 +337,6 @@ class FilterSpec:
             apart. Empty for zero-phase filters, which fit their rate and have one tap a hop.
         first_band: Where these bands begin among the bank's.
         first_tap: Where their taps do.
-        stopband_db: How far down a band is where its bins end.
         learning: What changes between calls: `"response"`, `"edges"`, both or neither. Only
             `"edges"` moves the bins that a band reads.
         joined: Whether groups that fold, all of one hop, run as one. Each is filled up to the
@@ -480,7 +349,6 @@ class FilterSpec:
     folds: tuple[int, ...] = ()
     first_band: int = 0
     first_tap: int = 0
-    stopband_db: float = 0.0
     learning: tuple[str, ...] = ()
     joined: bool = False
     text: str = dataclasses.field(init=False)
@@ -491,9 +359,9 @@ class FilterSpec:
     @staticmethod
     @functools.lru_cache(maxsize=256)
     def parsed(text: str) -> "FilterSpec":
-        key, groups, folds, band, tap, stopband_db, learning, joined = json.loads(text)
+        key, groups, folds, band, tap, learning, joined = json.loads(text)
         groups, folds, learning = tuple(map(tuple, groups)), tuple(folds), tuple(learning)
-        return FilterSpec(key, groups, folds, band, tap, stopband_db, learning, joined)
+        return FilterSpec(key, groups, folds, band, tap, learning, joined)
 
     @property
     def n_bands(self) -> int:
@@ -525,12 +393,6 @@ class FilterSpec:
             first_tap=self.first_tap + sum(bands * taps for _, bands, taps in before),
         )
 
-    def divided(self, group: int, count: int) -> "FilterSpec":
-        """The same zero-phase bands, with the first `count` of this group as a group apart."""
-        (hop, bands, taps), groups = self.groups[group], list(self.groups)
-        groups[group : group + 1] = (hop, count, taps), (hop, bands - count, taps)
-        return dataclasses.replace(self, groups=tuple(groups))
-
 
 @dataclasses.dataclass(frozen=True)
 class Filters:
@@ -543,6 +405,8 @@ class Filters:
             that fold share their group's.
         cache: Where tables are kept. It is emptied when a fixed bank gets other filters.
         dual: Whether the tables are those of the canonical dual of zero-phase filters.
+        mixture: If the taps are sums of `n` fixed ones: the bands' weights `(bands, n)`, and that
+            basis `(n, taps, 2)`. Tables then need no FFT of their own.
     """
 
     taps: Tensor
@@ -551,6 +415,7 @@ class Filters:
     geometry: Geometry
     cache: TableCache
     dual: bool = False
+    mixture: tuple[Tensor, Tensor] | None = None
 
     def of(self, spec: FilterSpec) -> "Filters":
         """The filters of other bands of the same bank."""
@@ -558,7 +423,9 @@ class Filters:
 
     def on(self, geometry: Geometry, *, dual: bool = False) -> "Filters":
         """The same filters, or their dual, in a transform of other sizes."""
-        return Filters(self.taps, self.center_freqs, self.spec, geometry, self.cache, dual)
+        return Filters(
+            self.taps, self.center_freqs, self.spec, geometry, self.cache, dual, self.mixture
+        )
 
     def with_taps(self, taps: Tensor) -> "Filters":
         """Filters of the same shapes with other values, whose tables are never kept."""
@@ -578,94 +445,163 @@ class Filters:
         counts = [bands for _, bands, _ in self.spec.groups]
         return self.center_freqs.narrow(0, self.spec.first_band, sum(counts)).split(counts)
 
-    def slots(self, n_fft: int) -> list[Slots]:
-        """The bins that each group reads."""
-        centers = self.center_freqs_by_group()
-        if not self.spec.zero_phase:
-            centers = [part[:1] for part in centers]
-        pairs = zip(centers, self._widths(n_fft), strict=True)
-        return [slots_around(part, width, n_fft, real=self.geometry.real) for part, width in pairs]
-
     def responses(self, n_fft: int, like: Tensor) -> tuple[list[Slots], list[Tensor]]:
         """Each group's bins, and its responses there in `like`'s precision.
 
         They are `(bands, width)` for zero-phase filters, and otherwise `(bands, width, 2)`.
         """
-        spec = self.spec
-        # Bins are worth keeping when they stay put and the tables around them do not.
-        if spec.learning == ("response",):
-            slots = self.cache.get(("slots", spec.text, n_fft), like, lambda: self.slots(n_fft))
-        else:
-            slots = self.slots(n_fft)
-        dtype = torch.float64 if like.dtype in (torch.float64, torch.complex128) else torch.float32
-        transform = zero_phase_responses if spec.zero_phase else fir_responses
-        pairs = zip(self.taps_by_group(), self._widths(n_fft), strict=True)
-        return slots, [transform(taps.to(dtype), width) for taps, width in pairs]
+        spec, shapes = self.spec, self._shapes(n_fft)
 
-    def tables(self, n_fft: int, like: Tensor) -> Sequence[Table]:
-        """The kernel's tables for a signal or band like `like`; kept, unless the filters learn."""
+        def slots() -> list[Slots]:
+            return [
+                slots_around(c if spec.zero_phase else c[:1], width, n_fft, real=self.geometry.real)
+                for c, (_, width) in zip(self.center_freqs_by_group(), shapes, strict=True)
+            ]
+
+        gains = _parts(self._spectra(self.taps, n_fft, like), shapes)
+        found = slots() if "edges" in spec.learning else self._kept("slots", n_fft, like, slots)
+        return found, [part[..., 0] for part in gains] if spec.zero_phase else gains
+
+    def tables(self, n_fft: int, like: Tensor) -> Table:
+        """The table for a signal or band like `like`; kept, unless the filters learn."""
+        build = self._real_table if self.spec.zero_phase else self._folding_table
         if self.spec.learning:
-            return self.new_tables(n_fft, like)
-        key = self.spec.text, n_fft, self.dual
-        return self.cache.get(key, like, lambda: self.new_tables(n_fft, like))
+            return build(n_fft, like)
+        return self.cache.get((self.spec.text, n_fft, self.dual), like, lambda: build(n_fft, like))
 
-    def new_tables(self, n_fft: int, like: Tensor) -> Sequence[Table]:
-        """The same tables, made anew."""
-        if launching(like, self.taps):
-            if self.spec.zero_phase:
-                return self._zero_phase_at_once(n_fft, like)
-            if self.spec.learning == ("response",):
-                return self._folding_at_once(n_fft, like)
-        slots, gains = self.responses(n_fft, like)
-        if self.dual:
-            gains = dual_gains(slots, gains, n_fft, real=self.geometry.real)
-        else:
-            gains = [gain / n_fft for gain in gains]
-        groups = zip(slots, gains, self.spec.hops, strict=True)
-        if self.spec.zero_phase:
-            return [table(bins, gain) for bins, gain, _ in groups]
-        tables = [folding_table(bins, gain, n_fft // hop) for bins, gain, hop in groups]
-        return [joined_table(tables)] if self.spec.joined else tables
+    def _kept(self, name: str, n_fft: int, like: Tensor, build: Callable[[], T]) -> T:
+        """What filters that learn need for each new table, whatever their values."""
+        if not self.spec.learning:
+            return build()
+        return self.cache.get((name, self.spec.text, n_fft, self.dual), like, build)
 
-    def _zero_phase_at_once(self, n_fft: int, like: Tensor) -> list[Table]:
-        spec, cache, dual, dtype = self.spec, self.cache, self.dual, like.dtype.to_real()
-        groups, real = spec.groups, self.geometry.real
+    def _shapes(self, n_fft: int) -> list[tuple[int, int]]:
+        """Each group's bands, and the bins that each of them reads."""
+        groups = self.spec.groups
+        pairs = zip(groups, self.spec.folds or [1] * len(groups), strict=True)
+        return [(bands, folds * (n_fft // hop)) for (hop, bands, _), folds in pairs]
 
-        def row() -> Row:
-            numbers = cache.get(("numbers", groups), like, lambda: numbering(groups, like.device))
-            return row_of(groups, numbers, n_fft)
+    def _spectra(self, taps: Tensor, n_fft: int, like: Tensor) -> Tensor:
+        """`(..., bins, 2)`: the FFT of each band's part of `(..., taps, 2)`, band after band."""
+        spec, shapes = self.spec, self._shapes(n_fft)
 
-        def located(row: Row) -> tuple[Tensor, Reads]:
-            centers = self.center_freqs.narrow(0, spec.first_band, spec.n_bands)
-            return row.places, reads_around(centers, row, n_fft, dtype, real=real, dual=dual)
+        def places() -> Tensor:
+            found, start = [], 0
+            for (_, _, count), (bands, width) in zip(spec.groups, shapes, strict=True):
+                times = torch.arange(count, device=like.device) - count // 2 * bool(spec.folds)
+                starts = torch.arange(bands, device=like.device)[:, None] * width + start
+                found.append((starts + times % width).flatten())  # Taps may outlast a period.
+                start += bands * width
+            return joined(found)
+
+        runs = [shapes[0]]  # Neighbours of one width share an FFT.
+        for bands, width in shapes[1:]:
+            shared = not symbolic(width) and width == runs[-1][1]
+            runs.append((bands + (runs.pop()[0] if shared else 0), width))
+        index = self._kept("places", n_fft, like, places)
+        if index.shape[0] != taps.shape[-2]:
+            taps = taps.narrow(-2, spec.first_tap, index.shape[0])
+        taps, total = taps.to(_precision(like)), sum([bands * width for bands, width in shapes])
+        spread = add_bins(taps.new_zeros(*taps.shape[:-2], total, 2), index, taps)
+        spectra = [fft.fft(view_as_complex(part)) for part in _parts(spread, runs)]
+        return joined([view_as_real(part).flatten(-3, -2) for part in spectra], -2)
+
+    def _grid(self, n_fft: int, like: Tensor) -> tuple[Tensor, ...]:
+        """What `_reads` needs besides the centres."""
+        device, dtype, shapes = like.device, _precision(like), self._shapes(n_fft)
+        count = functools.partial(torch.arange, dtype=torch.int32, device=device)
+        column = joined([count(size).repeat(bands) for bands, size in shapes])
+        sizes = joined([column.new_full((bands,), size) for bands, size in shapes])
+        rows = zip(count(self.spec.n_bands).split([n for n, _ in shapes]), shapes, strict=True)
+        band = joined([part[:, None].expand(shape).flatten() for part, shape in rows])
+        # Bins are counted from -n_fft, so that none is negative, and then looked up.
+        offsets = n_fft + 1 - _NUDGE - sizes.to(self.center_freqs.dtype) / 2
+        index, sign = mirrored(count(2 * n_fft + 2).long(), n_fft, real=self.geometry.real)
+        sign = sign.to(dtype)
+        factors = torch.stack([torch.ones_like(sign), sign], -1)
+        if not self.dual:
+            factors = factors / n_fft
+        elif self.geometry.real:
+            factors = factors * (1 + sign.abs())[:, None]  # A bin stands for its mirror image too.
+        return offsets, band, column, sizes.index_select(0, band), index, factors
+
+    def _reads(self, n_fft: int, grid: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The bins around the bands' centres, and `(bins, 2)` to make weights of their gains."""
+        offsets, band, column, size, index, factors = grid
+        centers = self.center_freqs.detach().narrow(0, self.spec.first_band, self.spec.n_bands)
+        first = offsets.add(centers, alpha=n_fft).int().index_select(0, band)
+        bins = first + (column - first) % size
+        factors = factors.index_select(0, bins)
+        return index.index_select(0, bins), factors / size[:, None] if self.dual else factors
+
+    def _real_table(self, n_fft: int, like: Tensor) -> Table:
+        spec, shapes = self.spec, self._shapes(n_fft)
+
+        def grid() -> tuple[Tensor, ...]:
+            return self._grid(n_fft, like)
 
         if "edges" in spec.learning:
-            places, reads = located(cache.get(("row", groups, n_fft), like, row))
-        elif spec.learning:
-            key = "reads", spec.text, n_fft, dual
-            places, reads = cache.get(key, like, lambda: located(row()))
+            index, factors = self._reads(n_fft, self._kept("grid", n_fft, like, grid))
         else:
-            places, reads = located(row())
-        return zero_phase_tables(self._own_taps(dtype), groups, places, reads, n_fft, dual=dual)
+            index, factors = self._kept("reads", n_fft, like, lambda: self._reads(n_fft, grid()))
+        gains = self._gains(n_fft, like, index.shape[0])
+        if self.dual:
+            power = gains.new_zeros(n_fft).scatter_add(0, index, gains * gains)
+            gains = gains / power.index_select(0, index)
+        return Table(index, [gains[:, None] * factors], shapes)
 
-    def _folding_at_once(self, n_fft: int, like: Tensor) -> list[Table]:
-        spec, dtype = self.spec, like.dtype.to_real()
+    def _gains(self, n_fft: int, like: Tensor, count: int) -> Tensor:
+        """`(count,)`: the responses of zero-phase filters, band after band."""
+        if self.mixture is None or not eager(like, self.taps) or count > _MOST_MIXED:
+            return self._spectra(self.taps, n_fft, like)[:, 0]
+        (weights, basis), unit = self.mixture, n_fft // self.geometry.max_hop
 
-        def build() -> tuple[Tensor, list[Table]]:
-            pairs = zip(self.slots(n_fft), spec.hops, strict=True)
-            frames = [folding_frame(bins, n_fft // hop, n_fft, dtype) for bins, hop in pairs]
-            return centred_places(spec.groups, self._widths(n_fft), like.device), frames
+        def build() -> tuple[Tensor, Tensor]:
+            # Every band is a whole number of rows of `unit` bins.
+            rows = self._spectra(basis, n_fft, like)[..., 0].unflatten(1, (-1, unit))
+            band = self._grid(n_fft, like)[1][::unit] + self.spec.first_band
+            return band, rows.transpose(0, 1).contiguous()
 
-        places, frames = self.cache.get(("frames", spec.text, n_fft), like, build)
-        tables = folding_tables(self._own_taps(dtype), spec.groups, places, frames)
-        return [joined_table(tables)] if spec.joined else tables
+        band, rows = self._kept("basis", n_fft, like, build)
+        return matmul(weights.to(rows.dtype).index_select(0, band)[:, None], rows).flatten()
 
-    def _own_taps(self, dtype: torch.dtype) -> Tensor:
-        count = sum(bands * taps for _, bands, taps in self.spec.groups)
-        whole = count == len(self.taps)  # A slice would cost a launch in the backward pass.
-        return (self.taps if whole else self.taps.narrow(0, self.spec.first_tap, count)).to(dtype)
+    def _folding_table(self, n_fft: int, like: Tensor) -> Table:
+        spec, shapes = self.spec, self._shapes(n_fft)
+        sizes = [n_fft // hop for hop in spec.hops]
 
-    def _widths(self, n_fft: int) -> list[int]:
-        hops = self.spec.hops
-        folds = self.spec.folds or [1] * len(hops)
-        return [count * (n_fft // hop) for count, hop in zip(folds, hops, strict=True)]
+        def reads() -> tuple[Tensor, list[Tensor]]:
+            each = zip(self.center_freqs_by_group(), shapes, sizes, spec.folds, strict=True)
+            bins = [
+                _bins_around(centers[:1], width, n_fft).view(1, folds, size).mT
+                for centers, (_, width), size, folds in each
+            ]
+            if spec.joined:
+                columns = torch.arange(max(spec.folds), device=like.device)
+                bins = [joined([b.index_select(2, columns % b.shape[2]) for b in bins])]
+            flat = joined([part.flatten() for part in bins])
+            index, sign = mirrored(flat, n_fft, real=self.geometry.real)
+            # A gain times these, 1 and i or -i, is what a bin's real and imaginary parts add.
+            sign = sign.to(_precision(like))
+            zero = torch.zeros_like(sign)
+            turns = torch.stack([zero + 1, zero, zero, sign], -1) / n_fft
+            parts = zip(turns.split([part.numel() for part in bins]), bins, strict=True)
+            return index, [part.view(*own.shape, 2, 1, 2) for part, own in parts]
+
+        index, turns = self._kept("reads", n_fft, like, reads)
+        parts = zip(_parts(self._spectra(self.taps, n_fft, like), shapes), sizes, strict=True)
+        gains = [part.unflatten(1, (-1, size)).permute(2, 1, 0, 3)[None] for part, size in parts]
+        if spec.joined:
+            folds, bands = max(spec.folds), shapes[0][0]
+            gaps = [(0, 0, 0, bands - g.shape[3], 0, folds - g.shape[2]) for g in gains]
+            pairs = zip(gains, gaps, strict=True)
+            gains = [joined([pad(part, gap) if any(gap) else part for part, gap in pairs])]
+        weights = [
+            view_as_real(view_as_complex(gain.contiguous().unsqueeze(3)) * view_as_complex(turn))
+            for gain, turn in zip(gains, turns, strict=True)
+        ]
+        weights = [weight.flatten(-2) for weight in weights]
+        return Table(index, weights, [(w.shape[0] * w.shape[1], w.shape[2]) for w in weights])
+
+
+def _precision(like: Tensor) -> torch.dtype:
+    return torch.float64 if like.dtype in (torch.float64, torch.complex128) else torch.float32

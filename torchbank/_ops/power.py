@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss, pad
 
-from .analysis import analyse, analyse_frame, with_weights
+from .analysis import analyse, analyse_frame
 from .fft import fast_size, round_up
 from .frames import _MATRICES, Clock, Framing, first_windows, real_numbers, take_samples
 from .magnitude import squared
@@ -137,14 +137,14 @@ def _blockwise_power(x: Tensor, filters: Filters, overlap: int, framing: Framing
     def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], block: int) -> list[Tensor]:
         shift = block * step % max_hop
         frame = Frame(size, shift, blocks[0].shape[-1], filters.geometry.real)
-        groups = analyse_frame(blocks[0], with_weights(tables, weights), frame, steps)
+        groups = analyse_frame(blocks[0](tables, weights), frame, steps)
         clocks = [Clock(-overlap - shift, hop) for hop in hops]
         return [pooled(groups, clocks, framing, each).transpose(-2, -3)]
 
     stride = Stride(-overlap, step, size if regular else size - max_hop)
     batch = block_batch(size, rows, x) if regular else 1
     job = Job(run, [stride], [n_frames], count_blocks(n_frames, each), batch)
-    return blockwise(job, [x], [table.weight for table in tables])[0]
+    return blockwise(job, [x], tables.weights)[0]
 
 
 def band_power(x: Tensor, filters: Filters, framing: Framing) -> Tensor:

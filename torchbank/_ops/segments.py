@@ -1,20 +1,51 @@
-"""Stretches of a signal: padded, folded, overlap-added, and worked on block by block."""
+"""Stretches of a signal: padded, gathered, folded, overlap-added, and worked on block by block."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
 from .fft import round_up
-from .modes import eager, launching, recorded, symbolic, tracing
+from .modes import eager, exporting, symbolic, tracing, writable
+
+
+def joined(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
+    """`torch.cat`, which leaves a single tensor as it is."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim)
+
+
+def padded(x: Tensor, before: int, after: int, inner: int = 0) -> Tensor:
+    """`x` with zeros around the axis before its `inner` last ones; `x` itself if there are none."""
+    needed = symbolic(before + after) or before or after
+    return pad(x, (0, 0) * inner + (before, after)) if needed else x
 
 
 def padded_to(x: Tensor, size: int) -> Tensor:
-    """`x` with zeros after it, `(..., size)`; `x` itself if it is that long."""
-    missing = size - x.shape[-1]
-    return pad(x, (0, missing)) if symbolic(missing) or missing else x
+    """`x` with zeros after it, `(..., size)`."""
+    return padded(x, 0, size - x.shape[-1])
+
+
+def take_bins(spectrum: Tensor, index: Tensor) -> Tensor:
+    """`(..., len(index), 2)`: the real and imaginary parts of `spectrum[..., index]`."""
+    # A complex gather is four times as fast on a CPU. Neither ONNX nor every MPS has one.
+    if spectrum.is_cpu and eager(spectrum):
+        return view_as_real(spectrum.gather(-1, index.expand(*spectrum.shape[:-1], -1)))
+    return view_as_real(spectrum).index_select(-2, index)
+
+
+def add_bins(total: Tensor, index: Tensor, parts: Tensor) -> Tensor:
+    """Add `(..., len(index), 2)` to `total`, `(..., bins, 2)`, at `index`; in place if it can."""
+    if exporting():
+        return total.scatter_add(-2, index[:, None].expand_as(parts), parts)
+    if not writable(total, parts):
+        return total.index_add(-2, index, parts)
+    if not total.is_cpu:
+        return total.index_add_(-2, index, parts)
+    values = view_as_complex(parts.contiguous())
+    view_as_complex(total).scatter_add_(-1, index.expand_as(values), values)
+    return total
 
 
 def cut_to(x: Tensor, length: int) -> Tensor:
@@ -33,37 +64,33 @@ def mirror_images(length: int, count: int, device: torch.device) -> tuple[Tensor
     return inward.flip(0), length - 1 - inward
 
 
-def reflected(x: Tensor, count: int, spare: int = 0) -> Tensor:
-    """`x` with `count` mirrored samples at each end, and `spare` more after it.
+def reflected(x: Tensor, before: int, after: int | None = None) -> Tensor:
+    """`x` with mirrored samples at its ends, by default as many after it as before.
 
-    A short signal is mirrored again and again.
+    A short signal is mirrored again and again. torch's own reflection has wrong gradients on MPS
+    past 65,536 samples, and none that repeat on CUDA.
     """
-    # On CUDA, torch's own reflection refuses a backward pass that must repeat. On the CPU it takes
-    # twice as long as a copy, and only its backward pass is quicker.
-    quicker = recorded(x) if x.is_cpu else not torch.are_deterministic_algorithms_enabled()
-    if not tracing() and count + spare < x.shape[-1] and x.numel() and quicker:
-        rows = pad(x.reshape(-1, x.shape[-1]), (count, count + spare), "reflect")
-        return rows.view(*x.shape[:-1], -1)
-    before, after = mirror_images(x.shape[-1], count + spare, x.device)
-    before = before[spare:]
-    return torch.cat([x.index_select(-1, before), x, x.index_select(-1, after)], -1)
+    length, after = x.shape[-1], before if after is None else after
+    if not tracing() and max(before, after) < length:
+        ends = x.narrow(-1, 1, before).flip(-1), x.narrow(-1, length - 1 - after, after).flip(-1)
+    else:
+        first, _ = mirror_images(length, before, x.device)
+        ends = (
+            x.index_select(-1, first),
+            x.index_select(-1, mirror_images(length, after, x.device)[1]),
+        )
+    return torch.cat([ends[0], x, ends[1]], -1)
 
 
 def fold(values: Tensor, size: int) -> Tensor:
     """`(..., size)`: entry `n` of the last axis is added to entry `n % size`."""
-    count = values.shape[-1]
-    total = round_up(count, size)
-    if total != count:
-        values = pad(values, (0, total - count))
-    return values.unflatten(-1, (total // size, size)).sum(-2)
+    total = round_up(values.shape[-1], size)
+    return padded_to(values, total).unflatten(-1, (total // size, size)).sum(-2)
 
 
 def overlap_add(frames: Tensor, hop: int) -> Tensor:
     """Add `(..., count, size)` frames `hop` apart; at least `(count - 1) * hop + size` samples."""
-    size = frames.shape[-1]
-    if size % hop:
-        frames = pad(frames, (0, round_up(size, hop) - size))
-    pieces = frames.split(hop, -1)
+    pieces = padded_to(frames, round_up(frames.shape[-1], hop)).split(hop, -1)
     total = pad(pieces[0], (0, 0, 0, len(pieces) - 1))
     for shift, piece in enumerate(pieces[1:], 1):
         total = total + pad(piece, (0, 0, shift, len(pieces) - 1 - shift))
@@ -83,10 +110,10 @@ def _overlaps(
 
 def _on_parts(x: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
     """Apply `fn` along the last axis to real and imaginary parts: ONNX has no complex tensors."""
-    if not x.is_complex():
+    if not x.is_complex() or not tracing():
         return fn(x)
-    parts = torch.view_as_real(x.resolve_conj()).unbind(-1)
-    return torch.view_as_complex(torch.stack([fn(part) for part in parts], -1))
+    parts = view_as_real(x.resolve_conj()).unbind(-1)
+    return view_as_complex(torch.stack([fn(part) for part in parts], -1))
 
 
 def read_segment(x: Tensor, first: int, count: int, period: int | None = None) -> Tensor:
@@ -101,11 +128,9 @@ def read_segment(x: Tensor, first: int, count: int, period: int | None = None) -
         lead = max(-first, 0)
         return _on_parts(x, lambda part: pad(part, (lead, count)).narrow(-1, first + lead, count))
     runs = list(_overlaps(first, count, size, period)) or [(0, 0, 0)]
-    if runs[0][2] == count:
-        return x.narrow(-1, runs[0][1], count)
-    if len(runs) == 1 and launching(x):
+    if len(runs) == 1:
         place, source, n = runs[0]
-        return pad(x if n == size else x.narrow(-1, source, n), (place, count - place - n))
+        return padded(x if n == size else x.narrow(-1, source, n), place, count - place - n)
     pieces, end = [], 0
     for place, source, n in runs:
         pieces += [x.new_zeros(*x.shape[:-1], place - end), x.narrow(-1, source, n)]
@@ -176,10 +201,7 @@ def _joined(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tup
     results = [job.apply(job.read(inputs, b, count), shared, b, count) for b, count in batches]
     outputs = []
     for pieces, total in zip(zip(*results, strict=True), job.totals, strict=True):
-        blocks = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -2)
-        if launching(blocks):
-            outputs.append(blocks.flatten(-2).narrow(-1, 0, total))
-            continue
+        blocks = joined(pieces, -2)
         outputs.append(_on_parts(blocks, lambda part, n=total: part.flatten(-2).narrow(-1, 0, n)))  # type: ignore[misc]
     return tuple(outputs)
 
@@ -251,10 +273,6 @@ class _Blockwise(torch.autograd.Function):
 
 def blockwise(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tuple[Tensor, ...]:
     """Run a job, with gradients, in memory that does not grow with the inputs' length."""
-    if not eager(*inputs, *shared) or (job.n_blocks <= job.batch and launching(*inputs)):
+    if not eager(*inputs, *shared) or job.n_blocks <= job.batch:
         return _joined(job, inputs, shared)
-    if recorded(*inputs, *shared):
-        if job.n_blocks <= job.batch:  # Running a single batch again would save no memory.
-            return _joined(job, inputs, shared)
-        return _Blockwise.apply(job, *inputs, *shared)
-    return _filled(job, inputs, shared)
+    return _Blockwise.apply(job, *inputs, *shared)

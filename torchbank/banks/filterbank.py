@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from .._arguments import checked
 from .._module import DesignedModule, require_frozen_alike
 from .._ops.analysis import analyse, synthesise
 from .._ops.fft import fast_size, round_up
-from .._ops.modes import compiling, exporting, full_precision, launching, placed, tracing, widest
+from .._ops.modes import affordable, compiling, exporting, placed, precise, tracing, widest
 from .._ops.plan import Filters, FilterSpec, Geometry, longest_whole, power_sum
 from .._ops.shares import split_signal
 from .._ops.signals import widened
@@ -24,25 +25,13 @@ from .._stored import fingerprint
 from ..design import filters, summary
 from ..design.constructors import OnEdges
 from ..design.duals import lookahead, ringing_length, stream_reach
-from ..design.rules import (
-    TooNarrowError,
-    outline,
-    resolve,
-    tighten,
-    with_filters,
-    with_learning,
-)
-from ..design.scales import (
-    BARK_HZ,
-    midpoints,
-    scale_edges,
-    widened_edges,
-)
+from ..design.rules import TooNarrowError, outline, resolve, tighten, with_filters, with_learning
+from ..design.scales import BARK_HZ, midpoints, scale_edges, widened_edges
 from ..design.specification import Design, Request, group_taps, require_same_filters
 from ..design.tapers import Taper
 from ..layout import Layout
 from ..subbands import Subbands
-from .filtering import FilteringBank, checked_n_fft, empty_like, inner_rows, signal_for, spectra_of
+from .filtering import FilteringBank, checked_n_fft, inner_rows, signal_for, spectra_of
 
 _PARAMETERS = {"response": "shape", "edges": "stretch"}
 # These fields, and no others, name the bands in stored subbands.
@@ -231,18 +220,18 @@ class FilterBank(FilteringBank, OnEdges):
         return arrays
 
     def _constant_arrays(self) -> dict[str, np.ndarray]:
-        design = self._design
-        arrays = filters.constants(design)
-        stored = {f"stored_{name}": value for name, value in filters.stored_values(design).items()}
-        stored["edges_hz"] = np.array(design.edges)
-        if "edges" in design.learnable:
-            stored["bark_hz"] = BARK_HZ
+        design, arrays = self._design, filters.constants(self._design)
         # A decimated tap stands for a hop's worth of taps, and for its mirror image in time.
-        share = np.array(design.hops)[arrays["band"]] * (1 + (arrays["time"] > 0))
-        stored["tap_scale"] = design.gain * share[:, None]
-        taps, stored["center_freqs"] = filters.stored_filters(design, arrays)
-        stored["taps"] = taps * stored["tap_scale"]
-        return arrays | stored
+        share = np.array(design.hops)[arrays["band"], None, None] * (1 + (arrays["turns"] > 0))
+        arrays["amplitudes"] *= design.gain * share[..., None]
+        arrays["taps"], arrays["center_freqs"] = filters.stored_filters(design, arrays)
+        arrays |= {f"stored_{name}": value for name, value in filters.stored_values(design).items()}
+        arrays |= {"edges_hz": np.array(design.edges), "bark_hz": BARK_HZ}
+        if "edges" in self._names:
+            return arrays
+        if self._names:
+            arrays["basis"] = filters.basis(arrays)
+        return {name: array for name, array in arrays.items() if name not in filters.SINES}
 
     def _describe(self) -> dict[str, Any]:
         return self._design.to_dict()
@@ -255,8 +244,14 @@ class FilterBank(FilteringBank, OnEdges):
             self._design = Design.from_dict({**ours, "learned": design["learned"]})
             self._build()
 
-    def _constants(self, device: torch.device) -> dict[str, Tensor]:
-        return {name: self._constant(name, device) for name in self._placed}
+    def _constants(
+        self, device: torch.device, dtype: torch.dtype | None = None
+    ) -> dict[str, Tensor]:
+        """The constants of the formulas, for taps in `dtype`."""
+        return {
+            name: self._constant(name, device, dtype if name in filters.ROUNDED else None)
+            for name in self._placed
+        }
 
     def _parameter_values(self, device: torch.device) -> dict[str, Tensor]:
         """The parameters, or a frozen bank's stored values, in the device's best precision."""
@@ -284,44 +279,19 @@ class FilterBank(FilteringBank, OnEdges):
         return self._reach
 
     def _filters(self, device: torch.device, inner: bool = False) -> Filters:
-        if self._names == ("response",) and launching(response := self._values()["shape"]):
-            values, center_freqs = self._rippled(response), self._constant("center_freqs", device)
-        elif self._names:
-            arrays = self._constants(device)
-            with full_precision(arrays["taps"]):
-                values, center_freqs = filters.filters(
-                    torch, arrays, self._parameter_values(device), *self._limits
-                )
-            values = values * arrays["tap_scale"]
-        else:
-            values, center_freqs = (
-                self._constant("taps", device),
-                self._constant("center_freqs", device),
-            )
-        return Filters(values, center_freqs, self._specs[inner], self._geometry, self._cache)
-
-    def _rippled(self, response: Tensor) -> Tensor:
-        """`filters.filters` for responses alone, in half the operators and without float64."""
-        response = widened(response)
-        device, dtype = response.device, response.dtype
-
-        def build() -> tuple[Tensor, ...]:
-            arrays = self._constants(device)
-            members = arrays["to_harmonic"].T
-            # The floor under each harmonic's root stands in a place that is not the harmonic's.
-            floor = ((1 - members).cumsum(1) == 1) * (1 - members) * filters.FLOOR**0.5
-            basis = arrays["basis"] * arrays["tap_scale"][..., None]
-            parts = members, floor, arrays["unit_gain"], basis
-            return tuple(part.to(dtype) for part in parts)
-
-        members, floor, unit_gain, basis = self._cache.get("ripples", response, build)
-        if "unfrozen" in self._placed:
-            response = torch.where(self._constant("unfrozen", device), response, 0)
-        harmonics = torch.addcmul(floor, response[:, None], members)
-        total = torch.linalg.vector_norm(harmonics, dim=-1).sum(-1, keepdim=True)
-        room = torch.hypot(total, unit_gain[:1])
-        weights = torch.addcdiv(unit_gain, response, room, value=self._limits[1])
-        return (basis * weights.index_select(0, self._constant("band", device))[:, None]).sum(-1)
+        rest = self._specs[inner], self._geometry, self._cache
+        if not self._names:
+            return Filters(*[self._constant(n, device) for n in ("taps", "center_freqs")], *rest)
+        present = self._values()
+        dtype = affordable(widened(present[_PARAMETERS[self._names[0]]]))
+        arrays = self._constants(device, dtype)
+        values = {"response": present["shape"].to(dtype)} if "shape" in present else {}
+        if "stretch" in present:
+            values["edges"] = precise(present["stretch"])
+            return Filters(*filters.filters(torch, arrays, values, *self._limits), *rest)
+        weights = filters.factor_weights(torch, arrays, values["response"], self._limits[1])
+        taps = (arrays["basis"] * weights.index_select(0, arrays["band"]).T[..., None]).sum(0)
+        return Filters(taps, arrays["center_freqs"], *rest, mixture=(weights, arrays["basis"]))
 
     def _spec(self, key: str, rows: list[tuple[int, int, int]]) -> FilterSpec:
         shapes, (group, row, _) = group_taps(self._design), rows[0]
@@ -330,7 +300,6 @@ class FilterBank(FilteringBank, OnEdges):
             groups=tuple((self._layout.hops[g][0], count, shapes[g][1]) for g, _, count in rows),
             first_band=sum(bands for bands, _ in shapes[:group]) + row,
             first_tap=sum(bands * taps for bands, taps in shapes[:group]) + row * shapes[group][1],
-            stopband_db=self._design.stopband_db,
             learning=self._names,
         )
 
@@ -339,24 +308,27 @@ class FilterBank(FilteringBank, OnEdges):
         design, device = self._design, self._device
         arrays, values = self._constants(device), self._parameter_values(device)
         edges = filters.current_edges(torch, arrays, values, self._limits[0])
-        lower, upper = (edges - arrays["widening"]).unbind(), (edges + arrays["widening"]).unbind()
+        widening = [hz / design.sample_rate for hz in design.widening]
         bands = []
         for k, pair in enumerate(itertools.pairwise(design.half_lengths)):
             windows = [np.pad(_half_window(design.taper, h), (0, max(pair) - h)) for h in pair]
             time = torch.arange(max(pair) + 1, dtype=widest(device), device=device)
             there = [placed(torch.from_numpy(window), device) for window in windows]
-            half = torch.complex(*filters.band_taps(torch, time, lower[k], upper[k + 1], *there))
+            ends = edges[k] - widening[k], edges[k + 1] + widening[k + 1]
+            half = torch.complex(*filters.band_taps(torch, time, *ends, *there))
             bands.append(design.gain * torch.cat([half[1:].flip(0).conj(), half]))
         if "response" not in values:
             return bands
-        factors = filters.factor_taps(torch, arrays, values["response"], edges, design.radius)
-        last = 2 * design.order
-        return [
-            sum(pad(taps, (j * gap, (last - j) * gap)) * weights[j] for j in range(last + 1))  # type: ignore[misc]
-            for taps, weights, gap in zip(
-                bands, torch.complex(*factors), design.spacings, strict=True
-            )
-        ]
+        order = design.order
+        weights = filters.factor_weights(torch, arrays, values["response"], design.radius)
+        later = torch.complex(*weights[:, 1:].chunk(2, 1)) / 2
+        factors = torch.cat([later.flip(1).conj(), weights[:, :1], later], 1)
+        for k, gap in enumerate(design.spacings):
+            lags = torch.arange(-order, order + 1, device=device) * gap
+            turned = factors[k] * torch.exp(1j * math.pi * (edges[k] + edges[k + 1]) * lags)
+            shifted = (pad(bands[k], (j * gap, (2 * order - j) * gap)) for j in range(len(lags)))
+            bands[k] = sum(taps * weight for taps, weight in zip(shifted, turned, strict=True))  # type: ignore[assignment]
+        return bands
 
     def _former_defaults(self, design: dict[str, Any]) -> dict[str, Any]:
         ours, was = self._design, design.get("request", {}).get("crossover")
@@ -407,7 +379,7 @@ class FilterBank(FilteringBank, OnEdges):
             edges = tuple(summary.edges(self._snapshot()).tolist())
             design = dataclasses.replace(design.unresolved(), edges=edges, learnable=self._names)
             design = resolve(design)
-        return self._from_design(tighten(design), empty_like(self))
+        return self._from_design(tighten(design), self._like())
 
     @property
     def inner(self) -> slice:

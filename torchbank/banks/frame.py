@@ -14,7 +14,7 @@ from .._arguments import checked
 from .._ops import fft
 from .._ops.analysis import analyse_frame, synthesise_frame
 from .._ops.modes import precise
-from .._ops.plan import Frame, Slots, Table, slots_from, table
+from .._ops.plan import Frame, Table, real_table
 from .._ops.segments import overlap_add
 from .._ops.signals import as_complex, as_signal
 from ..design import frames
@@ -297,29 +297,26 @@ class FrameBank(FramedBank):
             ) / 2
         return gains / total
 
-    def _tables(self, like: Tensor, real: bool, *, synthesis: bool) -> list[list[Table]]:
-        """The kernel's tables, whose gains are real: one list, and one for any imaginary parts."""
+    def _tables(self, like: Tensor, real: bool, *, synthesis: bool) -> list[Table]:
+        """The kernel's tables, whose gains are real: one, and one for any imaginary parts."""
         n_fft, device, counts = self.n_fft, like.device, list(self._layout.counts)
 
-        def build() -> "list[list[Table]]":
+        def build() -> "list[Table]":
             gains = self._responses(device)
             if synthesis and self._design.synthesis == "dual":
                 gains = gains * self._constant("in_span", device)
             gains = self._synthesis_gains(gains) if synthesis else gains
             ranges = self._constant("spans" if synthesis else "kept", device).split(counts)
             parts = [gains.real, gains.imag] if gains.is_complex() else [gains]
-            tables: list[list[Table]] = [[] for _ in parts]
-            for g, (count, size, wide) in enumerate(self._shapes):
+            read, tables = [], [[] for _ in parts]
+            for g, (_, size, wide) in enumerate(self._shapes):
                 width, (first, stop) = size if synthesis else wide, ranges[g].split(1, -1)
                 bins = first + (torch.arange(width, device=device) - first) % width
-                # Each bin goes in as a band of its own, since `wide` may pass `n_fft`.
-                slots = slots_from(bins.flatten(), 1, n_fft, real=real)
-                slots = Slots(slots.index, slots.sign.view(count, width))
+                read.append(bins)
                 for listed, part in zip(tables, parts, strict=True):
                     gain = part[self.group_slices[g]].gather(-1, bins % n_fft) * (bins < stop)
-                    gain = gain / (size if synthesis else n_fft)
-                    listed.append(table(slots, gain.to(like.real.dtype)))
-            return tables
+                    listed.append((gain / (size if synthesis else n_fft)).to(like.real.dtype))
+            return [real_table(read, listed, n_fft, real=real) for listed in tables]
 
         return build() if self._learns else self._cache.get((real, synthesis), like, build)
 

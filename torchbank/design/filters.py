@@ -2,11 +2,14 @@
 
 The formulas take `xp`, which is NumPy when a bank is designed and torch while it learns. They use
 real arithmetic, so that they also export. Frequencies here are in cycles per sample.
+
+A band is made around 0 Hz, where its taps depend on its width alone, and is then carried to its
+middle. So only the edges need float64: taps come in the precision of the `ROUNDED` constants.
 """
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,130 +17,123 @@ from .specification import Design, group_taps
 
 Array = Any
 """A NumPy array or a tensor, as `xp` decides."""
-FLOOR = 1e-6
-"""Added to a harmonic's power, so that its magnitude has a slope at zero."""
+Arrays = Mapping[str, Array]
+SINES = ("rates", "phases", "amplitudes")
+"""The constants that only moving edges need: `(taps, 2 parts, 2 sides, weights)`."""
+ROUNDED = (*SINES, "turns", "rotation", "basis", "members", "floor", "unit_gain")
+# Added to a harmonic's power, so that its magnitude has a slope at zero.
+_FLOOR = 1e-6
+# Time zero is taken as this instant, at which sin(t) / t is 1 in any precision.
+_INSTANT = 1e-9
 
 
-class DecimatedTaps(NamedTuple):
-    """Every band's filter at its own rate, from time zero on; the other half is the conjugate."""
+def _fused(a: Array, b: Array, c: Array, scale: float = 1) -> Array:
+    """`a + scale * b * c`, which is one launch for tensors."""
+    return a + scale * b * c if isinstance(a, np.ndarray) else a.addcmul(b, c, value=scale)
 
-    taps: Array
-    """Real and imaginary parts, `(taps, 2)`: group after group, shaped as `group_taps` says."""
-    center_freqs: Array
-    """The middle of each band's support."""
+
+def _rounded(values: Array, like: Array) -> Array:
+    return values if isinstance(values, np.ndarray) else values.to(like.dtype)
+
+
+def edge_constants(design: Design, unit: float) -> dict[str, np.ndarray]:
+    """What `current_edges` needs, to give edges in multiples of `unit` Hz."""
+    edges, every = np.array(design.edges) / unit, np.arange(len(design.edges))
+    fixed = np.unique([0, *design.pinned_edges, every[-1]])
+    above = np.searchsorted(fixed, every, "right").clip(max=len(fixed) - 1)
+    arrays = {"edges": edges, "widths": np.diff(edges), "zero": np.zeros(1)}
+    if design.pinned_edges:
+        arrays |= {"pin_below": fixed[above - 1], "pin_above": fixed[above]}
+    ranges = (edges[fixed[above]] - edges[fixed[above - 1]]) * ~np.isin(every, fixed)
+    return arrays | {"ranges": ranges, "places": _places(np, arrays, arrays["widths"])}
 
 
 def constants(design: Design) -> dict[str, np.ndarray]:
     """The arrays from which the functions below make the filters, whatever the parameters."""
-    shapes = group_taps(design)
-    taps = np.repeat([taps for _, taps in shapes], [count for count, _ in shapes])
-    band = np.repeat(np.arange(len(taps)), taps)
-    origin = (np.cumsum(taps) - taps)[band]
-    step = np.arange(len(band)) - origin
-    hops, half_lengths = np.array(design.hops), np.array(design.half_lengths)
-    time = (step * hops[band]).astype(float)
+    shapes, hops = group_taps(design), np.array(design.hops)
+    counts = np.repeat([taps for _, taps in shapes], [bands for bands, _ in shapes])
+    band = np.repeat(np.arange(len(counts)), counts)
+    step = np.arange(len(band)) - (np.cumsum(counts) - counts)[band]
+    # A band's weights are a gain, cosines and sines: each the power of one harmonic.
+    harmonic = np.r_[0 : design.order + 1, 1 : design.order + 1]
+    members = harmonic == np.arange(design.order + 1)[:, None]
     arrays = {
-        "edges": np.array(design.edges) / design.sample_rate,
-        "transitions": np.array(design.transitions) / design.sample_rate,
-        "widening": np.array(design.widening) / design.sample_rate,
+        **edge_constants(design, design.sample_rate),
+        **_sines(design, band, step, counts[band], harmonic),
+        "skews": np.diff(design.transitions) / (2 * design.sample_rate),
+        "half_hops": hops / 2,
         "band": band,
-        "time": time,
-        "lower_window": design.taper.values(time, half_lengths[band]),
-        "upper_window": design.taper.values(time, half_lengths[band + 1]),
-        **pins(design),
+        "turns": 2 * math.pi * step[:, None, None],
+        "rotation": math.pi * np.array([[0.5, 1], [0, 0.5]]),
+        "members": members.astype(float),
+        # The floor under each harmonic's root stands in a place that is not the harmonic's.
+        "floor": ((~members).cumsum(1) == 1) * ~members * _FLOOR**0.5,
+        "unit_gain": (harmonic == 0).astype(float),
     }
     if design.frozen_bands:
         arrays["unfrozen"] = ~np.isin(np.arange(len(hops)), design.frozen_bands)[:, None]
-    arrays["center_freqs"] = _center_freqs(np, arrays, arrays["edges"])
-    if design.order:
-        spacings = np.array(design.spacings)
-        lags = np.arange(-design.order, design.order + 1)
-        source = step[:, None] - lags * (spacings // hops)[band, None]
-        present = np.abs(source) < taps[band, None]
-        arrays |= {
-            "delays": (spacings[:, None] * lags).astype(float),
-            "source": origin[:, None] + np.abs(source) * present,
-            "real_sign": present.astype(float),
-            "imag_sign": np.sign(source) * present.astype(float),
-            **_factor_maps(design.order),
-        }
-        if "edges" not in design.learnable:
-            arrays["basis"] = _basis(np, arrays, arrays["edges"])
     return arrays
 
 
-def pins(design: Design) -> dict[str, np.ndarray]:
-    """If edges are pinned: the nearest such edge below and above each band, and the free edges."""
-    if not design.pinned_edges:
-        return {}
-    bands = np.arange(len(design.edges) - 1)
-    fixed = np.unique([0, *design.pinned_edges, len(bands)])
-    above = np.searchsorted(fixed, bands, "right")
+def _sines(
+    design: Design, band: np.ndarray, step: np.ndarray, counts: np.ndarray, harmonic: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The taps of a band around 0 Hz are sums of `amplitudes * sin(phases + rates * width)`."""
+    hops, halves = np.array(design.hops), np.array(design.half_lengths)
+    time = step * hops[band]
+    turn = 2 * math.pi * np.maximum(time, _INSTANT)
+    widening = np.array(design.widening) / design.sample_rate
+    lower, upper = (
+        design.taper.values(time, halves[k]) * np.exp(1j * turn * widening[k]) / turn
+        for k in (band, band + 1)
+    )
+    phasors = np.stack([upper + lower, 1j * (lower - upper) * (time > 0)], -1)
+    # Each weight adds the filter to itself, delayed and advanced; a sine also turns it by i or -i.
+    side, sine = np.array([[1], [-1]]), np.arange(len(harmonic)) > design.order
+    gaps = np.array(design.spacings)[band] // hops[band] if design.order else 0 * band
+    source = step[:, None, None, None] - gaps[:, None, None, None] * side * harmonic
+    part = np.arange(2)[:, None, None] ^ sine
+    signs = np.where(sine, side * (1 - 2 * part), 1) * np.where(part, np.sign(source), 1)
+    present = np.abs(source) < counts[:, None, None, None]
+    source = (np.arange(len(band)) - step)[:, None, None, None] + np.abs(source) * present
+    amplitudes = np.abs(phasors)[source, part] * signs * present / 2
     return {
-        "pin_below": fixed[above - 1],
-        "pin_above": fixed[above],
-        "unpinned": ~np.isin(bands + 1, fixed),
+        "rates": turn[source] / 2,
+        "phases": np.angle(phasors)[source, part],
+        "amplitudes": amplitudes,
     }
 
 
-def _factor_maps(order: int) -> dict[str, np.ndarray]:
-    """Matrices from a band's numbers (gain, cosines, sines) to the taps and harmonics they make."""
-    size, lags = 2 * order + 1, np.arange(1, order + 1)
-    real, imag, harmonic = (
-        np.zeros((size, size)),
-        np.zeros((size, size)),
-        np.zeros((size, order + 1)),
-    )
-    real[0, order] = harmonic[0, 0] = 1
-    real[lags, order + lags] = real[lags, order - lags] = 0.5
-    imag[order + lags, order + lags], imag[order + lags, order - lags] = 0.5, -0.5
-    harmonic[lags, lags] = harmonic[order + lags, lags] = 1
-    return {"to_real": real, "to_imag": imag, "to_harmonic": harmonic, "unit_gain": np.eye(size)[0]}
+def _places(xp: Any, arrays: Arrays, widths: Array) -> Array:
+    """How far each edge lies from the fixed edge below it to that above, from 0 to 1."""
+    sums = xp.concatenate([arrays["zero"], widths]).cumsum(0)
+    if "pin_below" not in arrays:
+        return sums / sums[-1:]
+    below = sums[arrays["pin_below"]]
+    return (sums - below) / (sums[arrays["pin_above"]] - below)
 
 
-def moved_edges(xp: Any, arrays: Mapping[str, Array], stretch: Array, max_stretch: float) -> Array:
-    """`arrays["edges"]`, with bands widened or narrowed by a factor of at most `max_stretch`.
+def current_edges(xp: Any, arrays: Arrays, values: Arrays, max_stretch: float) -> Array:
+    """The edges for parameters `values`, which widen or narrow a band by at most `max_stretch`.
 
     The bands between two pinned edges share that range, whatever the others do.
     """
-    edges = arrays["edges"]
-    widths = edges[1:] - edges[:-1]
-    scaled = widths * xp.exp(0.5 * math.log(max_stretch) * xp.tanh(stretch))
-    if "unpinned" in arrays:
-        below, above = arrays["pin_below"], arrays["pin_above"]
-        before, after = [xp.concatenate([0 * w[:1], w.cumsum(0)]) for w in (widths, scaled)]
-        fill = (before[above] - before[below]) / (after[above] - after[below])
-        shift = (after[1:] - after[below]) * fill - (before[1:] - before[below])
-        return xp.concatenate([edges[:1], edges[1:] + xp.where(arrays["unpinned"], shift, 0)])
-    change = scaled * (widths.sum() / scaled.sum()) - widths
-    return xp.concatenate([edges[:1], edges[1:-1] + change.cumsum(0)[:-1], edges[-1:]])
+    if "edges" not in values:
+        return arrays["edges"]
+    widths = arrays["widths"] * math.sqrt(max_stretch) ** xp.tanh(values["edges"])
+    return _fused(arrays["edges"], arrays["ranges"], _places(xp, arrays, widths) - arrays["places"])
 
 
-def _factor_weights(xp: Any, arrays: Mapping[str, Array], response: Array, radius: float) -> Array:
-    """The gain, cosines and sines of `1 + p`, where the taps of `p` sum to less than `radius`."""
+def factor_weights(xp: Any, arrays: Arrays, response: Array, radius: float) -> Array:
+    """The gain, cosines and sines of `1 + p`, where the taps of `p` sum to less than `radius`.
+
+    That factor is real, multiplies a band's response, and travels with the band's middle.
+    """
     if "unfrozen" in arrays:
         response = xp.where(arrays["unfrozen"], response, 0)
-    total = xp.sqrt((response * response) @ arrays["to_harmonic"] + FLOOR).sum(-1)[:, None]
-    return response * (radius / xp.sqrt(1 + total * total)) + arrays["unit_gain"]
-
-
-def _travel(xp: Any, arrays: Mapping[str, Array], edges: Array) -> tuple[Array, Array]:
-    """The cosines and sines that move each band's factor to the band's middle."""
-    angle = (math.pi * (edges[1:] + edges[:-1]))[:, None] * arrays["delays"]
-    return xp.cos(angle), xp.sin(angle)
-
-
-def factor_taps(
-    xp: Any, arrays: Mapping[str, Array], response: Array, edges: Array, radius: float
-) -> tuple[Array, Array]:
-    """The taps of `1 + p`, real and imaginary `(bands, 2 * order + 1)`, at `arrays["delays"]`.
-
-    `p` is real, its taps' magnitudes sum to less than `radius`, and it travels with the band.
-    """
-    weights = _factor_weights(xp, arrays, response, radius)
-    real, imag = weights @ arrays["to_real"], weights @ arrays["to_imag"]
-    cos, sin = _travel(xp, arrays, edges)
-    return real * cos - imag * sin, real * sin + imag * cos
+    harmonics = _fused(arrays["floor"], response[:, None], arrays["members"])
+    total, unit = xp.linalg.norm(harmonics, None, -1).sum(-1)[:, None], arrays["unit_gain"]
+    return _fused(unit, response, _fused(unit[:1], total, total) ** -0.5, radius)
 
 
 def band_taps(
@@ -152,63 +148,40 @@ def band_taps(
     return real + (upper - lower) * origin, imag
 
 
-def current_edges(
-    xp: Any, arrays: Mapping[str, Array], values: Mapping[str, Array], max_stretch: float
-) -> Array:
-    """The edges for parameters `values`."""
-    if "edges" not in values:
-        return arrays["edges"]
-    return moved_edges(xp, arrays, values["edges"], max_stretch)
+def _terms(xp: Any, arrays: Arrays, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The `SINES` of bands between these edges, and `(taps, 2, 2)` to carry them there."""
+    band, like = arrays["band"], arrays["amplitudes"]
+    widths = _rounded(upper - lower, like)[band][:, None, None, None]
+    # A band's samples cannot tell its middle from that plus any multiple of their rate.
+    middles = _rounded((lower + upper) * arrays["half_hops"] % 1, like)[band][:, None, None]
+    terms = like * xp.sin(_fused(arrays["phases"], arrays["rates"], widths))
+    return terms, xp.sin(_fused(arrays["rotation"], arrays["turns"], middles))
 
 
-def _center_freqs(xp: Any, arrays: Mapping[str, Array], edges: Array) -> Array:
-    below, above = edges - arrays["transitions"], edges + arrays["transitions"]
-    return (xp.minimum(below[:-1], below[1:]) + xp.maximum(above[:-1], above[1:])) / 2
-
-
-def _plain_taps(xp: Any, arrays: Mapping[str, Array], edges: Array) -> tuple[Array, Array]:
-    band, widening = arrays["band"], arrays["widening"]
-    return band_taps(
-        xp,
-        arrays["time"],
-        (edges - widening)[band],
-        (edges + widening)[1:][band],
-        arrays["lower_window"],
-        arrays["upper_window"],
-    )
-
-
-def _basis(xp: Any, arrays: Mapping[str, Array], edges: Array) -> Array:
-    """`(taps, 2, 2 * order + 1)`: the filters that each weight of a factor makes on its own."""
-    real, imag = _plain_taps(xp, arrays, edges)
-    real = real[arrays["source"]] * arrays["real_sign"]
-    imag = imag[arrays["source"]] * arrays["imag_sign"]
-    cos, sin = _travel(xp, arrays, edges)
-    cos, sin = cos[arrays["band"]], sin[arrays["band"]]
-    real, imag = real * cos - imag * sin, real * sin + imag * cos
-    to_real, to_imag = arrays["to_real"].T, arrays["to_imag"].T
-    later = (arrays["time"] != 0)[:, None]
-    return xp.stack([real @ to_real - imag @ to_imag, (imag @ to_real + real @ to_imag) * later], 1)
+def basis(arrays: Arrays) -> np.ndarray:
+    """`(weights, taps, 2)`: the filters that each weight of a factor makes on its own."""
+    terms, rotations = _terms(np, arrays, arrays["edges"][:-1], arrays["edges"][1:])
+    return (rotations @ terms.sum(2)).transpose(2, 0, 1).copy()
 
 
 def filters(
-    xp: Any,
-    arrays: Mapping[str, Array],
-    values: Mapping[str, Array],
-    max_stretch: float,
-    radius: float,
-) -> DecimatedTaps:
-    """The filters, with gain 1, for parameters `values`."""
+    xp: Any, arrays: Arrays, values: Arrays, max_stretch: float, radius: float
+) -> tuple[Array, Array]:
+    """The filters for parameters `values`, and the middle of each band's support.
+
+    The taps, `(taps, 2)`, are each band's at its own rate from time zero on, group after group as
+    `group_taps` says. The other half is their conjugate.
+    """
     edges = current_edges(xp, arrays, values, max_stretch)
+    lower, upper = edges[:-1], edges[1:]
+    terms, rotations = _terms(xp, arrays, lower, upper)
     if "response" in values:
-        basis = _basis(xp, arrays, edges) if "edges" in values else arrays["basis"]
-        weights = _factor_weights(xp, arrays, values["response"], radius)
-        taps = (basis * weights[arrays["band"]][:, None]).sum(-1)
-    else:
-        taps = xp.stack(_plain_taps(xp, arrays, edges), -1)
-    return DecimatedTaps(
-        taps, _center_freqs(xp, arrays, edges) if "edges" in values else arrays["center_freqs"]
-    )
+        weights = factor_weights(xp, arrays, values["response"], radius)
+        terms = terms * weights[arrays["band"]][:, None, None]
+    elif terms.shape[-1] > 1:
+        terms = terms[..., :1]
+    taps = (rotations * terms.sum((2, 3))[:, None]).sum(-1)
+    return taps, xp.clip((lower + upper) / 2 + arrays["skews"], lower, upper)
 
 
 def stored_values(design: Design) -> dict[str, np.ndarray]:
@@ -216,6 +189,6 @@ def stored_values(design: Design) -> dict[str, np.ndarray]:
     return {name: np.array(value, dtype=float) for name, value in (design.learned or {}).items()}
 
 
-def stored_filters(design: Design, arrays: Mapping[str, np.ndarray]) -> DecimatedTaps:
+def stored_filters(design: Design, arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
     """The filters of a fixed or frozen design, or the initial ones of a learnable design."""
     return filters(np, arrays, stored_values(design), design.request.max_stretch, design.radius)

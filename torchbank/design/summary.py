@@ -4,7 +4,7 @@ import html
 
 import numpy as np
 
-from .filters import current_edges, pins, stored_values
+from .filters import current_edges, edge_constants, stored_values
 from .scales import midpoints
 from .specification import Design
 
@@ -21,7 +21,7 @@ _SCALE_NAMES = {
 
 def edges(design: Design) -> np.ndarray:
     """The edges in Hz, where a frozen design has moved them."""
-    arrays = {"edges": np.array(design.edges), **pins(design)}
+    arrays = edge_constants(design, 1)
     return current_edges(np, arrays, stored_values(design), design.request.max_stretch)
 
 
