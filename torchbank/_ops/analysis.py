@@ -17,7 +17,7 @@ from torch import Tensor, view_as_complex, view_as_real
 
 from . import fft
 from .cache import SHARED
-from .modes import compiling, differentiable, matmul, operator, taped, writable
+from .modes import compiling, differentiable, eager, matmul, operator, taped, writable
 from .plan import (
     Filters,
     FilterSpec,
@@ -33,18 +33,31 @@ from .segments import Job, Stride, add_bins, blockwise, joined, padded, take_bin
 from .signals import count_rows
 
 
+def _real_fft(frame: Frame, like: Tensor, rows: torch.Size) -> bool:
+    """Whether to use the FFT for real signals.
+
+    torch has MKL plan every transform anew, and for one row a long real plan costs more than it
+    saves.
+    """
+    return frame.real and not (
+        eager(like) and like.is_cpu and rows.numel() == 1 and frame.n_fft >= 2048
+    )
+
+
 def _spectrum(x: Tensor, frame: Frame) -> Tensor:
-    """The spectrum of a signal in its frame; of a real one, the first half."""
+    """The spectrum of a signal in its frame; of a real one, at least the first half."""
     x = padded(x, frame.lead, frame.n_fft - frame.lead - frame.length)
-    return fft.fft(x) if x.is_complex() else fft.rfft(x)
+    if _real_fft(frame, x, x.shape[:-1]):
+        return fft.rfft(x)
+    return fft.fft(x if x.is_complex() else x.to(x.dtype.to_complex()))
 
 
 def _signal(total: Tensor, frame: Frame) -> Tensor:
     """The adjoint of `_spectrum`, from a temporary `(..., bins, 2)`."""
     n_fft, lead, length, real = frame
-    if not real:
-        x = fft.ifft(view_as_complex(total), norm="forward").narrow(-1, lead, length)
-        return x.clone(memory_format=torch.contiguous_format)
+    if not _real_fft(frame, total, total.shape[:-2]):
+        x = fft.ifft(view_as_complex(total), n_fft, norm="forward").narrow(-1, lead, length)
+        return (x.real if real else x).clone(memory_format=torch.contiguous_format)
     x = fft.irfft(view_as_complex(double_ends(total, n_fft)), n_fft, norm="forward")
     return x.narrow(-1, lead, length) * 0.5
 
