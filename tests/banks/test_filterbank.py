@@ -273,7 +273,7 @@ def test_a_new_length_every_call_keeps_memory_bounded():
     bank = STOCK["mel"]()
     for length in range(20_000, 400_000, 9001):
         bank.inverse(bank(torch.zeros(length)))
-    assert sum(size for _, size, _ in bank._cache._entries.values()) <= 64 << 20
+    assert sum(entry.nbytes for entry in bank._cache._entries.values()) <= 64 << 20
 
 
 def test_bands_can_be_changed_in_place():

@@ -9,7 +9,7 @@ import threading
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,6 +22,8 @@ from torch.utils._pytree import GetAttrKey, register_pytree_node, tree_leaves
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 __all__ = ["GetAttrKey", "collate", "default_collate_fn_map", "register_pytree_node", "tree_leaves"]
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def exporting() -> bool:
@@ -48,6 +50,12 @@ def faking() -> bool:
 def replaying_compiled_graphs() -> bool:
     """Whether this process may be using `torch.compile(mode="reduce-overhead")`."""
     return "torch._inductor.cudagraph_trees" in sys.modules
+
+
+def constant_in_graphs(function: F) -> F:
+    """`torch.compiler.assume_constant_result`, which would import the whole compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def present_parameter(module: torch.nn.Module, name: str) -> Any:
@@ -223,16 +231,13 @@ def current_stream(device: torch.device) -> torch.cuda.Stream | None:
 _SWITCH = threading.RLock()
 
 
+@constant_in_graphs
 def _tf32() -> bool:
     settings = torch.backends.cuda.matmul
     with _SWITCH:
         # From torch 2.9 on, allow_tf32 raises once the newer setting has been used.
         precision = getattr(settings, "fp32_precision", None)
         return settings.allow_tf32 if precision is None else precision == "tf32"
-
-
-# This is `torch.compiler.assume_constant_result`, which would import the whole compiler.
-_tf32._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def rounds_products(like: Tensor) -> bool:

@@ -517,22 +517,21 @@ class Filters:
         # Bins are counted from -n_fft, so that none is negative, and then looked up.
         offsets = n_fft + 1 - _NUDGE - sizes.to(self.center_freqs.dtype) / 2
         index, sign = mirrored(count(2 * n_fft + 2).long(), n_fft, real=self.geometry.real)
-        sign = sign.to(dtype)
-        factors = torch.stack([torch.ones_like(sign), sign], -1)
-        if not self.dual:
-            factors = factors / n_fft
-        elif self.geometry.real:
-            factors = factors * (1 + sign.abs())[:, None]  # A bin stands for its mirror image too.
-        return offsets, band, column, sizes.index_select(0, band), index, factors
+        # Whole divisors leave no bias, as rounded factors would. A sign of zero makes one infinite.
+        signs = torch.stack([torch.ones_like(sign), sign], -1).to(dtype)
+        if self.dual and self.geometry.real:
+            signs = signs * (1 + sign.abs())[:, None]  # A bin stands for its mirror image too.
+        divisors = (1 if self.dual else n_fft) / signs
+        return offsets, band, column, sizes.index_select(0, band), index, divisors
 
     def _reads(self, n_fft: int, grid: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """The bins around the bands' centres, and `(bins, 2)` to make weights of their gains."""
-        offsets, band, column, size, index, factors = grid
+        """The bins around the bands' centres, and `(bins, 2)` by which to divide their gains."""
+        offsets, band, column, size, index, divisors = grid
         centers = self.center_freqs.detach().narrow(0, self.spec.first_band, self.spec.n_bands)
         first = offsets.add(centers, alpha=n_fft).int().index_select(0, band)
         bins = first + (column - first) % size
-        factors = factors.index_select(0, bins)
-        return index.index_select(0, bins), factors / size[:, None] if self.dual else factors
+        divisors = divisors.index_select(0, bins)
+        return index.index_select(0, bins), divisors * size[:, None] if self.dual else divisors
 
     def _real_table(self, n_fft: int, like: Tensor) -> Table:
         spec, shapes = self.spec, self._shapes(n_fft)
@@ -541,14 +540,14 @@ class Filters:
             return self._grid(n_fft, like)
 
         if "edges" in spec.learning:
-            index, factors = self._reads(n_fft, self._kept("grid", n_fft, like, grid))
+            index, divisors = self._reads(n_fft, self._kept("grid", n_fft, like, grid))
         else:
-            index, factors = self._kept("reads", n_fft, like, lambda: self._reads(n_fft, grid()))
+            index, divisors = self._kept("reads", n_fft, like, lambda: self._reads(n_fft, grid()))
         gains = self._gains(n_fft, like, index.shape[0])
         if self.dual:
             power = gains.new_zeros(n_fft).scatter_add(0, index, gains * gains)
             gains = gains / power.index_select(0, index)
-        return Table(index, [gains[:, None] * factors], shapes)
+        return Table(index, [gains[:, None] / divisors], shapes)
 
     def _gains(self, n_fft: int, like: Tensor, count: int) -> Tensor:
         """`(count,)`: the responses of zero-phase filters, band after band."""

@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.nn.functional import mse_loss, pad
 
 from .analysis import analyse, analyse_frame
+from .cache import SHARED
 from .fft import fast_size, round_up
-from .frames import _MATRICES, Clock, Framing, first_windows, real_numbers, take_samples
+from .frames import Clock, Framing, first_windows, real_numbers, take_samples
 from .magnitude import squared
 from .modes import matmul, precise, symbolic, tracing
 from .plan import Filters, Frame, block_batch, block_size, count_blocks, in_blocks, least_block
@@ -66,7 +67,7 @@ def _by_product(
         matrix = torch.cat([windows[:, stride:], windows[:, :stride]]).T
         return torch.stack([matrix] * parts, 1).flatten(0, 1), weight.new_zeros(())
 
-    matrix, zero = _MATRICES.get(("tiles", moved, framing, parts), y, build)
+    matrix, zero = SHARED.get(("tiles", moved, framing, parts), y, build)
     # A spare run keeps the count away from 1, on which graphs specialise.
     runs = (n_frames + frames - 1) // frames + 1
     numbers = read_segment(real_numbers(y), first * parts, (runs + 1) * stride * parts)

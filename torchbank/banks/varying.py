@@ -123,7 +123,7 @@ class VaryingBank(FramedBank):
         window = np.array(self._design["window"])
         ramp = 1 - np.abs(np.arange(2 * self.hop_length) / self.hop_length - 1)
         return {
-            "edges": np.array(design["edges"]),
+            **filters.edge_constants(np.array(design["edges"])),
             "reach": np.cumsum((0, *design["max_widths"])),
             # From time zero on, and doubled after it, as `zero_phase_responses` takes its taps.
             "window": np.r_[1, 2 * window[len(window) // 2 + 1 :]],
@@ -200,8 +200,9 @@ class VaryingBank(FramedBank):
         if edges is None:
             edges = self._constant("edges", device)
             if "edges" in self._design["learnable"]:
-                stretch = self._value("stretch", device)
-                edges = filters.moved_edges(torch, {"edges": edges}, stretch, _MAX_STRETCH)
+                arrays = {name: self._constant(name, device) for name in self._placed}
+                values = {"edges": self._value("stretch", device)}
+                edges = filters.current_edges(torch, arrays, values, _MAX_STRETCH)
         if edges.is_complex():
             raise TypeError(f"edges has dtype {edges.dtype}; pass real frequencies in Hz")
         if edges.dim() == 0 or edges.shape[-1] not in (stop - first + 1, len(self) + 1):

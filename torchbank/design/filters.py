@@ -8,7 +8,7 @@ middle. So only the edges need float64: taps come in the precision of the `ROUND
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,13 +36,13 @@ def _rounded(values: Array, like: Array) -> Array:
     return values if isinstance(values, np.ndarray) else values.to(like.dtype)
 
 
-def edge_constants(design: Design, unit: float) -> dict[str, np.ndarray]:
-    """What `current_edges` needs, to give edges in multiples of `unit` Hz."""
-    edges, every = np.array(design.edges) / unit, np.arange(len(design.edges))
-    fixed = np.unique([0, *design.pinned_edges, every[-1]])
+def edge_constants(edges: np.ndarray, pinned: Sequence[int] = ()) -> dict[str, np.ndarray]:
+    """What `current_edges` needs. The outer edges never move, nor do those that are `pinned`."""
+    every = np.arange(len(edges))
+    fixed = np.unique([0, *pinned, every[-1]])
     above = np.searchsorted(fixed, every, "right").clip(max=len(fixed) - 1)
     arrays = {"edges": edges, "widths": np.diff(edges), "zero": np.zeros(1)}
-    if design.pinned_edges:
+    if pinned:
         arrays |= {"pin_below": fixed[above - 1], "pin_above": fixed[above]}
     ranges = (edges[fixed[above]] - edges[fixed[above - 1]]) * ~np.isin(every, fixed)
     return arrays | {"ranges": ranges, "places": _places(np, arrays, arrays["widths"])}
@@ -58,7 +58,7 @@ def constants(design: Design) -> dict[str, np.ndarray]:
     harmonic = np.r_[0 : design.order + 1, 1 : design.order + 1]
     members = harmonic == np.arange(design.order + 1)[:, None]
     arrays = {
-        **edge_constants(design, design.sample_rate),
+        **edge_constants(np.array(design.edges) / design.sample_rate, design.pinned_edges),
         **_sines(design, band, step, counts[band], harmonic),
         "skews": np.diff(design.transitions) / (2 * design.sample_rate),
         "half_hops": hops / 2,

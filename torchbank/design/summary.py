@@ -21,7 +21,7 @@ _SCALE_NAMES = {
 
 def edges(design: Design) -> np.ndarray:
     """The edges in Hz, where a frozen design has moved them."""
-    arrays = edge_constants(design, 1)
+    arrays = edge_constants(np.array(design.edges), design.pinned_edges)
     return current_edges(np, arrays, stored_values(design), design.request.max_stretch)
 
 
