@@ -131,8 +131,8 @@ class Solve(torch.autograd.Function):
 
 def _table(filters: Filters, n_fft: int, like: Tensor) -> list[Tensor]:
     """The bins that all groups read, and then each group's `(size, 2 * folds, 2 * bands)`."""
-    tables = filters.tables(n_fft, like)
-    return [torch.cat([t.index for t in tables]), *[t.weight[0].flatten(1, 2) for t in tables]]
+    table = filters.tables(n_fft, like)
+    return [table.index, *[weight[0].flatten(1, 2) for weight in table.weights]]
 
 
 def _scattered(parts: Sequence[Tensor], index: Tensor, width: int) -> Tensor:
