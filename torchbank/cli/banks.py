@@ -43,12 +43,7 @@ def _named_by_flags(args: Namespace, **flags: str) -> Iterator[None]:
 
 
 def filter_bank(
-    args: Namespace,
-    sample_rate: float | None,
-    *,
-    default: tuple[str, int] = ("octave", 1),
-    edges: Sequence[Quantity] = (),
-    **defaults: str,
+    args: Namespace, sample_rate: float | None, edges: Sequence[Quantity] = (), **defaults: str
 ) -> FilterBank:
     """`edges` are those of a file of gains, and `defaults` the command's own for other options."""
     given = {name: value for name, value in vars(args).items() if value is not None}
@@ -56,7 +51,7 @@ def filter_bank(
     chosen = next((name for name in (*SCALES, "edges", "bank") if name in given), None)
     if edges and chosen and args.edges != args.gains:
         raise ValueError(f"{args.gains} has its own edges; leave out --{chosen}")
-    kind = chosen or ("edges" if edges else default[0])
+    kind = chosen or ("edges" if edges else args.default_bands[0])
     useless = {"bank": tuple(options), "edges": _RANGE, "cqt": ("f_max",)}
     for name in useless.get(kind, ("bins_per_octave",)):
         if name in options:
@@ -69,7 +64,7 @@ def filter_bank(
         raise ValueError("a design needs --sample-rate, such as --sample-rate 48000")
     if kind == "edges":
         inner = tables.in_spectrum(edges or tables.read_edges(args.edges), sample_rate)
-    count, options = given.get(kind, default[1]), defaults | options
+    count, options = given.get(kind, args.default_bands[1]), defaults | options
     with _named_by_flags(args, n_bands=f"--{kind}", fraction=f"--{kind}"):
         if kind == "edges":
             # With both ends given, the outer bands count in the choice of transitions too.

@@ -1,12 +1,11 @@
 """The columns of a CSV, JSON or TOML file as people save it, each under the role that it plays."""
 
-import contextlib
 import csv
 import itertools
 import json
 import re
+import statistics
 import tomllib
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -163,9 +162,10 @@ def _separator(sample: str) -> str | None:
     """That of one line. Titles and ragged rows would mislead the sniffer about a whole table."""
     sniffer = csv.Sniffer()
     sniffer.preferred = [*"\t;|,"]  # A comma comes last, as it may be a decimal mark.
-    with contextlib.suppress(csv.Error):
+    try:
         return sniffer.sniff(sample[:1000], "\t;|,").delimiter
-    return None
+    except csv.Error:
+        return None
 
 
 def _table(lines: list[tuple[str, str]], source: str, wanted: str) -> Columns:
@@ -245,9 +245,9 @@ def _json(text: str) -> Any:
     """With the comments and trailing commas that editors allow, and without repeated keys."""
 
     def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(found := dict(pairs)) < len(pairs):
-            raise KeyError(Counter(key for key, _ in pairs).most_common(1)[0][0])
-        return found
+        if len(dict(pairs)) < len(pairs):
+            raise KeyError(statistics.mode(key for key, _ in pairs))
+        return dict(pairs)
 
     for extra in (r"//[^\n]*|/\*[\s\S]*?\*/", r",(?=\s*[\]}])"):
         pattern = rf'("(?:\\.|[^"\\\n])*")|{extra}'
@@ -256,6 +256,7 @@ def _json(text: str) -> Any:
 
 
 def _cells(values: Any, place: str) -> _Row:
+    """Those of a list, or of one value."""
     if isinstance(values, list):
         return [_cell(value, f"{place}[{i}]") for i, value in enumerate(values)]
     return [_cell(values, place)]

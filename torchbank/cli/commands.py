@@ -12,9 +12,12 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.fft import irfft, rfft
 from torch import Tensor
 
-from .. import Equalizer, FilterBank, StreamingCQT
+from .. import FilterBank, StreamingCQT
+from .._ops.fft import fast_size
+from .._ops.shares import gain_curve, power_shares
 from . import banks, figures, levels, reports, tables, writing
 from .outputs import drafted
 from .reading import Recording
@@ -71,7 +74,7 @@ def demo(args: Namespace) -> None:
             samples = next(recording.blocks(most))
         about = recording.describe(samples.shape[1])
         about += " (only the beginning)" * (recording.expected != most == samples.shape[1])
-    bank = banks.filter_bank(args, rate, default=("erb", 32))
+    bank = banks.filter_bank(args, rate)
     x = torch.from_numpy(samples).float()
     sub, loudest = bank(x), int(x.double().square().sum(-1).argmax())
     name += f", channel {loudest + 1}" * (len(x) > 1)
@@ -100,21 +103,26 @@ def design(args: Namespace) -> None:
     """
     bank = banks.filter_bank(args, args.sample_rate)
     with drafted(args.out, ["json", *figures.KINDS], args) as drafts:
+        text = [json.dumps(bank.to_dict(), indent=1)]
         for draft in drafts:
-            text = [json.dumps(bank.to_dict(), indent=1)]
             draft.write(text if draft.kind == "json" else figures.of_bank(draft.kind, bank))
     say([*reports.bands(bank), *reports.costs(bank), *(f"Wrote {path}" for path in args.out)])
 
 
-def _equalized(recording: Recording, bank: FilterBank, gains_db: Tensor) -> Iterator[np.ndarray]:
-    """For each block in turn, `(channels, time)` under each row of `gains_db`."""
-    equalizer, reach = Equalizer(bank), bank._dual_geometry.overlap
+def _equalized(recording: Recording, bank: FilterBank, gains: Tensor) -> Iterator[np.ndarray]:
+    """For each block in turn, what `Equalizer` makes of it with each row of linear `gains`.
+
+    The rows share the block's FFT but go one by one, so memory does not grow with their number.
+    """
+    reach, max_hop = bank._dual_geometry.overlap, max(*bank.hops, 2)
     # Longer blocks waste less on context, but long filters cannot afford their memory.
-    size = max(3 * reach, min(8 * reach, 1 << 18), 1 << 16) - 2 * reach
-    for block in map(torch.from_numpy, recording.blocks(size, reach)):
-        # A few rows at a time share one FFT, and memory does not grow with their number.
-        for rows in gains_db.split(1 + (1 << 20) // block.numel()):
-            yield from equalizer(block, rows[:, None])[..., reach:-reach].numpy()
+    n_fft = fast_size(max(3 * reach, min(8 * reach, 1 << 18), 1 << 16), max_hop)
+    shares = power_shares(bank._filters(gains.device), n_fft, gains)
+    for block in recording.blocks(n_fft - 2 * reach, reach):
+        spectra = rfft(block, n_fft)
+        for row in gains:
+            curve = gain_curve(row, shares, spectra.shape[1]).numpy()
+            yield irfft(spectra * curve, n_fft)[:, reach : block.shape[1] - reach]
 
 
 def split(args: Namespace) -> None:
@@ -134,8 +142,8 @@ def split(args: Namespace) -> None:
             for k, (low, high) in enumerate(itertools.pairwise(bank.edges.tolist()))
         ]
         with drafted(paths, writing.FORMATS, args) as drafts:
-            solos = torch.eye(len(bank)).log_()  # 0 dB for one band, and the others muted.
-            writing.write(drafts, _equalized(recording, bank, solos), recording, args)
+            blocks = _equalized(recording, bank, torch.eye(len(bank), dtype=torch.float64))
+            writing.write(drafts, blocks, recording, args)
     say(map(str, paths))
     ours = re.compile(re.escape(args.file.stem) + r"_\d+_\d+-\d+Hz\.\w+")
     names = set(os.listdir(os.path.realpath(args.out))) - {path.name for path in paths}
@@ -153,20 +161,23 @@ def eq(args: Namespace) -> None:
       a file       CSV, JSON or TOML with either of these, or with edges and their
                    gains, which then choose the bands too
 
-    WAV and AIFF have 32-bit float samples (64-bit if the input has), and FLAC
-    24-bit integers. With --encoding, integers are rounded without dither.
+    --out ends in .wav, .flac, .aiff, .ogg, .opus or .mp3. WAV and AIFF have 32-bit
+    float samples (64-bit if the input has), and FLAC 24-bit integers. With
+    --encoding, integers are rounded without dither.
 
     Integer or lossy output that would clip is refused, with a --preamp that fits.
     A lossy encoder raises peaks, so for .ogg, .opus and .mp3 that leaves 3 dB of
     headroom. Dense noise or square waves can need more, so the finished file is
-    also decoded, and gets a warning if it passes full scale.
+    also decoded, and gets a warning if it passes full scale. libsndfile's Opus
+    encoder can put a click in the last milliseconds of a file that ends loud;
+    silence at the end of the input avoids it.
     """
     given = tables.read_gains(args.gains)
     with _recording(args) as recording, drafted([args.out], writing.FORMATS, args) as drafts:
         bank = banks.filter_bank(args, recording.sample_rate, edges=given.edges)
         gains = [gain + args.preamp for gain in given.by_band(bank)]
-        blocks = _equalized(recording, bank, torch.tensor([gains], dtype=torch.float64))
-        writing.write(drafts, blocks, recording, args)
+        linear = 10 ** (torch.tensor([gains], dtype=torch.float64) / 20)
+        writing.write(drafts, _equalized(recording, bank, linear), recording, args)
     edges = [f"{hz:.1f}" for hz in bank.edges.tolist()]
     rows = [(str(k), edges[k], edges[k + 1], f"{gain:+.2f}") for k, gain in enumerate(gains)]
     say([*aligned(("band", "low Hz", "high Hz", "gain dB"), rows), f"Wrote {args.out}"])
@@ -179,9 +190,10 @@ def analyze(args: Namespace) -> None:
     all. A band cannot follow changes faster than its filter is long.
 
     --weighting: the curve filters the signal before the bands do, so wide bands
-    are weighted correctly too. Z is flat down to 0 Hz, so its total includes any
-    DC offset. There is no Fast or Slow time weighting. For sound pressure levels,
-    add the level that a full-scale sine has in your recording chain.
+    are weighted correctly too. At 48 kHz, tones from 10 Hz to 20 kHz read within
+    0.1 dB of the standard's table. Z is flat down to 0 Hz, so its total includes
+    any DC offset. There is no Fast or Slow time weighting. For sound pressure
+    levels, add the level that a full-scale sine has in your recording chain.
 
     --steady: filters reach past a file's ends. By default silence is taken to lie
     there, at each end's DC offset, which so moves only the lowest band. The offset
@@ -234,10 +246,8 @@ def cqt(args: Namespace) -> None:
         raise ValueError("--out is missing; add --out cqt.png for a picture, or --out cqt.npy")
     with _recording(args) as recording, drafted(args.out, ["npy", *figures.KINDS], args) as drafts:
         figures.require_matplotlib(drafts)
-        if args.channel is not None and not 1 <= args.channel <= recording.channels:
-            raise ValueError(
-                f"--channel {args.channel} is not in {args.file}; use 1 to {recording.channels}"
-            )
+        if args.channel is not None and not 1 <= args.channel <= (channels := recording.channels):
+            raise ValueError(f"{args.file} lacks --channel {args.channel}; use 1 to {channels}")
         transform = banks.constant_q(args, recording.sample_rate)
         stream, state, pieces = StreamingCQT(transform), None, []
         for block in recording.blocks(1 << 20):

@@ -20,7 +20,6 @@ from ..functional import frequency_weighting
 from .reading import Recording
 
 _MOST_LEVELS = 10_000_000
-_MOST_RATE = 10_000_000
 _BLOCK = 1 << 17
 
 
@@ -67,8 +66,8 @@ def _weighting_taps(curve: str, sample_rate: int) -> np.ndarray:
     """A zero-phase filter with the curve's gain up to Nyquist, which no bilinear design has."""
     if curve == "Z":
         return np.ones(1)
-    if sample_rate > _MOST_RATE:
-        raise ValueError(f"--weighting {curve} takes up to {_MOST_RATE:,} Hz; resample the file")
+    if sample_rate > 1e7:
+        raise ValueError(f"--weighting {curve} takes sample rates up to 10 MHz; resample the file")
     # In 0.2 s the slowest pole, at 20.6 Hz, decays by 190 dB.
     size = 2 * max(round(0.2 * sample_rate), 256) + 1
     hz = torch.fft.rfftfreq(size, 1 / sample_rate, dtype=torch.float64)

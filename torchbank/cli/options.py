@@ -34,11 +34,8 @@ class _Parser(argparse.ArgumentParser):
         raise SystemExit(2)
 
 
-def _add_command(parsers: Any, run: Callable[..., None], bands: str | None) -> Callable[..., Any]:
-    """Add a command with the options that it shares, and return its `add_argument`.
-
-    Its docstring is its help. `bands` names its default bank, if it takes one.
-    """
+def _add_command(parsers: Any, run: Callable[..., None]) -> Callable[..., Any]:
+    """Add a command, with its docstring and the options that it shares; give its `add_argument`."""
     summary, _, details = (inspect.getdoc(run) or "").partition("\n\n")
     parser = parsers.add_parser(run.__name__, help=summary, description=summary, epilog=details)
     parser.formatter_class, parser.allow_abbrev = argparse.RawDescriptionHelpFormatter, False
@@ -51,14 +48,15 @@ def _add_command(parsers: Any, run: Callable[..., None], bands: str | None) -> C
     add("--force", action="store_true", help="replace outputs that exist")
     if run in (commands.split, commands.eq):
         add("--encoding", choices=writing.ENCODINGS, help="default: float; 24 bits in FLAC")
-    if bands:
-        _add_bank(parser, bands, rates=run is commands.design)
+    if run is not commands.cqt:
+        _add_bank(parser, run)
     return add
 
 
-def _add_bank(parser: argparse.ArgumentParser, default: str, *, rates: bool) -> None:
-    """With `rates`, also the options that matter only to users of the subbands."""
-    group = parser.add_argument_group(f"bands (default: {default})")
+def _add_bank(parser: argparse.ArgumentParser, run: Callable[..., None]) -> None:
+    bands = ("erb", 32) if run is commands.demo else ("octave", 1)
+    parser.set_defaults(default_bands=bands)
+    group = parser.add_argument_group(f"bands (default: --{bands[0]} {bands[1]})")
     add = group.add_mutually_exclusive_group().add_argument
     for name, meaning in SCALES.items():
         add(f"--{name}", **_N, help=meaning)
@@ -70,13 +68,13 @@ def _add_bank(parser: argparse.ArgumentParser, default: str, *, rates: bool) -> 
     add("--bins-per-octave", **_N, help="for --cqt (default: 12)")
     add = parser.add_argument_group("filters").add_argument
     add("--stopband-db", type=float, metavar="DB", help="the attenuation, 20 to 200 (default: 80)")
-    reach = "how far a band reaches past an edge"
-    add("--overlap", type=float, metavar="X", help=f"{reach}, in the narrower band's widths (0.5)")
+    reach = "how far a band reaches past an edge, in widths of the narrower band"
+    add("--overlap", type=float, metavar="X", help=f"{reach} (default: 0.5)")
     add("--transition", **_HZ, help="that distance in Hz instead")
     crossing = "at -6 or at -3 dB (default: power for --octave and in analyze, else amplitude)"
     add("--crossover", choices=("amplitude", "power"), help=f"whether neighbours cross {crossing}")
     add("--window", choices=NAMES, help="the window on each edge (default: chebyshev)")
-    if rates:
+    if run is commands.design:  # These matter only to users of the subbands.
         add("--max-latency", **_SECONDS, help="a stream's longest delay; may lower the stopband")
         add("--oversample", **_N, help="a power of two that divides every hop")
         add("--max-hop", **_N, help="a cap on the hops")
@@ -89,31 +87,30 @@ def _parser() -> argparse.ArgumentParser:
     parser.set_defaults(run=lambda _: parser.print_help())
     command = partial(_add_command, parser.add_subparsers(title="commands", metavar="COMMAND"))
 
-    add = command(commands.demo, "--erb 32")
+    add = command(commands.demo)
     add("-o", "--out", type=Path, metavar="PICTURE", help="a .png, .svg or .pdf file")
 
-    add = command(commands.design, "--octave 1")
+    add = command(commands.design)
     add("-r", "--sample-rate", **_HZ, help="needed, except with --bank")
     add("-o", "--out", **_SEVERAL, help="the bank (.json), or .png, .svg, .pdf; may be repeated")
 
-    add = command(commands.split, "--octave 1")
+    add = command(commands.split)
     add("-o", "--out", type=Path, required=True, metavar="DIR", help="the folder for the files")
     add("--format", choices=writing.FORMATS, default="wav", help="their format (default: wav)")
 
-    add = command(commands.analyze, "--octave 1")
+    add = command(commands.analyze)
     add("--interval", **_SECONDS, help="levels for each interval, from one sample up")
     add("--weighting", type=str.upper, choices=[*"ACZ"], help="a curve of IEC 61672, with a total")
     add("--steady", action="store_true", help="leave out the ends, where steady sound is cut off")
     add("--format", choices=("table", "csv", "json"), help="what to print (with --out, nothing)")
     add("-o", "--out", **_SEVERAL, help=".txt, .csv, .json, .png, .svg or .pdf; may be repeated")
 
-    add = command(commands.eq, "--octave 1")
+    add = command(commands.eq)
     add("--gains", required=True, help="in dB: 125=3,4k=-6, or 3,0,-inf, or a file; see below")
     add("--preamp", **_DB, default=0.0, help="a gain for all bands")
-    kinds = ", .".join(writing.FORMATS)
-    add("-o", "--out", type=Path, required=True, metavar="FILE", help=f"the result: .{kinds}")
+    add("-o", "--out", type=Path, required=True, metavar="FILE", help="the result; see below")
 
-    add = command(commands.cqt, None)
+    add = command(commands.cqt)
     add("-o", "--out", **_SEVERAL, help=".npy, .png, .svg or .pdf; may be repeated")
     add("--hop-length", **_N, default=512, help="in samples (default: 512)")
     add("--f-min", **_HZ, default=440 * 2 ** (-45 / 12), help="the lowest centre (default: C1)")
