@@ -29,6 +29,7 @@ LEAST_DB = 90.0
 _MOST_STEPS = 200
 # A signal whose table would hold more responses than this is solved in blocks.
 _MOST_RESPONSES = 1 << 23
+# Bounded by count, since a result is tiny and filters that learn bring a new one at every step.
 _TRIALS = TableCache(0, 16)
 
 
@@ -53,13 +54,14 @@ def conjugate_gradients(
     """
     z = precondition(b)
     # At a peak of 1, the squares stay in range whatever the signal's level.
-    scale = z.abs().amax(-1, keepdim=True) + torch.finfo(b.dtype).tiny
+    scale = z.norm(torch.inf, -1, keepdim=True) + torch.finfo(b.dtype).tiny
     r, z = b / scale, z / scale
-    x, direction, rz = torch.zeros_like(z), z, dot(r, z)
+    x, direction, rz = z, z, dot(r, z)
     for step in itertools.count(1):
         image = apply(direction)
         length = (rz / dot(direction, image)).nan_to_num(0, 0, 0)
-        x, r = x.addcmul(length, direction), r.addcmul(length, image, value=-1)
+        x = x.addcmul(length, direction) if step > 1 else length * direction
+        r = r.addcmul(length, image, value=-1)
         z = precondition(r)
         if (found := result(step, x, r, z)) is not None:
             break
@@ -69,26 +71,20 @@ def conjugate_gradients(
 
 
 class System(NamedTuple):
-    """A symmetric positive operator on the last axis, and its inverse.
+    """A symmetric positive operator on the last axis, which is at most quadratic in some tensors.
 
-    Both take a vector and a list of the tensors that define the operator, in which it is at most
-    quadratic. They hold no other tensors, which `torch.func` could not follow.
+    The functions take a list of those last. They hold no others: `torch.func` could not follow.
+
+    Attributes:
+        apply: The operator.
+        solve: Its inverse.
+        pull: For `x` and `u`, the gradients of `u . apply(x)` for the tensors, or `None` for each
+            that has none.
     """
 
     apply: Callable[[Tensor, list[Tensor]], Tensor]
     solve: Callable[[Tensor, list[Tensor]], Tensor]
-
-
-def _value_gradients(apply: Any, saved: Any, wanted: Sequence[bool], found: Tensor) -> list[Any]:
-    """For the tensors that define an operator, from the solution and the right side's gradient."""
-    x, *values = saved
-    chosen = {i: value for i, value in enumerate(values) if wanted[i]}
-
-    def image(chosen: dict[int, Tensor]) -> Tensor:
-        return apply(x, [chosen.get(i, value) for i, value in enumerate(values)])
-
-    grads = torch.func.vjp(image, chosen)[1](-found)[0] if chosen else {}
-    return [grads.get(i) for i in range(len(values))]
+    pull: Callable[[Tensor, Tensor, list[Tensor]], list[Any]]
 
 
 class Solve(torch.autograd.Function):
@@ -106,9 +102,10 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        saved, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
-        found = Solve.apply(ctx.system, grad, *saved[1:])
-        return None, found, *_value_gradients(ctx.system.apply, saved, wanted, found)
+        x, *values = ctx.saved_tensors
+        u = Solve.apply(ctx.system, grad, *values)
+        learns = any(ctx.needs_input_grad[2:])
+        return None, u, *(ctx.system.pull(x, -u, values) if learns else [None] * len(values))
 
     @staticmethod
     def jvp(ctx: Any, _: None, b: Tensor, *tangents: Tensor | None) -> Tensor:
@@ -130,55 +127,68 @@ class Solve(torch.autograd.Function):
 
 
 def _table(filters: Filters, n_fft: int, like: Tensor) -> list[Tensor]:
-    """The bins that all groups read, and then each group's `(size, 2 * folds, 2 * bands)`."""
-    table = filters.tables(n_fft, like)
-    return [table.index, *[weight[0].flatten(1, 2) for weight in table.weights]]
+    """The operator's diagonal, zeros for a spectrum, the bins that all groups read, and matrices.
+
+    Each group has a stack of those, `(size, 2 * folds, 2 * bands)`.
+    """
+    index, weights, _ = filters.tables(n_fft, like)
+    matrices = [weight.flatten(2, 3).flatten(0, 1) for weight in weights]
+
+    def build() -> tuple[Tensor, Tensor]:
+        norms = torch.cat([m.detach().norm(dim=-1).flatten() for m in matrices])
+        zeros = norms.new_zeros(n_fft // 2 + 1, 2, 1)
+        power = _scattered(norms[:, None] ** 2, zeros, index)[0]
+        # In a deeper gap, the inverse would raise rounding errors above the signal.
+        return power.add(power.amax(), alpha=torch.finfo(power.dtype).eps), zeros
+
+    key = "diagonal", filters.spec.text, n_fft
+    kept = build() if filters.spec.learning else filters.cache.get(key, like, build)
+    return [*kept, index, *matrices]
 
 
-def _scattered(parts: Sequence[Tensor], index: Tensor, width: int) -> Tensor:
-    """`(rows, width)`, bins as pairs, from each group's `(size, 2 * folds, rows)`.
+def _scattered(parts: Tensor, zeros: Tensor, index: Tensor) -> Tensor:
+    """Spectra `(rows, 2 * bins)`, as pairs of real numbers, from `(2 * len(index), rows)`.
 
     In memory the rows stay last, so that no step of the iteration transposes anything.
     """
-    pairs = torch.cat([part.flatten(0, 1) for part in parts]).unflatten(0, (-1, 2))
-    total = pairs.new_zeros(()).expand(width // 2, *pairs.shape[1:])
+    pairs, total = parts.unflatten(0, (-1, 2)), zeros.expand(-1, 2, parts.shape[1])
     return total.scatter_add(0, index[:, None, None].expand_as(pairs), pairs).flatten(0, 1).t()
 
 
-def _frame_operator(x: Tensor, table: list[Tensor]) -> Tensor:
-    """`A* A X` for spectra `(..., 2 * bins)`."""
-    index, *matrices = table
+def _gathered(x: Tensor, index: Tensor, matrices: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+    """Each group's matrices, and the `(size, 2 * folds, rows)` that they read of spectra."""
     columns = x.reshape(count_rows(x.shape[:-1]), x.shape[-1]).t().unflatten(0, (-1, 2))
     reads = columns.index_select(0, index).flatten(0, 1)
     pairs = zip(matrices, reads.split([m.shape[0] * m.shape[1] for m in matrices]), strict=True)
-    parts = [matmul(m, matmul(m.mT, read.unflatten(0, m.shape[:2]))) for m, read in pairs]
-    return _scattered(parts, index, x.shape[-1]).reshape(x.shape)
+    return [(m, read.unflatten(0, m.shape[:2])) for m, read in pairs]
 
 
-def _iterated(b: Tensor, table: list[Tensor], ended: Callable[..., bool]) -> Tensor:
+def _frame_operator(x: Tensor, table: Sequence[Tensor]) -> Tensor:
+    """`A* A X` for spectra `(..., 2 * bins)`."""
+    parts = [matmul(m, matmul(m.mT, read)) for m, read in _gathered(x, table[2], table[3:])]
+    return _scattered(torch.cat([p.flatten(0, 1) for p in parts]), *table[1:3]).reshape(x.shape)
+
+
+def _iterated(b: Tensor, table: Sequence[Tensor], ended: Callable[..., bool]) -> Tensor:
     """`(A* A)^-1 b`, at the first step where `ended(step, solution, error)`."""
-    norms = torch.cat([torch.linalg.vector_norm(m, dim=-1).flatten() for m in table[1:]])
-    power = _scattered([norms[None, :, None] ** 2], table[0], b.shape[-1])
-    # In a deeper gap, the inverse would raise rounding errors above the signal.
-    power = power[0].add(power.amax(), alpha=torch.finfo(b.dtype).eps)
     return conjugate_gradients(
         lambda x: _frame_operator(x, table),
-        lambda r: r / power,
+        lambda r: r / table[0],
         b,
         lambda step, x, _, error: x + error if ended(step, x, error) else None,
     )
 
 
-def _fitted(groups: Sequence[Tensor], table: list[Tensor], n_fft: int, solve: Any) -> Tensor:
+def _fitted(groups: Sequence[Tensor], table: Sequence[Tensor], n_fft: int, solve: Any) -> Tensor:
     """`(..., n_fft)`: the periodic signal nearest to bands that are zero past their end."""
-    batch, parts = groups[0].shape[:-2], []
-    for group, matrices in zip(groups, table[1:], strict=True):
+    batch, rows, parts = groups[0].shape[:-2], count_rows(groups[0].shape[:-2]), []
+    for group, matrices in zip(groups, table[3:], strict=True):
         size, _, width = matrices.shape
         group = pad(view_as_real(group.resolve_conj()), (0, 0, 0, size - group.shape[-1]))
         # On this scale each band's error counts by its hop.
         spectra = view_as_real(fft.fft(view_as_complex(group), norm="forward")).movedim(-2, 0)
-        parts.append(matmul(matrices, spectra.reshape(size, count_rows(batch), width).mT))
-    x = solve(_scattered(parts, table[0], n_fft + 2), table).reshape(*batch, n_fft // 2 + 1, 2)
+        parts.append(matmul(matrices, spectra.reshape(size, rows, width).mT).flatten(0, 1))
+    x = solve(_scattered(torch.cat(parts), *table[1:3]), table).reshape(*batch, n_fft // 2 + 1, 2)
     return fft.irfft(view_as_complex(x.contiguous()), n_fft)
 
 
@@ -197,10 +207,8 @@ def trial(filters: Filters, dtype: torch.dtype) -> tuple[float, int]:
         here = Filters(taps, centers, filters.spec, geometry, TableCache())
         noise = np.random.default_rng(0).standard_normal(max(6 * geometry.margin, 3000))
         x = torch.from_numpy(noise).to(dtype)
-        n_fft = fft_size(geometry.span(len(x)), geometry, 1)
-        y = _fitted(
-            analyse(x, here), _table(here, n_fft, x), n_fft, lambda *a: _iterated(*a, ended)
-        )
+        table = _table(here, n_fft := fft_size(geometry.span(len(x)), geometry, 1), x)
+        y = _fitted(analyse(x, here), table, n_fft, lambda *given: _iterated(*given, ended))
         error = y.narrow(0, geometry.margin, len(x)) - x
         return x.new_tensor([20 * (x.norm() / error.norm()).log10(), len(steps)])
 
@@ -230,15 +238,23 @@ def _apply(x: Tensor, values: list[Tensor]) -> Tensor:
     return _frame_operator(x, values[2:])
 
 
+def _pull(x: Tensor, u: Tensor, values: list[Tensor]) -> list[Any]:
+    """The matrices' gradients: what each vector reads, times the other's bands."""
+    rows = count_rows(x.shape[:-1])
+    pairs = _gathered(torch.stack([x, u, x]), values[4], values[5:])
+    grads = [matmul(read[..., : 2 * rows], matmul(read[..., rows:].mT, m)) for m, read in pairs]
+    return [None] * 5 + grads
+
+
 def _save(ctx: Any, inputs: Any, output: Tensor) -> None:
     _, values, *ctx.rest = inputs
     ctx.save_for_backward(output, *values)
 
 
 def _backward(ctx: Any, grad: Tensor) -> Any:
-    saved, wanted = ctx.saved_tensors, ctx.needs_input_grad[1]
-    found = _solve(grad, list(saved[1:]), *ctx.rest)
-    return found, _value_gradients(_apply, saved, wanted, found), None, None, None
+    x, *values = ctx.saved_tensors
+    u, learns = _solve(grad, values, *ctx.rest), any(ctx.needs_input_grad[1])
+    return u, _pull(x, -u, values) if learns else [None] * len(values), None, None, None
 
 
 _solve.register_fake(lambda b, *_: b.new_empty(b.shape))
@@ -254,28 +270,29 @@ def least_squares(
     """
     taps, centers, *rest = packed(filters)
 
-    def solve(b: Tensor, table: list[Tensor]) -> Tensor:
+    def solve(b: Tensor, table: Sequence[Tensor]) -> Tensor:
         if exporting():
             return _iterated(b, table, lambda step, *_: step == steps)
         values = [taps.detach(), centers, *table]
         if compiling():
             return _solve(b, values, *rest, steps)
-        return Solve.apply(System(_apply, lambda *given: _solve(*given, *rest, steps)), b, *values)
+        system = System(_apply, lambda *given: _solve(*given, *rest, steps), _pull)
+        return Solve.apply(system, b, *values)
 
     geometry, spec, like = filters.geometry, filters.spec, groups[0]
-    margin, hop, rows = geometry.margin, geometry.max_hop, count_rows(like.shape[:-2])
+    hop, margin, rows = geometry.max_hop, geometry.margin, count_rows(like.shape[:-2])
     # The dual filters ring for longer than the filters.
-    overlap = fft.round_up(max(8 * margin, 2048), 2 * hop)
-    size, span = block_size(overlap, 2 * hop), geometry.span(length) + overlap // 2
+    overlap = fft.round_up(max(8 * margin, 2048), hop)
+    size, span = block_size(overlap, hop), geometry.span(length) + overlap // 2
     responses = sum([n * f / d for (d, n, _), f in zip(spec.groups, spec.folds, strict=True)])
     if not symbolic(length) and span <= max(size, _MOST_RESPONSES / responses):
-        n_fft = fft_size(span, geometry._replace(max_hop=hop * (1 + hop % 2)), rows, like)
+        n_fft = fft_size(span, geometry, rows, like)
         x = _fitted(groups, _table(filters, n_fft, like), n_fft, solve)
         return x.narrow(-1, margin, length).clone(memory_format=torch.contiguous_format)
 
     def run(blocks: Sequence[Tensor], table: Sequence[Tensor], _: int) -> list[Tensor]:
         moved = [view_as_complex(view_as_real(y.resolve_conj()).transpose(-3, -4)) for y in blocks]
-        return [_fitted(moved, list(table), size, solve).narrow(-1, overlap, step)]
+        return [_fitted(moved, table, size, solve).narrow(-1, overlap, step)]
 
     step, table = size - 2 * overlap, _table(filters, size, like)
     strides = [Stride((margin - overlap) // d, step // d, size // d) for d in spec.hops]

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
-from ..design.fir_design import Group, band_limits
-from ..design.fir_spectra import LEAST_HILBERT, stacked
+from ..design.fir_design import LEAST_HILBERT, Group, band_limits, stacked
 from . import fft
 from .plan import Filters, FilterSpec, Geometry, fir_responses, first_bins
 

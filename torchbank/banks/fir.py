@@ -21,8 +21,8 @@ from .._ops.signals import widened
 from .._ops.solving import LEAST_DB, IllConditionedError, least_squares, trial
 from .._ops.taps import decimated, filter_spec, fixed_taps, resampled, with_hilbert
 from .._stored import fingerprint, require_same
-from ..design.fir_design import FIRDesign, band_limits, make_design
-from ..design.fir_spectra import analytic, checked_taps, hilbert_signs, largest_divisor, largest_hop
+from ..design import fir_design
+from ..design.fir_design import FIRDesign, analytic, band_limits, largest_divisor, make_design
 from ..layout import Layout
 from ..subbands import Subbands
 from .filtering import FilteringBank, checked_n_fft, passed_power, spectra_of
@@ -134,7 +134,7 @@ class FIRBank(FilteringBank):
             # A filler may leave bins out, but not as it runs.
             limits = band_limits(self._own, design.spread)
             arrays |= {"bins": limits["bins"], "mask": limits["mask"]}
-            arrays["turn"] = hilbert_signs(lengths[0] // 2)
+            arrays["turn"] = fir_design.hilbert_signs(lengths[0] // 2)
         whole = filter_spec(groups, design.spread, arrays, learns)
         inner = whole.part(own.start, own.stop)
         self._specs = whole, dataclasses.replace(inner, first_tap=0) if learns else inner
@@ -276,7 +276,7 @@ class FIRBank(FilteringBank):
             )
         own, accuracy_db = self.hops[self.inner], self._design.arguments["accuracy_db"]
         for alias_db in (40, 80) if all(row.any() for row in taps) else ():
-            limits = [largest_hop(analytic(row), alias_db) for row in taps]
+            limits = [fir_design.largest_hop(analytic(row), alias_db) for row in taps]
             hops = [largest_divisor(max(own), min(pair)) for pair in zip(own, limits, strict=True)]
             hops = [largest_divisor(max(hops), hop) for hop in hops]
             other = FIRBank(taps, rate, hops=hops, accuracy_db=accuracy_db)
@@ -364,5 +364,5 @@ def taps_of(filters: Any) -> tuple[list[np.ndarray], torch.device]:
             f"filters is a {type(filters).__name__}; pass a tensor (bands, taps), a list of 1-D "
             "tensors, or an nn.Module that returns (bands, taps)"
         )
-    rows, like = checked_taps(filters), filters[0]
+    rows, like = fir_design.checked_taps(filters), filters[0]
     return rows, like.device if isinstance(like, Tensor) else torch.get_default_device()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .fir_spectra import MOST_IN_ALL, MOST_TAPS
+from .fir_design import MOST_IN_ALL, MOST_TAPS
 
 Window = str | tuple[Any, ...]
 C1 = 440 * 2 ** (-45 / 12)
@@ -190,9 +190,8 @@ def make_bins(arguments: Mapping[str, Any]) -> tuple[Bins, np.ndarray]:
     if lengths.max() > MOST_TAPS or lengths.sum() > MOST_IN_ALL:
         raise ValueError(
             f"f_min = {arguments['f_min']:g} Hz needs filters of up to {lengths.max():.7g} taps, "
-            f"{lengths.sum():.8g} in all, and the limits are {MOST_TAPS} and "
-            f"{MOST_IN_ALL}; raise f_min or gamma, or lower bins_per_octave or "
-            "filter_scale"
+            f"{lengths.sum():.8g} in all, and the limits are {MOST_TAPS} and {MOST_IN_ALL}; raise "
+            "f_min or gamma, or lower bins_per_octave or filter_scale"
         )
     if lengths.min() < 2:
         scale = 2.01 * bins.filter_scale / lengths.min()

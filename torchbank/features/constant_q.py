@@ -19,11 +19,9 @@ from .._ops.plan import Filters, Geometry
 from .._ops.segments import reflected
 from .._ops.signals import Lengths, as_lengths, as_signal, sample_counts, zero_past
 from .._ops.taps import decimated, filter_spec, fixed_taps, shortened
-from .._stored import fingerprint
 from ..design import cqt_bins
 from ..design.cqt_bins import C1, MOST_SHIFT, MOST_STRETCH, Window, make_bins
-from ..design.fir_design import Group, band_limits
-from ..design.fir_spectra import folds_within
+from ..design.fir_design import Group, band_limits, folds_within
 from ..filters.bandpass import parameter, wave
 
 # The bands of a group read the same bins. More bands waste products, and fewer repeat reads.
@@ -62,31 +60,23 @@ class LearnedBins(DesignedModule):
 
     def _derive(self) -> dict[str, np.ndarray]:
         bins = make_bins(self._arguments)[0]
-        rows = [bins.frequencies / bins.sample_rate, bins.sizes, bins.sizes % 2 / 2]
+        rows = [bins.frequencies / bins.sample_rate, bins.sizes % 2 / 2, bins.sizes]
         most = np.array([[MOST_SHIFT], [MOST_STRETCH]])
         initial = np.stack([*rows, bins.lengths, bins.lengths * bins.levels])
         return {"initial": initial, "most": np.log(most)}
 
     def _present(self) -> list[Tensor]:
-        """Each bin's cycles a sample; its window's size, offset and length; its squared gain."""
+        """Each bin's cycles a sample; its window's offset, size and length; its squared gain."""
         like = self._like()
         initial, most = (self._constant(n, like.device, like.dtype) for n in ("initial", "most"))
         values = torch.stack([self._value(n, like.device, like.dtype) for n in self._trained])
         shift, stretch = (most * torch.tanh(values / most)).exp()
-        size, length, power = initial[1], initial[3], initial[4]
-        longer = stretch / shift
-        return [initial[0] * shift, size * longer, initial[2], length * longer, power * longer]
+        return [initial[0] * shift, initial[1], *initial[2:] * (stretch / shift)]
 
-    @property
-    def centers(self) -> Tensor:
-        """The present centres in Hz, `(bands,)`; differentiable."""
-        return self._present()[0] * self._arguments["sample_rate"]
-
-    @property
-    def q(self) -> Tensor:
-        """The periods that each window holds, `(bands,)`; differentiable."""
+    def measures(self) -> tuple[Tensor, Tensor]:
+        """The present centres in Hz, and the periods that each window holds; differentiable."""
         cycles, _, _, length, _ = self._present()
-        return cycles * length
+        return cycles * self._arguments["sample_rate"], cycles * length
 
     def forward(self, groups: Sequence[Group] | None = None) -> Any:
         """All filters, complex, `(bands, taps)`; or a list of each group's, at its own length."""
@@ -97,18 +87,19 @@ class LearnedBins(DesignedModule):
         return [self._taps(group.half, *own) for group, *own in zip(groups, *parts, strict=True)]
 
     def _taps(self, half: int, *present: Tensor) -> Tensor:
-        cycles, size, offset, _, power = present
+        cycles, offset, size, _, power = present
         time = torch.arange(-half, half + 1, dtype=size.dtype, device=size.device)
         place = offset.add(time, alpha=self._direction)
-        angle = (place * (2 * math.pi / size)).clamp(-math.pi, math.pi)
+        turns = (place / size).clamp(-0.5, 0.5)
         end = sum(self._cosines[::2]) - sum(self._cosines[1::2])
         window = torch.full_like(time, self._cosines[0] - end)
         for order, term in enumerate(self._cosines[1:], 1):
-            window = window.add((order * angle).cos(), alpha=term)
-        if abs(end) > 1e-12:
-            # A window that ends above zero would grow in jumps, so its next taps fade in.
-            inside = torch.minimum(size / 2 + 1 + place, size / 2 - place)
-            window = window + end * torch.where(inside < 1, inside * (inside >= 0), 1)
+            window = window.add((2 * math.pi * order * turns).cos(), alpha=term)
+        if abs(end) < 1e-12:
+            return wave(window * (power.sqrt() / window.abs().sum(-1, keepdim=True)), cycles, time)
+        # A window that ends above zero would grow in jumps, so its next taps fade in.
+        inside = torch.minimum(size / 2 + 1 + place, size / 2 - place)
+        window = window + end * torch.where(inside < 1, inside * (inside >= 0), 1)
         # Unlike abs, this has a slope at a tap that is just fading in.
         area = torch.where(window < 0, -window, window).sum(-1, keepdim=True)
         return wave(window * (power.sqrt() / area), cycles, time)
@@ -205,7 +196,7 @@ class ConstantQ(DesignedModule):
     def _present(self) -> Sequence[Tensor]:
         """The distinct bins' centres in Hz, and their Q."""
         if self.filters is not None:
-            return self.filters.centers, self.filters.q
+            return self.filters.measures()
         return self._constant("present", self._anchor.device, self._like().dtype).clone().unbind()
 
     def _describe(self) -> dict[str, Any]:
@@ -251,7 +242,7 @@ class ConstantQ(DesignedModule):
         if self._learned is not None:
             frozen = LearnedBins(self._arguments, self._learned)
             filters = [taps for part in frozen(groups) for taps in part.numpy()]
-            present = [frozen.centers.numpy(), frozen.q.numpy()]
+            present = [values.numpy() for values in frozen.measures()]
         arrays = band_limits(groups, spread) | {"places": places, "present": np.stack(present)}
         arrays |= {"lengths": bins.lengths, "densities": bins.lengths * bins.levels / hop}
         if self.filters is None:
@@ -291,20 +282,17 @@ class ConstantQ(DesignedModule):
             taps = torch.cat(decimated(parts, self._groups, self._spread, *limits))
         return Filters(taps, centers, spec, self._geometry, self._cache)
 
-    def _filters_for(self, x: Tensor, length: int) -> Filters:
-        """The filters that transform `length` samples soonest on the device of `x`."""
+    def _filters_for(self, x: Tensor, *, short: bool = False) -> Filters:
+        """The filters that run soonest on the device of `x`; if `short`, also for its length."""
         # One padded product for all groups takes a GPU fewer launches, and a CPU more time.
         if not x.is_cpu:
             return self._filters(x.device, joined=True)
-        filters = self._filters(x.device)
-        if tracing() or self._mirrored:
+        filters, length = self._filters(x.device), x.shape[-1]
+        if not short or tracing():
             return filters
         needed = fft.fast_size(max(length, 1024), coarse=True)
-        short = 3 * (length + needed + needed // 4) < 2 * (length + self._reach)
-        return shortened(filters, needed) if short else filters
-
-    def _signal(self, x: Tensor, *, allow_no_samples: bool = False) -> Tensor:
-        return as_signal(x, allow_no_samples=allow_no_samples)
+        pays = 3 * (length + needed + needed // 4) < 2 * (length + self._reach)
+        return shortened(filters, needed) if pays else filters
 
     def frames(self, lengths: Lengths | int) -> Tensor:
         """The number of frames of signals of these lengths."""
@@ -327,7 +315,7 @@ class ConstantQ(DesignedModule):
     def _frames(self, x: Tensor, counts: Tensor | None = None) -> Tensor:
         """The distinct bins of a checked signal: complex, `(..., bins, 1 + time // hop)`."""
         first, count = 1 + self._mirrored // self.hop_length, 1 + x.shape[-1] // self.hop_length
-        filters = self._filters_for(x, x.shape[-1])
+        filters = self._filters_for(x, short=not self._mirrored)
         if extra := self._mirrored:
             x = reflected(x, extra) if counts is None else _reflected_each(x, extra, counts)
         parts = [view_as_real(y).narrow(-2, first, count) for y in analyse(x, filters)]
@@ -355,29 +343,3 @@ def _reflected_each(x: Tensor, extra: int, counts: Tensor) -> Tensor:
     period = (2 * counts - 2).clamp(min=1)
     places = torch.arange(-extra, x.shape[-1] + extra, device=x.device).abs() % period
     return x.gather(-1, torch.minimum(places, period - places).expand(*x.shape[:-1], -1))
-
-
-def streamed_filters(cqt: ConstantQ) -> Filters:
-    """The present filters on the CPU, for a stream that applies them itself."""
-    return cqt._filters(torch.device("cpu"))
-
-
-def lookahead(cqt: ConstantQ) -> int:
-    """The samples past a frame's centre that it needs, in whole hops."""
-    return fft.round_up(cqt._reach, cqt.hop_length)
-
-
-def mirrors(cqt: ConstantQ) -> bool:
-    """Whether the signal is reflected at its ends."""
-    return bool(cqt._mirrored)
-
-
-def key_of(cqt: ConstantQ) -> str:
-    """A name for the transform's design."""
-    return fingerprint(cqt._arguments)
-
-
-def finished(cqt: ConstantQ, groups: list[Tensor]) -> Tensor:
-    """What the transform makes of the frames of its groups of bins."""
-    parts = torch.cat([torch.view_as_real(group) for group in groups], -3)
-    return cqt._finished(torch.view_as_complex(parts))

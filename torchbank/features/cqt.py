@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import argument, checked, flag, number, whole
+from .._arguments import argument, checked, finite_array, flag, number, whole
 from .._ops.modes import matmul
 from .._ops.signals import widened
 from ..banks.fir import FIRBank
 from ..design.cqt_bins import C1, refuse_others
-from ..design.fir_design import make_design
-from ..design.fir_spectra import centered
+from ..design.fir_design import centered, make_design
 from .constant_q import ConstantQ, LearnedBins
 from .cqt_inverse import inverted
 
@@ -91,17 +90,10 @@ class CQT(ConstantQ):
         if self._movable:
             taps = [centered(row, self._bins.reach) for row in taps]
             ranges = [g.center + np.array([-0.5, 0.5]) * g.folds / g.hop for g in self._groups]
-            ranges = np.repeat(ranges, [g.bands for g in self._groups], 0) * self.sample_rate
-        design = make_design(
-            taps,
-            self._arguments["sample_rate"],
-            "octave",
-            30.0,
-            self._accuracy_db,
-            learning=self._movable,
-            ranges=ranges,
-            counts=np.bincount(np.arange(self.n_bands) // self.bins_per_octave).tolist(),
-        )
+            ranges = np.repeat(ranges, [g.bands for g in self._groups], 0)
+        counts = np.bincount(np.arange(self.n_bands) // self.bins_per_octave).tolist()
+        arguments = self._arguments["sample_rate"], "octave", 30.0, self._accuracy_db
+        design = make_design(taps, *arguments, self._movable, ranges, counts)
         if self._learned is not None:
             present = LearnedBins(self._arguments, self._learned)().numpy()
             design = dataclasses.replace(design, taps=tuple(present))
@@ -143,9 +135,6 @@ class CQT(ConstantQ):
         return inverted(self, widened(frames), length, flag("strict", strict))
 
 
-_MOST_HARMONICS = 64
-
-
 class HarmonicCQT(ConstantQ):
     """One CQT for each harmonic of `f_min`, stacked, as in Bittner et al. (2017).
 
@@ -171,14 +160,10 @@ class HarmonicCQT(ConstantQ):
         n_bands: int = 72,
         **options: Any,
     ) -> None:
-        if not hasattr(harmonics, "__len__") or not 1 <= len(harmonics) <= _MOST_HARMONICS:
-            raise ValueError(
-                f"harmonics = {harmonics!r:.60} is not a list of 1 to {_MOST_HARMONICS} factors; "
-                "pass one such as (0.5, 1, 2, 3)"
-            )
-        factors = [
-            argument("CQT", "harmonics", h, f"harmonics[{k}]") for k, h in enumerate(harmonics)
-        ]
+        given = finite_array("harmonics", harmonics, 64, "factors such as (0.5, 1, 2, 3)")
+        if given.ndim != 1 or not given.size:
+            raise ValueError(f"harmonics = {harmonics!r:.60} is not a list of factors; pass (1, 2)")
+        factors = [argument("CQT", "harmonics", h, f"harmonics[{k}]") for k, h in enumerate(given)]
         self._arguments = {"harmonics": factors}
         super().__init__(sample_rate, hop_length, n_bands=n_bands, **options)
 
@@ -246,14 +231,13 @@ class Chroma(ConstantQ):
         **others: Any,
     ) -> None:
         refuse_others("Chroma", others, n_bins="n_octaves", fmax="n_octaves", trainable=None)
-        per_octave = bins_per_octave
-        if per_octave % n_chroma:
+        if bins_per_octave % n_chroma:
             raise ValueError(
-                f"bins_per_octave = {per_octave} is no multiple of n_chroma = {n_chroma}; use "
-                f"{math.ceil(per_octave / n_chroma) * n_chroma}"
+                f"bins_per_octave = {bins_per_octave} is no multiple of n_chroma = {n_chroma}; use "
+                f"{math.ceil(bins_per_octave / n_chroma) * n_chroma}"
             )
-        tuning = number("tuning", tuning, above=-per_octave, most=per_octave)
-        room = math.log2(sample_rate / 2 / f_min) + 1 / per_octave if sample_rate else 0
+        tuning = number("tuning", tuning, above=-bins_per_octave, most=bins_per_octave)
+        room = math.log2(sample_rate / 2 / f_min) + 1 / bins_per_octave if sample_rate else 0
         if 1 <= room < n_octaves:
             raise ValueError(
                 f"n_octaves = {n_octaves} puts bins above Nyquist; use n_octaves={int(room)} or "
@@ -266,9 +250,9 @@ class Chroma(ConstantQ):
         super().__init__(
             sample_rate,
             hop_length,
-            f_min=f_min * 2 ** (tuning / per_octave),
-            n_bands=n_octaves * per_octave,
-            bins_per_octave=per_octave,
+            f_min=f_min * 2 ** (tuning / bins_per_octave),
+            n_bands=n_octaves * bins_per_octave,
+            bins_per_octave=bins_per_octave,
             accuracy_db=accuracy_db,
             power=1,
         )

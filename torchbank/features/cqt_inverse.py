@@ -30,8 +30,9 @@ _FADE = 3e-3
 # The damping where the hop is too long, so that the solution is unique.
 _DAMPING = 1e-3
 _TRIAL_BINS = 24
-# After the first number of steps an error `LEAST_DB` down will do. The second is the limit.
-_PATIENCE, _MOST_STEPS = 200, 2000
+# After so many steps, a residual with this share of the signal's energy will do.
+_PATIENCE, _ENOUGH = 200, 1e-7
+_MOST_STEPS = 2000
 # Off the CPU, each test for the end is a wait.
 _STEPS_A_TEST = 8
 
@@ -70,7 +71,8 @@ def _power(cqt: ConstantQ, filters: Filters, like: Tensor, count: int) -> Tensor
 def _solution(cqt: ConstantQ, frames: Tensor, length: int, check: Callable[..., bool]) -> Tensor:
     """The least-squares signal. It is damped unless `check(P, centers, *parameters)`."""
     parts, hop, extra = view_as_real(frames.resolve_conj()), cqt.hop_length, cqt._mirrored
-    filters = cqt._filters(parts.device, joined=not parts.is_cpu)
+    # One table serves every step, so blocks would only add work.
+    filters = cqt._filters_for(parts).on(cqt._geometry._replace(block=0))
     counts, before = [count for _, count in filters.spec.outputs], 1 + extra // hop
     after = cqt._geometry.steps(length + 2 * extra, hop) - before - frames.shape[-1]
     # The bands' samples before and after the frames are unknown, and so have no weight.
@@ -88,48 +90,54 @@ def _solution(cqt: ConstantQ, frames: Tensor, length: int, check: Callable[..., 
         places = torch.cat(mirror_images(length, extra, x.device))
         return x.index_add(-1, places, torch.cat([left, right], -1))
 
-    def present(values: list[Tensor]) -> Filters:
-        return dataclasses.replace(filters, taps=values[0], center_freqs=values[1])
-
     def normal(x: Tensor, filters: Filters, weights: Tensor, regularizer: Tensor) -> Tensor:
         groups = analyse(reflected(x, extra) if extra else x, filters)
         return adjoint(groups, filters, weights) + _filtered(x, regularizer)
 
+    def present(values: list[Tensor]) -> Filters:
+        return dataclasses.replace(filters, taps=values[0], center_freqs=values[2])
+
+    def apply(x: Tensor, values: list[Tensor]) -> Tensor:
+        return normal(x, present(values), values[3], values[1])
+
+    def pull(x: Tensor, u: Tensor, values: list[Tensor]) -> list[Tensor | None]:
+        _, back = torch.func.vjp(lambda *moving: apply(x, [*moving, *values[2:]]), *values[:2])
+        return [*back(u), *[None] * len(values[2:])]
+
     def solve(b: Tensor, values: list[Tensor]) -> Tensor:
-        _, _, weights, regularizer, power, *others = values
-        regularizer = regularizer + (0 if check(power, *others) else _DAMPING)
+        _, filling, _, weights, power, *_ = values
+        regularizer = filling + (0 if check(*values[4:]) else _DAMPING)
         fixed, curve = held(present(values)), 1 / (power + regularizer)
         return conjugate_gradients(
             lambda x: normal(x, fixed, weights, regularizer),
             lambda r: _filtered(r, curve),
             b,
-            functools.partial(_converged, regularizer),
+            functools.partial(_converged, filling),
         )
 
     power = _power(cqt, filters, parts, fft.fast_size(length + cqt._reach, 2) // 2 + 1)
     learned = {} if cqt.filters is None else cqt.filters._values()
-    constants = [power, cqt._present()[0], *learned.values()]
-    values = [filters.taps, filters.center_freqs, weights, _filling(power, _WEAKEST)]
-    system = System(lambda x, values: normal(x, present(values), *values[2:4]), solve)
+    constants = filters.center_freqs, weights, power, cqt._present()[0], *learned.values()
+    values = filters.taps, _filling(power, _WEAKEST), *[value.detach() for value in constants]
     b = adjoint(view_as_complex(pad(parts, room)).split(counts, -2), filters, weights)
-    x = Solve.apply(system, b, *values, *[value.detach() for value in constants])
+    x = Solve.apply(System(apply, solve, pull), b, *values)
     return _filtered(x, power / (power + _filling(power, _FADE))).contiguous()
 
 
-def _converged(regularizer: Tensor, step: int, x: Tensor, r: Tensor, z: Tensor) -> Tensor | None:
-    """`x`, once the energy of its error is small beside what `R` costs it anyway."""
+def _converged(filling: Tensor, step: int, x: Tensor, residual: Tensor, _: Tensor) -> Tensor | None:
+    """`x`, once its residual is small beside what `R` costs it anyway: 25 dB down in float32."""
     if step % _STEPS_A_TEST:
         return None
     eps = torch.finfo(x.dtype).eps
-    floor = 10 ** (-LEAST_DB / 10) if step >= _PATIENCE else eps**2
-    goal = dot(x, _filtered(x, regularizer * (3e5 * eps) ** 2 + floor))
+    floor = _ENOUGH if step >= _PATIENCE else eps**2
+    goal = dot(x, _filtered(x, filling * (5e5 * eps) ** 2 + floor))
     # A row with NaN would never converge.
-    if not (dot(r, z) > goal).any():
+    if not (dot(residual, residual) > goal).any():
         return x
     if step >= _MOST_STEPS:
         raise _NotConvergedError(
-            f"the inverse has not converged to {LEAST_DB:.0f} dB after {step} iterations; lower "
-            "hop_length, or use cqt.bank"
+            f"the inverse has not converged after {step} iterations; lower hop_length, or use "
+            "cqt.bank"
         )
     return None
 
@@ -138,12 +146,11 @@ def _trial(cqt: ConstantQ, learned: dict[str, list[float]] | None, hop: int) -> 
     """Whether the highest bins give white noise back at a hop, away from its ends."""
     count = min(cqt.n_bands, _TRIAL_BINS)
     lowest = float(cqt._bins.frequencies[-count])
-    top = ConstantQ.__new__(ConstantQ)
-    torch.nn.Module.__init__(top)
-    top._arguments = {**cqt._arguments, "hop_length": hop, "f_min": lowest, "n_bands": count}
-    top._learned = learned and {name: values[-count:] for name, values in learned.items()}
-    top._accuracy_db, top.filters = cqt._accuracy_db, None
-    top._build(torch.empty(0))
+    changes = {"hop_length": hop, "f_min": lowest, "n_bands": count}
+    top = ConstantQ(**cqt._arguments | changes, accuracy_db=cqt._accuracy_db)
+    if learned:
+        top._learned = {name: values[-count:] for name, values in learned.items()}
+        top._build()
     length = fft.fast_size(max(16 * int(top._bins.sizes.max()), 64 * hop, 4096))
     x = torch.from_numpy(np.random.default_rng(0).standard_normal(length)).float()
     try:

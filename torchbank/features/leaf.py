@@ -18,7 +18,7 @@ from .._ops.segments import read_segment
 from .._ops.signals import Lengths, count_rows, sample_counts, zero_past
 from ..banks.filtering import lengths_for, signal_for
 from ..banks.fir import FIRBank, taps_of
-from ..design.fir_spectra import largest_divisor, largest_hop
+from ..design.fir_design import largest_divisor, largest_hop
 from ..design.scales import nyquist
 from ..filters import Gabor
 from ..filters.bandpass import parameter

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._arguments import argument, checked
 from .._module import DesignedModule
 from ..design.constructors import OnScales
-from ..design.fir_spectra import require_size
+from ..design.fir_design import require_size
 from ..design.scales import checked_frequencies, frequency_range, spaced
 
 Frequencies = Sequence[float] | np.ndarray | Tensor
@@ -162,15 +162,15 @@ _GAMMATONE_ERB = 5 * math.pi / 16
 
 def wave(envelope: Tensor, center: Tensor, time: Tensor) -> Tensor:
     """A complex wave of `center` cycles a sample under an envelope."""
-    angle = 2 * math.pi * center * time
-    return torch.view_as_complex(torch.stack([envelope * angle.cos(), envelope * angle.sin()], -1))
+    angle = center * (2 * math.pi * time)
+    return torch.view_as_complex(torch.stack([angle.cos(), angle.sin()], -1) * envelope[..., None])
 
 
 def _gaussian(time: Tensor, bandwidth: Tensor) -> Tensor:
     """A Gaussian of area 2, whose spectrum is `bandwidth` wide at half its height."""
-    rate = bandwidth * (math.pi / math.sqrt(2 * math.log(2)))
+    exponent = (bandwidth * bandwidth) * (time * time * (-(math.pi**2) / (4 * math.log(2))))
     # Further out, the values would be denormal numbers, which slow every later step down.
-    return rate * math.sqrt(2 / math.pi) * torch.exp(-((rate * time) ** 2).clamp(max=120) / 2)
+    return bandwidth * math.sqrt(math.pi / math.log(2)) * exponent.clamp(min=-60).exp()
 
 
 class Gabor(Bandpass):

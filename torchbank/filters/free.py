@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._module import DesignedModule, Layer
 from .._ops.signals import widened
 from ..banks.fir import Taps, taps_of
-from ..design.fir_spectra import centered
+from ..design.fir_design import centered
 from .bandpass import parameter
 
 

@@ -11,7 +11,7 @@ from .._arguments import indices
 from .._module import DesignedModule
 from .._ops.signals import widened
 from ..banks.fir import taps_of
-from ..design.fir_spectra import decoded, encoded
+from ..design.fir_design import decoded, encoded
 from .bandpass import Bandpass
 
 Chosen = Iterable[int] | int | slice | None
@@ -58,12 +58,9 @@ class Pinned(DesignedModule):
             )
         self.filters = filters
         rows, device = taps_of(filters)
-        given = {
-            "frozen_bands": frozen_bands,
-            "lower_edges": lower_edges,
-            "upper_edges": upper_edges,
-        }
-        self._chosen = {name: list(indices(name, v, len(rows))) for name, v in given.items()}
+        names = "frozen_bands", "lower_edges", "upper_edges"
+        given = zip(names, (frozen_bands, lower_edges, upper_edges), strict=True)
+        self._chosen = {name: list(indices(name, value, len(rows))) for name, value in given}
         self._shape = [len(rows), len(rows[0])]
         self._held = {"taps": encoded(np.stack(rows)[self._chosen["frozen_bands"]].ravel())}
         if isinstance(filters, Bandpass) or self._has_pins:
@@ -122,11 +119,9 @@ class Pinned(DesignedModule):
         center = torch.where(lower, low + width / 2, torch.where(upper, high - width / 2, center))
         center = torch.where(lower & upper, held_center, center)
         width = torch.where(lower & upper, held_width, width)
-        edges = [
-            torch.where(lower, low, center - width / 2),
-            torch.where(upper, high, center + width / 2),
-        ]
-        return center, width, torch.stack(edges, -1)
+        low = torch.where(lower, low, center - width / 2)
+        high = torch.where(upper, high, center + width / 2)
+        return center, width, torch.stack([low, high], -1)
 
     @property
     def centers(self) -> Tensor:
