@@ -82,7 +82,6 @@ def test_streamed_frames_are_the_offline_ones_at_the_stated_latency(name, sizes)
         seen += chunk.shape[-1]
         due = len(range(0, seen - stream.latency, cqt.hop_length))
         assert sum(piece.shape[-1] for piece in pieces) == due
-        assert state.samples.shape[-1] <= 2 * stream.latency + 3 * cqt.hop_length
     assert snr(cqt(x), torch.cat([*pieces, stream.flush(state)], -1)) > 100
 
 

@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 from . import fft
 from .analysis import analyse, packed, unpacked
 from .cache import TableCache
-from .modes import compiling, exporting, matmul, operator, symbolic
+from .modes import compiling, exporting, matmul, operator, readable, symbolic
 from .plan import Filters, batched_blocks, block_size, fft_size
 from .segments import Job, Stride, blockwise
 from .signals import count_rows
@@ -261,6 +261,14 @@ _solve.register_fake(lambda b, *_: b.new_empty(b.shape))
 _solve.register_autograd(_backward, setup_context=_save)
 
 
+@torch.no_grad()
+def _dies_away(table: Sequence[Tensor], n_fft: int, reach: int, solve: Any) -> bool:
+    """Whether the inverse operator's response to an impulse is only rounding past `reach`."""
+    spectrum = solve(pad(table[1][:, 0] + 1, (0, 1)).flatten(), table)
+    response = fft.irfft(view_as_complex(spectrum.view(-1, 2)), n_fft).abs()
+    return bool(response[reach:-reach].max() < torch.finfo(response.dtype).eps * response.max())
+
+
 def least_squares(
     groups: Sequence[Tensor], length: int, filters: Filters, steps: int | None
 ) -> Tensor:
@@ -298,7 +306,7 @@ def least_squares(
     strides = [Stride((margin - overlap) // d, step // d, size // d) for d in spec.hops]
     job = Job(run, strides, [length], *batched_blocks(length, step, size, rows, like))
     (x,) = blockwise(job, groups, table)
-    if steps is not None:
+    if steps is not None or (readable(x) and _dies_away(table, size, overlap - margin, solve)):
         return x
     # What rings past a block's overlap is found in a second pass.
     errors = [y - found for y, found in zip(groups, analyse(x, filters), strict=True)]
