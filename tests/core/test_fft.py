@@ -6,7 +6,6 @@ import torch
 
 from tests.support import snr
 from torchbank._ops import fft
-from torchbank._ops import fft as exported_fft
 
 
 @pytest.mark.parametrize("name", ["fft", "ifft", "rfft", "irfft"])
@@ -28,17 +27,15 @@ def test_gradients_at_such_sizes(size):
     assert torch.autograd.gradcheck(lambda x: fft.irfft(fft.rfft(x) * weights, size), x)
 
 
-@pytest.mark.parametrize("size", [3, 96, 441 * 8, 2 * 307, 2053 * 3])
-@pytest.mark.parametrize("norm", ["backward", "forward", "ortho"])
-def test_the_split_for_onnx_equals_torchs_transforms(size, norm):
-    x = torch.randn(2, size - 1, dtype=torch.complex128)
-    pairs = [
-        (torch.fft.fft(x, size, norm=norm), exported_fft.fft(x, size, norm)),
-        (torch.fft.ifft(x, size, norm=norm), exported_fft.fft(x, size, norm, inverse=True)),
-        (
-            torch.fft.rfft(x.real, size, norm=norm),
-            exported_fft.fft(x.real, size, norm, onesided=True),
-        ),
-        (torch.fft.irfft(x, size, norm=norm), exported_fft.irfft(x, size, norm)),
-    ]
-    assert min(snr(*pair) for pair in pairs) > 250
+@pytest.mark.parametrize("size", [34, 51])
+def test_the_ends_of_a_real_spectrum_are_real_at_such_sizes(size):
+    bins = fft.rfft(torch.randn(3, size, dtype=torch.float64))
+    assert (bins.imag == 0).all(0).nonzero().flatten().tolist() == [0, 17][: 2 - size % 2]
+
+
+@pytest.mark.parametrize(("name", "count"), [("fft", 8), ("ifft", 8), ("rfft", 5), ("irfft", 8)])
+def test_an_empty_batch_keeps_its_gradient(name, count):
+    x = torch.ones(0, 6, dtype=torch.float32 if name == "rfft" else torch.complex64)
+    y = getattr(fft, name)(x.requires_grad_(), 8)
+    assert (y.shape, y.is_complex()) == ((0, count), name != "irfft")
+    assert torch.autograd.grad(y.abs().sum(), x)[0].shape == x.shape

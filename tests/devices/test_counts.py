@@ -1,4 +1,4 @@
-"""What a GPU pays for: launches, FFT plans, waits, copies and float64. See docs/gpu.md."""
+"""What a GPU pays for: launches, FFT plans, waits, copies and float64."""
 
 import random
 
@@ -66,6 +66,17 @@ def test_the_counter_on_calls_whose_cost_is_known():
 def test_the_simulation_has_the_faults_that_it_stands_for():
     with simulated(mps=True), pytest.raises(TypeError, match="float64"):
         torch.ones(1).to(DEVICE).double()
+    with simulated(mps=True):
+        x, index = torch.ones(1, 4).to(DEVICE), torch.zeros(1, 1, dtype=torch.long).to(DEVICE)
+        z = torch.complex(x, x)
+        assert x.gather(1, index).item() == 1
+        for refused in [
+            lambda: z.gather(1, index),
+            lambda: z.scatter_add(1, index, z),
+            lambda: torch.nn.functional.pad(x, (1, 1), "reflect"),
+        ]:
+            with pytest.raises(TypeError, match="on MPS"):
+                refused()
     with simulated(tf32=True) as gpu:
         x = torch.full((1, 1), 1 + 2**-12).to(DEVICE)
         assert (x @ x).item() == 1

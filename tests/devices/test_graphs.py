@@ -1,8 +1,6 @@
 """CUDA graphs hold addresses, and streams do not wait for one another."""
 
 import gc
-import threading
-from unittest import mock
 
 import pytest
 import torch
@@ -16,10 +14,7 @@ from tests.contract.cases.filterbank import small
 from tests.contract.cases.fir import gabor
 from tests.devices import each_gpu, on_host
 from tests.support import needs_cuda, snr
-from torchbank._ops import analysis as opaque
 from torchbank._ops import cache
-from torchbank._ops import modes as devices
-from torchbank.banks.filtering import filters_of
 
 FIXED = {
     "FilterBank": lambda: RoundTrip(small()),
@@ -102,65 +97,6 @@ def test_a_training_step_can_be_captured_and_sees_new_parameters():
         torch.nn.init.constant_(model.bank.shape, 0.3)
         graph.replay()
         assert snr(run(), result) > 130 > 40 > snr(before, result)
-
-
-def test_the_compiled_operators_can_be_captured():
-    for operator in (opaque._analyse, opaque._synthesise):
-        assert torch.Tag.cudagraph_unsafe not in operator._opoverload.tags
-    bank, new = small(), torch.randn(2, 3000)
-    with simulated() as gpu:
-        x, filters = torch.zeros(2, 3000, device=DEVICE), filters_of(bank.to(DEVICE), DEVICE)
-        opaque._analyse(x, *opaque.packed(filters))
-        with gpu.capture() as graph:
-            result = opaque._analyse(x, *opaque.packed(filters))
-        opaque._TABLES._entries.clear()
-        assert snr(list(small()(new).groups), replayed(graph, x, result, new)) > 115
-
-
-def test_another_stream_waits_once_for_a_table(monkeypatch):
-    monkeypatch.setattr(devices, "replaying_compiled_graphs", lambda: False)
-    first, second, tables = mock.Mock(), mock.Mock(), cache.TableCache()
-    like, table = torch.empty(0, device=DEVICE), torch.empty(3, device=DEVICE)
-    with mock.patch.object(torch.Tensor, "record_stream") as record:
-        for stream in (first, first, second, second):
-            with mock.patch.object(devices, "current_stream", return_value=stream):
-                assert tables.get("key", like, lambda: table) is table
-    first.wait_event.assert_not_called()
-    second.wait_event.assert_called_once_with(first.record_event.return_value)
-    record.assert_called_once_with(second)
-
-
-def test_beside_compiled_graphs_another_thread_builds_on_the_callers_stream(monkeypatch):
-    stream, cuda = mock.Mock(), {"device": mock.MagicMock(), "stream": mock.MagicMock()}
-    monkeypatch.setattr(devices, "current_stream", lambda device: stream)
-    monkeypatch.setattr(devices, "replaying_compiled_graphs", lambda: True)
-
-    def build():
-        return threading.get_ident(), torch.is_grad_enabled()
-
-    with mock.patch.multiple(torch.cuda, **cuda):
-        thread, grad = cache.TableCache().get("key", torch.empty(0, device=DEVICE), build)
-    assert thread != threading.get_ident()
-    assert not grad
-    cuda["stream"].assert_called_once_with(stream)
-
-
-def test_the_tf32_switch_is_read_in_both_spellings():
-    settings = torch.backends.cuda.matmul
-    assert not devices.allows_tf32("cuda")
-    try:
-        torch.set_float32_matmul_precision("high")
-        assert devices.allows_tf32("cuda")
-        assert not devices.allows_tf32("mps")
-    finally:
-        torch.set_float32_matmul_precision("highest")
-    assert not devices.allows_tf32("cuda")
-    if hasattr(settings, "fp32_precision"):
-        before, settings.fp32_precision = settings.fp32_precision, "tf32"
-        try:
-            assert devices.allows_tf32("cuda")
-        finally:
-            settings.fp32_precision = before
 
 
 @needs_cuda

@@ -15,20 +15,10 @@ from typing import Any
 import torch
 from torch import Tensor, view_as_complex, view_as_real
 
-from . import fft
+from . import fft, plan
 from .cache import SHARED
-from .modes import compiling, differentiable, eager, matmul, operator, taped, writable
-from .plan import (
-    Filters,
-    FilterSpec,
-    Frame,
-    Geometry,
-    Table,
-    batched_blocks,
-    blocking,
-    double_ends,
-    whole_frame,
-)
+from .modes import compiling, differentiable, matmul, on_host, operator, taped, writable
+from .plan import Filters, FilterSpec, Frame, Geometry, Table
 from .segments import Job, Stride, add_bins, blockwise, joined, padded, take_bins
 from .signals import count_rows
 
@@ -39,9 +29,7 @@ def _real_fft(frame: Frame, like: Tensor, rows: torch.Size) -> bool:
     torch has MKL plan every transform anew, and for one row a long real plan costs more than it
     saves.
     """
-    return frame.real and not (
-        eager(like) and like.is_cpu and rows.numel() == 1 and frame.n_fft >= 2048
-    )
+    return frame.real and not (on_host(like) and rows.numel() == 1 and frame.n_fft >= 2048)
 
 
 def _spectrum(x: Tensor, frame: Frame) -> Tensor:
@@ -58,7 +46,7 @@ def _signal(total: Tensor, frame: Frame) -> Tensor:
     if not _real_fft(frame, total, total.shape[:-2]):
         x = fft.ifft(view_as_complex(total), n_fft, norm="forward").narrow(-1, lead, length)
         return (x.real if real else x).clone(memory_format=torch.contiguous_format)
-    x = fft.irfft(view_as_complex(double_ends(total, n_fft)), n_fft, norm="forward")
+    x = fft.irfft(view_as_complex(plan.double_ends(total, n_fft)), n_fft, norm="forward")
     return x.narrow(-1, lead, length) * 0.5
 
 
@@ -151,7 +139,7 @@ def _sweep(
     total, stop = None, len(table.shapes)
     # A CPU takes a group at a time, which stays in its cache. The treble is largest: done first,
     # its temporaries leave room for the rest.
-    for piece in table.by_group()[::-1] if table.index.is_cpu else [table]:
+    for piece in table.by_group()[::-1] if on_host(table.index) else [table]:
         own = range(stop - len(piece.shapes), stop)
         stop = own.start
         theirs = [] if spectra is None else _arranged([spectra(g) for g in own], piece)
@@ -178,12 +166,11 @@ def _sweep(
 
 class _Analysis(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, plan: Any, x: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
-        table, ctx.frame, steps = plan
+    def forward(ctx: Any, fixed: Any, x: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
+        table, ctx.frame, steps = fixed
         ctx.table, spectrum = table._replace(weights=()), _spectrum(x, ctx.frame)
-        ctx.save_for_backward(
-            *(x, spectrum) if any(ctx.needs_input_grad[2:]) else (None,) * 2, *weights
-        )
+        kept = (x, spectrum) if any(ctx.needs_input_grad[2:]) else (None, None)
+        ctx.save_for_backward(*kept, *weights)
         # Detached, the slices no longer count as views, which users could not change in place.
         return tuple(y.detach() for y in _sweep(table, ctx.frame, spectrum, steps=steps)[0])
 
@@ -200,8 +187,8 @@ class _Analysis(torch.autograd.Function):
 
 class _Synthesis(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, plan: Any, *tensors: Tensor) -> Tensor:
-        table, ctx.frame = plan
+    def forward(ctx: Any, fixed: Any, *tensors: Tensor) -> Tensor:
+        table, ctx.frame = fixed
         groups = tensors[: len(table.shapes)]
         ctx.table, ctx.steps = table._replace(weights=()), [y.shape[-1] for y in groups]
         spectra, kept = _band_spectra(groups, table), []
@@ -219,9 +206,8 @@ class _Synthesis(torch.autograd.Function):
         spectra = saved.__getitem__ if ctx.kept else None
         if ctx.kept and torch.is_grad_enabled():
             spectra = _band_spectra(saved[len(ctx.steps) : ctx.kept], table)
-        groups, found = _sweep(
-            table, ctx.frame, _spectrum(grad, ctx.frame), spectra, steps=ctx.steps
-        )
+        spectrum = _spectrum(grad, ctx.frame)
+        groups, found = _sweep(table, ctx.frame, spectrum, spectra, steps=ctx.steps)
         return None, *groups, *(found or [None] * len(table.weights))
 
 
@@ -246,8 +232,8 @@ def synthesise_frame(groups: Sequence[Tensor], table: Table, frame: Frame) -> Te
 
 def _swap(group: Tensor, first: int, count: int) -> Tensor:
     """Exchange the axes of blocks and bands, and keep `count` steps from `first`."""
-    pairs = torch.view_as_real(group.resolve_conj())
-    return torch.view_as_complex(pairs.narrow(-2, first, count).transpose(-3, -4))
+    pairs = view_as_real(group.resolve_conj())
+    return view_as_complex(pairs.narrow(-2, first, count).transpose(-3, -4))
 
 
 def analyse_signal(x: Tensor, filters: Filters) -> tuple[Tensor, ...]:
@@ -256,25 +242,20 @@ def analyse_signal(x: Tensor, filters: Filters) -> tuple[Tensor, ...]:
     length, rows = x.shape[-1], count_rows(x.shape[:-1])
     span, overlap = geometry.span(length), geometry.overlap
     steps = [geometry.steps(length, hop) for hop in hops]
-    size = blocking(geometry, span, x, rows)
+    size = plan.blocking(geometry, span, x, rows)
     if size is None:
-        frame = whole_frame(geometry, length, rows, x)
+        frame = plan.whole_frame(geometry, length, rows, x)
         return analyse_frame(x, filters.tables(frame.n_fft, x), frame, steps)
 
     step, table = size - 2 * overlap, filters.tables(size, x)
     frame = Frame(size, 0, size, geometry.real)
 
     def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], _: int) -> list[Tensor]:
-        groups = analyse_frame(
-            blocks[0], table._replace(weights=weights), frame, [size // h for h in hops]
-        )
-        return [
-            _swap(group, overlap // hop, step // hop)
-            for group, hop in zip(groups, hops, strict=True)
-        ]
+        groups = analyse_frame(blocks[0], table._replace(weights=weights), frame, table.sizes)
+        return [_swap(y, overlap // hop, step // hop) for y, hop in zip(groups, hops, strict=True)]
 
-    stride = Stride(-geometry.lead - overlap, step, size, span if geometry.periodic else None)
-    job = Job(run, [stride], steps, *batched_blocks(span, step, size, rows, x))
+    stride = Stride(-geometry.lead - overlap, step, size, geometry.period(length))
+    job = Job(run, [stride], steps, *plan.batched_blocks(span, step, size, rows, x))
     return blockwise(job, [x], table.weights)
 
 
@@ -282,35 +263,30 @@ def synthesise_signal(groups: Sequence[Tensor], length: int, filters: Filters) -
     """The adjoint of `analyse_signal`: `(..., length)`."""
     geometry, like = filters.geometry, groups[0]
     overlap, rows = geometry.overlap, count_rows(like.shape[:-2])
-    size = blocking(geometry, geometry.span(length), like, rows)
+    size = plan.blocking(geometry, geometry.span(length), like, rows)
     if size is None:
-        frame = whole_frame(geometry, length, rows, like)
+        frame = plan.whole_frame(geometry, length, rows, like)
         return synthesise_frame(groups, filters.tables(frame.n_fft, like), frame)
 
     step, table = size - 2 * overlap, filters.tables(size, like)
-    frame = Frame(size, overlap, step, geometry.real)
+    frame, first = Frame(size, overlap, step, geometry.real), geometry.lead - overlap
 
     def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], _: int) -> list[Tensor]:
         moved = [_swap(group, 0, group.shape[-1]) for group in blocks]
         return [synthesise_frame(moved, table._replace(weights=weights), frame)]
 
     strides = [
-        Stride(
-            (geometry.lead - overlap) // hop,
-            step // hop,
-            size // hop,
-            group.shape[-1] if geometry.periodic else None,
-        )
-        for (hop, _), group in zip(filters.spec.outputs, groups, strict=True)
+        Stride(first // hop, step // hop, size // hop, geometry.period(length, hop))
+        for hop, _ in filters.spec.outputs
     ]
-    job = Job(run, strides, [length], *batched_blocks(length, step, size, rows, like))
+    job = Job(run, strides, [length], *plan.batched_blocks(length, step, size, rows, like))
     return blockwise(job, groups, table.weights)[0]
 
 
 def packed(filters: Filters) -> tuple[Tensor, Tensor, str, list[int]]:
     """Filters as arguments of an operator."""
     sizes = [int(size) for size in (*filters.geometry, filters.dual)]
-    return filters.taps, filters.center_freqs, filters.spec.text, sizes
+    return filters.all_taps(), filters.center_freqs, filters.spec.text, sizes
 
 
 def unpacked(taps: Tensor, centers: Tensor, text: str, sizes: list[int]) -> Filters:
@@ -359,8 +335,8 @@ def _learn(
         taps = taps.detach().requires_grad_()
         filters = unpacked(taps, centers.detach(), text, sizes)
         geometry, rows = filters.geometry, count_rows(x.shape[:-1])
-        if blocking(geometry, geometry.span(length), x, rows) is None:
-            frame = whole_frame(geometry, length, rows, x)
+        if plan.blocking(geometry, geometry.span(length), x, rows) is None:
+            frame = plan.whole_frame(geometry, length, rows, x)
             table = filters.tables(frame.n_fft, x)
             outputs, both = table.weights, (_spectrum(x, frame), _band_spectra(groups, table))
             steps = [group.shape[-1] for group in groups] if beside == "analysis" else None

@@ -17,7 +17,6 @@ from torch.autograd import forward_ad
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
-from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import GetAttrKey, register_pytree_node, tree_leaves
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
@@ -35,16 +34,6 @@ def exporting() -> bool:
 def transforming() -> bool:
     """Whether the call is under a `torch.func` transform or forward-mode differentiation."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
-def watched() -> bool:
-    """Whether a dispatch or function mode, such as that of `make_fx`, must see every operator."""
-    return torch._C._len_torch_dispatch_stack() > 0 or torch._C._is_torch_function_mode_enabled()
-
-
-def faking() -> bool:
-    """Whether even ordinary tensors give fake ones, which have no values to plan with."""
-    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
 
 
 def replaying_compiled_graphs() -> bool:
@@ -124,14 +113,16 @@ def eager(*tensors: Tensor) -> bool:
     return not tracing() and not transforming() and _ORDINARY.issuperset(map(type, tensors))
 
 
+def on_host(*tensors: Tensor) -> bool:
+    """Whether these are ordinary tensors of the CPU, whose time goes to memory, not launches."""
+    return tensors[0].is_cpu and eager(*tensors)
+
+
 def readable(*tensors: Tensor) -> bool:
-    """Whether these are ordinary tensors of the host, whose values can be read at no cost."""
-    return eager(*tensors) and tensors[0].is_cpu and not watched() and not faking()
-
-
-def unwatched() -> contextlib.AbstractContextManager[Any]:
-    """A context for reading the values of constants, which `make_fx` refuses to record."""
-    return _disable_current_modes() if watched() else contextlib.nullcontext()
+    """Whether their values can be read at no cost: no mode, as of `make_fx`, must see each call."""
+    return on_host(*tensors) and not (
+        torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled()
+    )
 
 
 def recorded(*tensors: Tensor) -> bool:
@@ -186,11 +177,6 @@ def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
 _WITHOUT_FLOAT64 = ("mps",)
 
 
-def launching(*tensors: Tensor) -> bool:
-    """Whether these are ordinary tensors off the CPU, where operators cost more than their work."""
-    return not tensors[0].is_cpu and eager(*tensors)
-
-
 def widest(device: torch.device) -> torch.dtype:
     """The most precise real type that a device has."""
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
@@ -238,11 +224,6 @@ def _tf32() -> bool:
         # From torch 2.9 on, allow_tf32 raises once the newer setting has been used.
         precision = getattr(settings, "fp32_precision", None)
         return settings.allow_tf32 if precision is None else precision == "tf32"
-
-
-def rounds_products(like: Tensor) -> bool:
-    """Whether torch may round such a tensor to TF32 before it multiplies matrices."""
-    return not like.is_cpu and like.dtype in (torch.float32, torch.complex64) and _tf32()
 
 
 def _unrounded(a: Tensor, b: Tensor) -> Tensor:
@@ -301,7 +282,8 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
 
     An exported graph holds a plain product, and follows the settings under which it runs.
     """
-    if not rounds_products(a) or exporting():
+    single = a.dtype in (torch.float32, torch.complex64)
+    if a.is_cpu or not single or not _tf32() or exporting():
         with full_precision(a):
             return torch.matmul(a, b)
     if b.dim() == 1:

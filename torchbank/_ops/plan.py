@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from . import fft
 from .cache import TableCache
 from .fft import fast_size, is_smooth, power_of_two, round_up, sparse_size
-from .modes import compiling, eager, exporting, matmul, operator, symbolic, tracing
+from .modes import compiling, eager, exporting, matmul, operator, symbolic, tracing, writable
 from .segments import add_bins, fold, joined
 
 T = TypeVar("T")
@@ -75,7 +75,7 @@ class Frame(NamedTuple):
 
 def double_ends(bins: Tensor, n_fft: int) -> Tensor:
     """Double DC and Nyquist, their own mirror images, in a temporary `(..., n_fft // 2 + 1, k)`."""
-    if eager(bins):
+    if writable(bins):
         bins[..., :: n_fft // 2 if n_fft % 2 == 0 else n_fft, :].mul_(2)
         return bins
     index = torch.arange(bins.shape[-2], device=bins.device)
@@ -131,6 +131,10 @@ class Geometry(NamedTuple):
         max_hop = self.max_hop
         return ((length + max_hop - 1) // max_hop + 2 * self.lead // max_hop) * (max_hop // hop)
 
+    def period(self, length: int, hop: int = 1) -> int | None:
+        """The samples after which a band with this hop repeats, if it does."""
+        return self.steps(length, hop) if self.periodic else None
+
     def with_margin(self, margin: int) -> "Geometry":
         """The same transform, with bands that reach only this far past the signal."""
         pad = max(self.margin + self.pad - margin, 0)
@@ -184,13 +188,10 @@ def in_blocks(count: int, overlap: int, like: Tensor | None = None, rows: int = 
 
 def blocking(geometry: Geometry, span: int, like: Tensor, rows: int = 1) -> int | None:
     """The size of the blocks in which to process a span of samples, or `None` for one FFT."""
-    if geometry.block and not tracing():
-        # Off the CPU blocks cost no more launches, and spare a table.
-        whole = (
-            span + geometry.pad <= geometry.block if _off_cpu(like) else span <= 2 * geometry.block
-        )
-        if not whole:
-            return geometry.block
+    # Off the CPU blocks cost no more launches, and spare a table.
+    most = geometry.block - geometry.pad if _off_cpu(like) else 2 * geometry.block
+    if geometry.block and not tracing() and span > most:
+        return geometry.block
     if in_blocks(span, geometry.overlap, like, rows):
         return block_size(geometry.overlap, geometry.max_hop)
     single = like.dtype in (torch.float32, torch.complex64)
@@ -268,18 +269,14 @@ def _bins_around(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
     return first + (torch.arange(size, device=first.device) - first) % size
 
 
-def slots_around(center_freqs: Tensor, size: int, n_fft: int, *, real: bool) -> Slots:
-    """The slots of bands centred on `center_freqs`, in cycles per sample."""
-    if compiling() and symbolic(n_fft):
-        return Slots(*_opaque_slots(center_freqs.detach(), size, n_fft, real))
-    return mirrored(_bins_around(center_freqs, size, n_fft), n_fft, real=real)
+def slots_around(center_freqs: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
+    """The `Slots` of bands centred on `center_freqs`, in cycles per sample."""
+    index, sign = mirrored(_bins_around(center_freqs, size, n_fft), n_fft, real=real)
+    return index, sign
 
 
 # Inductor spends minutes on this integer arithmetic when the sizes are symbols, so it is hidden.
-@operator("slots")
-def _opaque_slots(center_freqs: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
-    index, sign = mirrored(_bins_around(center_freqs, size, n_fft), n_fft, real=real)
-    return index, sign
+_opaque_slots = operator("slots")(slots_around)
 
 
 @_opaque_slots.register_fake
@@ -294,22 +291,13 @@ def zero_phase_responses(taps: Tensor, size: int) -> Tensor:
     `taps` is `(..., taps, 2)`: twice the taps after time zero, and once the tap at it. MKL plans
     this complex FFT in a quarter of the time of the real one that would do.
     """
-    count = taps.shape[-2]
-    if count > size:  # The taps outlast a short periodic signal, and wrap around.
-        taps = torch.stack([fold(part, size) for part in taps.unbind(-1)], -1)
-    else:
-        taps = pad(taps, (0, 0, 0, size - count))
-    return torch.view_as_real(torch.fft.fft(torch.view_as_complex(taps)))[..., 0].contiguous()
+    return view_as_real(fft.fft(view_as_complex(fold(taps, size, 1).contiguous())))[..., 0]
 
 
 def fir_responses(taps: Tensor, size: int) -> Tensor:
     """`(bands, size, 2)`: the FFT of complex filters `(bands, taps, 2)` centred on time zero."""
-    count = taps.shape[-2]
-    if count > size:
-        taps = torch.stack([fold(part, size) for part in taps.unbind(-1)], -1)
-    else:
-        taps = pad(taps, (0, 0, 0, size - count))
-    return torch.view_as_real(fft.fft(torch.view_as_complex(taps.roll(-(count // 2), -2))))
+    ring = fold(taps, size, 1).roll(-(taps.shape[-2] // 2), -2)
+    return view_as_real(fft.fft(view_as_complex(ring)))
 
 
 def band_powers(slots: Slots, gains: Tensor) -> tuple[Tensor, Tensor]:
@@ -405,8 +393,8 @@ class Filters:
             that fold share their group's.
         cache: Where tables are kept. It is emptied when a fixed bank gets other filters.
         dual: Whether the tables are those of the canonical dual of zero-phase filters.
-        mixture: If the taps are sums of `n` fixed ones: the bands' weights `(bands, n)`, and that
-            basis `(n, taps, 2)`. Tables then need no FFT of their own.
+        basis: If the filters are sums of `n` fixed ones: those, `(n, taps, 2)`, and each tap's
+            band. `taps` then holds the bands' weights `(bands, n)`, and a table needs no FFT.
     """
 
     taps: Tensor
@@ -415,24 +403,29 @@ class Filters:
     geometry: Geometry
     cache: TableCache
     dual: bool = False
-    mixture: tuple[Tensor, Tensor] | None = None
+    basis: tuple[Tensor, Tensor] | None = None
 
     def of(self, spec: FilterSpec) -> "Filters":
         """The filters of other bands of the same bank."""
-        return Filters(self.taps, self.center_freqs, spec, self.geometry, self.cache, self.dual)
+        return Filters(self.all_taps(), self.center_freqs, spec, self.geometry, self.cache)
 
     def on(self, geometry: Geometry, *, dual: bool = False) -> "Filters":
         """The same filters, or their dual, in a transform of other sizes."""
-        return Filters(
-            self.taps, self.center_freqs, self.spec, geometry, self.cache, dual, self.mixture
-        )
+        taps, centers = self.taps, self.center_freqs
+        return Filters(taps, centers, self.spec, geometry, self.cache, dual, self.basis)
 
     def with_taps(self, taps: Tensor) -> "Filters":
         """Filters of the same shapes with other values, whose tables are never kept."""
         spec = self.spec
-        if not spec.learning:
-            spec = dataclasses.replace(spec, learning=("response",))
+        spec = spec if spec.learning else dataclasses.replace(spec, learning=("response",))
         return Filters(taps, self.center_freqs, spec, self.geometry, self.cache, self.dual)
+
+    def all_taps(self) -> Tensor:
+        """`(taps, 2)`, with or without a basis."""
+        if self.basis is None:
+            return self.taps
+        basis, band = self.basis
+        return (basis * self.taps.index_select(0, band).T[..., None]).sum(0)
 
     def taps_by_group(self) -> list[Tensor]:
         """Each group's `(bands, taps, 2)`."""
@@ -453,12 +446,14 @@ class Filters:
         spec, shapes = self.spec, self._shapes(n_fft)
 
         def slots() -> list[Slots]:
+            around = _opaque_slots if compiling() and symbolic(n_fft) else slots_around
+            rows = None if spec.zero_phase else 1
             return [
-                slots_around(c if spec.zero_phase else c[:1], width, n_fft, real=self.geometry.real)
-                for c, (_, width) in zip(self.center_freqs_by_group(), shapes, strict=True)
+                Slots(*around(centers[:rows].detach(), width, n_fft, self.geometry.real))
+                for centers, (_, width) in zip(self.center_freqs_by_group(), shapes, strict=True)
             ]
 
-        gains = _parts(self._spectra(self.taps, n_fft, like), shapes)
+        gains = _parts(self._spectra(self.all_taps(), n_fft, like), shapes)
         found = slots() if "edges" in spec.learning else self._kept("slots", n_fft, like, slots)
         return found, [part[..., 0] for part in gains] if spec.zero_phase else gains
 
@@ -534,12 +529,8 @@ class Filters:
         return index.index_select(0, bins), divisors * size[:, None] if self.dual else divisors
 
     def _real_table(self, n_fft: int, like: Tensor) -> Table:
-        spec, shapes = self.spec, self._shapes(n_fft)
-
-        def grid() -> tuple[Tensor, ...]:
-            return self._grid(n_fft, like)
-
-        if "edges" in spec.learning:
+        grid = functools.partial(self._grid, n_fft, like)
+        if "edges" in self.spec.learning:
             index, divisors = self._reads(n_fft, self._kept("grid", n_fft, like, grid))
         else:
             index, divisors = self._kept("reads", n_fft, like, lambda: self._reads(n_fft, grid()))
@@ -547,13 +538,13 @@ class Filters:
         if self.dual:
             power = gains.new_zeros(n_fft).scatter_add(0, index, gains * gains)
             gains = gains / power.index_select(0, index)
-        return Table(index, [gains[:, None] / divisors], shapes)
+        return Table(index, [gains[:, None] / divisors], self._shapes(n_fft))
 
     def _gains(self, n_fft: int, like: Tensor, count: int) -> Tensor:
         """`(count,)`: the responses of zero-phase filters, band after band."""
-        if self.mixture is None or not eager(like, self.taps) or count > _MOST_MIXED:
-            return self._spectra(self.taps, n_fft, like)[:, 0]
-        (weights, basis), unit = self.mixture, n_fft // self.geometry.max_hop
+        if self.basis is None or not eager(like, self.taps) or count > _MOST_MIXED:
+            return self._spectra(self.all_taps(), n_fft, like)[:, 0]
+        basis, unit = self.basis[0], n_fft // self.geometry.max_hop
 
         def build() -> tuple[Tensor, Tensor]:
             # Every band is a whole number of rows of `unit` bins.
@@ -562,7 +553,7 @@ class Filters:
             return band, rows.transpose(0, 1).contiguous()
 
         band, rows = self._kept("basis", n_fft, like, build)
-        return matmul(weights.to(rows.dtype).index_select(0, band)[:, None], rows).flatten()
+        return matmul(self.taps.to(rows.dtype).index_select(0, band)[:, None], rows).flatten()
 
     def _folding_table(self, n_fft: int, like: Tensor) -> Table:
         spec, shapes = self.spec, self._shapes(n_fft)
@@ -587,7 +578,7 @@ class Filters:
             return index, [part.view(*own.shape, 2, 1, 2) for part, own in parts]
 
         index, turns = self._kept("reads", n_fft, like, reads)
-        parts = zip(_parts(self._spectra(self.taps, n_fft, like), shapes), sizes, strict=True)
+        parts = zip(_parts(self._spectra(self.all_taps(), n_fft, like), shapes), sizes, strict=True)
         gains = [part.unflatten(1, (-1, size)).permute(2, 1, 0, 3)[None] for part, size in parts]
         if spec.joined:
             folds, bands = max(spec.folds), shapes[0][0]

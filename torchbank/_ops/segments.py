@@ -8,7 +8,7 @@ from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
 from .fft import round_up
-from .modes import eager, exporting, symbolic, tracing, writable
+from .modes import eager, exporting, on_host, symbolic, tracing, writable
 
 
 def joined(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
@@ -30,7 +30,7 @@ def padded_to(x: Tensor, size: int) -> Tensor:
 def take_bins(spectrum: Tensor, index: Tensor) -> Tensor:
     """`(..., len(index), 2)`: the real and imaginary parts of `spectrum[..., index]`."""
     # A complex gather is four times as fast on a CPU. Neither ONNX nor every MPS has one.
-    if spectrum.is_cpu and eager(spectrum):
+    if on_host(spectrum):
         return view_as_real(spectrum.gather(-1, index.expand(*spectrum.shape[:-1], -1)))
     return view_as_real(spectrum).index_select(-2, index)
 
@@ -41,7 +41,7 @@ def add_bins(total: Tensor, index: Tensor, parts: Tensor) -> Tensor:
         return total.scatter_add(-2, index[:, None].expand_as(parts), parts)
     if not writable(total, parts):
         return total.index_add(-2, index, parts)
-    if not total.is_cpu:
+    if not on_host(total):
         return total.index_add_(-2, index, parts)
     values = view_as_complex(parts.contiguous())
     view_as_complex(total).scatter_add_(-1, index.expand_as(values), values)
@@ -82,10 +82,13 @@ def reflected(x: Tensor, before: int, after: int | None = None) -> Tensor:
     return torch.cat([ends[0], x, ends[1]], -1)
 
 
-def fold(values: Tensor, size: int) -> Tensor:
-    """`(..., size)`: entry `n` of the last axis is added to entry `n % size`."""
-    total = round_up(values.shape[-1], size)
-    return padded_to(values, total).unflatten(-1, (total // size, size)).sum(-2)
+def fold(values: Tensor, size: int, inner: int = 0) -> Tensor:
+    """Add entry `n` to entry `n % size`, along the axis before the `inner` last ones."""
+    count = values.shape[-1 - inner]
+    if count <= size:
+        return padded(values, 0, size - count, inner)
+    values = padded(values, 0, round_up(count, size) - count, inner)
+    return values.unflatten(-1 - inner, (round_up(count, size) // size, size)).sum(-2 - inner)
 
 
 def overlap_add(frames: Tensor, hop: int) -> Tensor:
@@ -138,7 +141,7 @@ def read_segment(x: Tensor, first: int, count: int, period: int | None = None) -
     return torch.cat([*pieces, x.new_zeros(*x.shape[:-1], count - end)], -1)
 
 
-def cut_blocks(x: Tensor, size: int, step: int, count: int) -> Tensor:
+def _cut_blocks(x: Tensor, size: int, step: int, count: int) -> Tensor:
     """`(..., count, size)`: blocks `step` apart from the start of the last axis."""
     if not tracing():
         return x.unfold(-1, size, step)
@@ -178,9 +181,8 @@ class Job(NamedTuple):
     batch: int
 
     def batches(self) -> list[tuple[int, int]]:
-        return [
-            (b, min(self.batch, self.n_blocks - b)) for b in range(0, self.n_blocks, self.batch)
-        ]
+        firsts = range(0, self.n_blocks, self.batch)
+        return [(block, min(self.batch, self.n_blocks - block)) for block in firsts]
 
     def read(self, inputs: Sequence[Tensor], block: int, count: int) -> list[Tensor]:
         return [
@@ -192,7 +194,7 @@ class Job(NamedTuple):
         self, segments: Sequence[Tensor], shared: Sequence[Tensor], block: int, count: int
     ) -> Sequence[Tensor]:
         cuts = zip(segments, self.strides, strict=True)
-        return self.run([cut_blocks(x, s.size, s.step, count) for x, s in cuts], shared, block)
+        return self.run([_cut_blocks(x, s.size, s.step, count) for x, s in cuts], shared, block)
 
 
 def _joined(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tuple[Tensor, ...]:
@@ -206,32 +208,26 @@ def _joined(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tup
     return tuple(outputs)
 
 
-def _filled(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    """The job without autograd, written straight into its result."""
-    outputs: list[Tensor] = []
-    for block, count in job.batches():
-        pieces = job.apply(job.read(inputs, block, count), shared, block, count)
-        if not outputs:
-            sized = zip(pieces, job.totals, strict=True)
-            outputs = [piece.new_empty(*piece.shape[:-2], total) for piece, total in sized]
-        for output, piece in zip(outputs, pieces, strict=True):
-            step = piece.shape[-1]
-            room = output[..., block * step : (block + count) * step]
-            if room.shape[-1] == count * step:
-                room.unflatten(-1, (count, step)).copy_(piece)
-            else:
-                room.copy_(piece.flatten(-2)[..., : room.shape[-1]])
-    return tuple(outputs)
-
-
 class _Blockwise(torch.autograd.Function):
-    """Saves only the inputs, and runs each batch of blocks again in the backward pass."""
+    """Writes straight into its result, and runs each batch of blocks again in the backward pass."""
 
     @staticmethod
     def forward(ctx: Any, job: Job, *tensors: Tensor) -> tuple[Tensor, ...]:
-        ctx.job = job
+        ctx.job, inputs, shared = job, tensors[: len(job.strides)], tensors[len(job.strides) :]
         ctx.save_for_backward(*tensors)
-        return _filled(job, tensors[: len(job.strides)], tensors[len(job.strides) :])
+        outputs: list[Tensor] = []
+        for block, count in job.batches():
+            pieces = job.apply(job.read(inputs, block, count), shared, block, count)
+            sized = zip(pieces, job.totals, strict=True)
+            outputs = outputs or [piece.new_empty(*piece.shape[:-2], n) for piece, n in sized]
+            for output, piece in zip(outputs, pieces, strict=True):
+                step = piece.shape[-1]
+                room = output[..., block * step : (block + count) * step]
+                if room.shape[-1] == count * step:
+                    room.unflatten(-1, (count, step)).copy_(piece)
+                else:
+                    room.copy_(piece.flatten(-2)[..., : room.shape[-1]])
+        return tuple(outputs)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
@@ -242,9 +238,8 @@ class _Blockwise(torch.autograd.Function):
             # Fresh aliases keep the gradient from counting paths between the arguments.
             tensors = [tensor.view_as(tensor) for tensor in tensors]
             outputs = _joined(job, tensors[:n_inputs], tensors[n_inputs:])
-            found = torch.autograd.grad(
-                outputs, [tensors[i] for i in wanted], grads, create_graph=True
-            )
+            leaves = [tensors[i] for i in wanted]
+            found = torch.autograd.grad(outputs, leaves, grads, create_graph=True)
             sums = dict(zip(wanted, found, strict=True))
             return None, *(sums.get(i) for i in range(len(tensors)))
         sums = {i: torch.zeros_like(tensors[i]) for i in wanted}
@@ -253,13 +248,11 @@ class _Blockwise(torch.autograd.Function):
             local = [tensor.detach().requires_grad_(i in sums) for i, tensor in enumerate(local)]
             with torch.enable_grad():
                 pieces = job.apply(local[:n_inputs], local[n_inputs:], block, count)
-            piece_grads = [
-                read_segment(grad, block * piece.shape[-1], count * piece.shape[-1]).unflatten(
-                    -1, piece.shape[-2:]
-                )
-                for grad, piece in zip(grads, pieces, strict=True)
+            own = [
+                read_segment(grad, block * y.shape[-1], count * y.shape[-1]).reshape(y.shape)
+                for grad, y in zip(grads, pieces, strict=True)
             ]
-            found = torch.autograd.grad(pieces, [local[i] for i in wanted], piece_grads)
+            found = torch.autograd.grad(pieces, [local[i] for i in wanted], own)
             for i, grad in zip(wanted, found, strict=True):
                 if i >= n_inputs:
                     sums[i] += grad

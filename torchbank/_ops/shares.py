@@ -11,19 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from . import fft
+from . import fft, plan
 from .modes import tracing
-from .plan import (
-    Filters,
-    Geometry,
-    band_powers,
-    batched_blocks,
-    block_size,
-    blocking,
-    in_blocks,
-    power_sum,
-    whole_frame,
-)
+from .plan import Filters, Geometry, band_powers, power_sum
 from .segments import Job, Stride, blockwise
 from .signals import count_rows
 
@@ -70,7 +60,7 @@ def _zero_phase(
     """Filter in blocks of `size`, or else in one FFT. The curves make `copies` of each row."""
     length, rows, real = x.shape[-1], count_rows(x.shape[:-1]), geometry.real
     if size is None:
-        n_fft = whole_frame(geometry, length, rows, x).n_fft
+        n_fft = plan.whole_frame(geometry, length, rows, x).n_fft
         return _filtered(pad(x, (0, n_fft - length)), curve(n_fft), real).narrow(-1, 0, length)
 
     overlap = geometry.overlap
@@ -79,16 +69,16 @@ def _zero_phase(
     def run(blocks: Sequence[Tensor], shared: Sequence[Tensor], _: int) -> list[Tensor]:
         return [_filtered(blocks[0], shared[0].unsqueeze(-2), real).narrow(-1, overlap, step)]
 
-    stride = Stride(-overlap, step, size, geometry.span(length) if geometry.periodic else None)
-    job = Job(run, [stride], [length], *batched_blocks(length, step, size, rows * copies, x))
+    stride = Stride(-overlap, step, size, geometry.period(length))
+    job = Job(run, [stride], [length], *plan.batched_blocks(length, step, size, rows * copies, x))
     return blockwise(job, [x], [curve(size)])[0]
 
 
 def filter_signal(x: Tensor, geometry: Geometry, curve: Callable[[int], Tensor]) -> Tensor:
     """Filter `x`, `(..., time)`, by `curve(n_fft)`: real, `(..., bins)`, made of shares."""
-    span, size = geometry.span(x.shape[-1]), block_size(geometry.overlap, geometry.max_hop)
+    span, size = geometry.span(x.shape[-1]), plan.block_size(geometry.overlap, geometry.max_hop)
     # Setting up a large FFT costs more than running it, so blocks pay as soon as there are two.
-    whole = not in_blocks(span, geometry.overlap) and (tracing() or span <= size)
+    whole = not plan.in_blocks(span, geometry.overlap) and (tracing() or span <= size)
     return _zero_phase(x, geometry, curve, None if whole else size)
 
 
@@ -104,7 +94,6 @@ def split_signal(x: Tensor, filters: Filters) -> Tensor:
         ]
         return torch.cat(rows)
 
-    size = blocking(
-        geometry, geometry.span(x.shape[-1]), x, count_rows(x.shape[:-1]) * filters.spec.n_bands
-    )
-    return _zero_phase(x.unsqueeze(-2), geometry, curves, size, filters.spec.n_bands).contiguous()
+    n_bands, rows = filters.spec.n_bands, count_rows(x.shape[:-1])
+    size = plan.blocking(geometry, geometry.span(x.shape[-1]), x, rows * n_bands)
+    return _zero_phase(x.unsqueeze(-2), geometry, curves, size, n_bands).contiguous()

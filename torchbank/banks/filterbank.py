@@ -200,14 +200,8 @@ class FilterBank(FilteringBank, OnEdges):
         overlap = round_up(max(slack * 2 * scale, 2048), max_hop)
         pad = round_up(scale // 2, max_hop)
         self._dual_geometry = Geometry(max_hop, margin, pad, overlap, *kind)
-        self._layout = Layout(
-            key,
-            counts,
-            ratios,
-            design.sample_rate,
-            start=-self._geometry.lead,
-            periodic=self._geometry.periodic,
-        )
+        rate, start = design.sample_rate, -self._geometry.lead
+        self._layout = Layout(key, counts, ratios, rate, start=start, periodic=kind[0])
         self._names = design.learnable if design.learned is None else ()
         self._limits = design.request.max_stretch, design.radius
         self._lookahead = lookahead(design)
@@ -290,8 +284,8 @@ class FilterBank(FilteringBank, OnEdges):
             values["edges"] = precise(present["stretch"])
             return Filters(*filters.filters(torch, arrays, values, *self._limits), *rest)
         weights = filters.factor_weights(torch, arrays, values["response"], self._limits[1])
-        taps = (arrays["basis"] * weights.index_select(0, arrays["band"]).T[..., None]).sum(0)
-        return Filters(taps, arrays["center_freqs"], *rest, mixture=(weights, arrays["basis"]))
+        basis = arrays["basis"], arrays["band"]
+        return Filters(weights, arrays["center_freqs"], *rest, basis=basis)
 
     def _spec(self, key: str, rows: list[tuple[int, int, int]]) -> FilterSpec:
         shapes, (group, row, _) = group_taps(self._design), rows[0]
@@ -526,13 +520,3 @@ class FilterBank(FilteringBank, OnEdges):
 
     def _repr_html_(self) -> str:
         return summary.html_table(self._snapshot())
-
-
-def design_of(bank: FilterBank) -> Design:
-    """The bank's design; of a learnable bank, the initial one."""
-    return bank._design
-
-
-def bank_on_scale(scale: str, edges: np.ndarray, sample_rate: float, **options: Any) -> FilterBank:
-    """A bank with these edges, whose centres are midpoints on a frequency scale."""
-    return FilterBank._from_edges(scale, edges, sample_rate, **options)

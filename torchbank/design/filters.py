@@ -60,7 +60,7 @@ def constants(design: Design) -> dict[str, np.ndarray]:
     arrays = {
         **edge_constants(np.array(design.edges) / design.sample_rate, design.pinned_edges),
         **_sines(design, band, step, counts[band], harmonic),
-        "skews": np.diff(design.transitions) / (2 * design.sample_rate),
+        "skews": np.diff(design.transitions) / design.sample_rate,
         "half_hops": hops / 2,
         "band": band,
         "turns": 2 * math.pi * step[:, None, None],
@@ -148,19 +148,20 @@ def band_taps(
     return real + (upper - lower) * origin, imag
 
 
-def _terms(xp: Any, arrays: Arrays, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The `SINES` of bands between these edges, and `(taps, 2, 2)` to carry them there."""
+def _terms(xp: Any, arrays: Arrays, widths: Array, sums: Array) -> tuple[Array, Array]:
+    """The `SINES` of bands, and `(taps, 2, 2)` to carry them to half the `sums` of their edges."""
     band, like = arrays["band"], arrays["amplitudes"]
-    widths = _rounded(upper - lower, like)[band][:, None, None, None]
+    widths = _rounded(widths, like)[band][:, None, None, None]
     # A band's samples cannot tell its middle from that plus any multiple of their rate.
-    middles = _rounded((lower + upper) * arrays["half_hops"] % 1, like)[band][:, None, None]
+    middles = _rounded(sums * arrays["half_hops"] % 1, like)[band][:, None, None]
     terms = like * xp.sin(_fused(arrays["phases"], arrays["rates"], widths))
     return terms, xp.sin(_fused(arrays["rotation"], arrays["turns"], middles))
 
 
 def basis(arrays: Arrays) -> np.ndarray:
     """`(weights, taps, 2)`: the filters that each weight of a factor makes on its own."""
-    terms, rotations = _terms(np, arrays, arrays["edges"][:-1], arrays["edges"][1:])
+    sums = arrays["edges"][:-1] + arrays["edges"][1:]
+    terms, rotations = _terms(np, arrays, arrays["widths"], sums)
     return (rotations @ terms.sum(2)).transpose(2, 0, 1).copy()
 
 
@@ -174,14 +175,15 @@ def filters(
     """
     edges = current_edges(xp, arrays, values, max_stretch)
     lower, upper = edges[:-1], edges[1:]
-    terms, rotations = _terms(xp, arrays, lower, upper)
+    sums = lower + upper
+    terms, rotations = _terms(xp, arrays, upper - lower, sums)
     if "response" in values:
         weights = factor_weights(xp, arrays, values["response"], radius)
         terms = terms * weights[arrays["band"]][:, None, None]
     elif terms.shape[-1] > 1:
         terms = terms[..., :1]
     taps = (rotations * terms.sum((2, 3))[:, None]).sum(-1)
-    return taps, xp.clip((lower + upper) / 2 + arrays["skews"], lower, upper)
+    return taps, xp.clip((sums + arrays["skews"]) / 2, lower, upper)
 
 
 def stored_values(design: Design) -> dict[str, np.ndarray]:

@@ -14,7 +14,7 @@ from .._ops.power import band_power
 from .._ops.signals import Lengths, as_signal, zero_past
 from .._ops.stft import Cut, Map, centred_cut
 from ..banks.base import Bank, require_bank
-from ..banks.filterbank import bank_on_scale
+from ..banks.filterbank import FilterBank
 from ..banks.filtering import FilteringBank, lengths_for, signal_for
 from ..banks.fir import FIRBank
 from ..design.scales import frequency_range, midpoints, spaced
@@ -159,7 +159,7 @@ class BandSpectrogram(FrontEnd):
             del options["onesided"]
         points = spaced(mel_scale, *frequency_range(sample_rate, f_min, f_max), n_mels + 2)
         edges = midpoints(mel_scale, points)
-        bank = bank_on_scale(mel_scale, edges, sample_rate, **{"overlap": 1.0, **options})
+        bank = FilterBank._from_edges(mel_scale, edges, sample_rate, **{"overlap": 1.0, **options})
         span = win_length or n_fft
         hop_length = hop_length or argument("BandSpectrogram", "n_fft", span, "win_length") // 2
         options = {"antialias": antialias, "power": power, "compression": compression}

@@ -130,7 +130,7 @@ def _spectra(
     for hop, centers, gain in groups:
         if not filters.spec.zero_phase:
             centers, gain = centers[:1], torch.view_as_complex(gain.contiguous())
-        bins = slots_around(centers, gain.shape[1], n_fft, real=False).index.view(len(centers), -1)
+        bins = slots_around(centers, gain.shape[1], n_fft, real=False)[0].view(len(centers), -1)
         responses = gain.new_zeros(len(gain), n_fft).scatter(1, bins.expand_as(gain), gain).numpy()
         yield hop, responses, None if inverse is None else responses * inverse
 
