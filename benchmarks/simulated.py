@@ -217,6 +217,8 @@ class Accelerator(TorchDispatchMode):
         given = dict(zip(map(id, hosted), inputs, strict=True))
         if "device" in kwargs:
             kwargs["device"] = torch.device("cpu")
+        if name == "_efficientzerotensor":  # Its result has no memory to stand behind another.
+            func = torch.ops.aten.zeros.default
         if name in _PRODUCTS and _products_are_rounded():
             args = (*args[:-2], *map(_as_tf32, args[-2:]))
         elif self.tf32 and name in _CONVOLUTIONS:
