@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchbank._ops import cache, modes
+from torchbank._ops import modes
 
 DEVICE = torch.device("meta")
 
@@ -245,7 +245,7 @@ def simulated(**options: bool) -> Iterator[Accelerator]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.multiple(modes, **answers))
         # Tables that modules share would pass from one device to the next, or come without values.
-        stack.enter_context(mock.patch.multiple(cache.SHARED, _entries=OrderedDict(), _captured={}))
+        stack.enter_context(mock.patch.multiple(modes.SHARED, _entries=OrderedDict(), _captured={}))
         if accelerator.tf32:
             stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
             torch.set_float32_matmul_precision("high")

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
-from ._ops.cache import TableCache
-from ._ops.modes import placed, present_parameter, widest
+from ._ops.modes import TableCache, placed, present_parameter, widest
 from ._stored import FORMAT, decoded, encoded, require_readable, require_same
 
 

@@ -12,11 +12,11 @@ from torchbank._ops.plan import DEVICE_LONG, DEVICE_SAMPLES
 
 # Forward, and with backward.
 MOST_LAUNCHES = {
-    "FilterBank": (14, 33),
-    "FilterBank, round trip": (33, 66),
-    "learned responses": (31, 87),
-    "learned responses, round trip": (73, 200),
-    "learned edges too, round trip": (273, 588),
+    "FilterBank": (9, 26),
+    "FilterBank, round trip": (26, 52),
+    "learned responses": (18, 64),
+    "learned responses, round trip": (49, 146),
+    "learned edges too, round trip": (133, 336),
     "BandSpectrogram": (30, 75),
     "from_stft": (51, 97),
     "FIRBank": (22, 68),
@@ -26,7 +26,8 @@ MOST_LAUNCHES = {
     "CQT": (7, 19),
     "learned CQT": (140, 324),
 }
-WITH_FLOAT64 = {"learned edges too, round trip", "learned FIRBank, round trip"}
+# The longest tensor in float64: the list of edges.
+LONGEST_FLOAT64 = {"learned edges too, round trip": 81}
 FIXED = ["FilterBank, round trip", "BandSpectrogram", "FIRBank", "CQT"]
 QUICK = {"FilterBank", "learned responses, round trip", "BandSpectrogram", "CQT"}
 
@@ -67,13 +68,13 @@ def test_the_simulation_has_the_faults_that_it_stands_for():
     with simulated(mps=True), pytest.raises(TypeError, match="float64"):
         torch.ones(1).to(DEVICE).double()
     with simulated(mps=True):
-        x, index = torch.ones(1, 4).to(DEVICE), torch.zeros(1, 1, dtype=torch.long).to(DEVICE)
-        z = torch.complex(x, x)
-        assert x.gather(1, index).item() == 1
+        real, index = torch.ones(1, 4).to(DEVICE), torch.zeros(1, 1, dtype=torch.long).to(DEVICE)
+        z = torch.complex(real, real)
+        assert real.gather(1, index).item() == 1
         for refused in [
             lambda: z.gather(1, index),
             lambda: z.scatter_add(1, index, z),
-            lambda: torch.nn.functional.pad(x, (1, 1), "reflect"),
+            lambda: torch.nn.functional.pad(real, (1, 1), "reflect"),
         ]:
             with pytest.raises(TypeError, match="on MPS"):
                 refused()
@@ -100,7 +101,7 @@ def test_launches_and_nothing_else(name):
     for bill, most in zip(bills(model, 16, 2 * RATE), MOST_LAUNCHES[name], strict=True):
         assert 0 < bill.launches <= most
         assert (bill.waits, bill.copies) == (0, 0)
-        assert name in WITH_FLOAT64 or not bill.float64
+        assert bill.longest_float64 <= LONGEST_FLOAT64.get(name, 0)
 
 
 @each_name(FIXED)
@@ -123,9 +124,9 @@ def test_past_the_budget_launches_follow_the_samples(hop_length):
     assert launches(model, 4, DEVICE_SAMPLES)[0] < 80 * usual
 
 
-def test_an_analysis_takes_two_launches_a_hop_whatever_the_bands():
+def test_an_analysis_takes_one_launch_a_group_whatever_the_bands():
     for bank in [tb.FilterBank.mel(RATE, n) for n in (20, 80, 256)] + [tb.FilterBank.cqt(RATE)]:
-        assert launches(Analysis(bank), 16, RATE)[0] <= 4 + 2 * len(bank.group_slices)
+        assert launches(Analysis(bank), 16, RATE)[0] <= 4 + len(bank.group_slices)
         assert launches(Analysis(bank), 16, RATE)[0] <= 10 + 3 * len(set(bank.hops))
     few, many = (RoundTrip(tb.FilterBank.linear(RATE, n, learnable=True)) for n in (8, 256))
     assert launches(few, 16, 4 * RATE) == launches(many, 16, 4 * RATE)

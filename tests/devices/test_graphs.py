@@ -14,7 +14,7 @@ from tests.contract.cases.filterbank import small
 from tests.contract.cases.fir import gabor
 from tests.devices import each_gpu, on_host
 from tests.support import needs_cuda, snr
-from torchbank._ops import cache
+from torchbank._ops import modes
 
 FIXED = {
     "FilterBank": lambda: RoundTrip(small()),
@@ -47,7 +47,7 @@ def test_a_graph_outlives_eviction_and_another_move(gpu, name, monkeypatch):
         model, x = model.to(gpu.device), torch.zeros(2, 3000, device=gpu.device)
         model(x)
         graph, result = gpu.captured(lambda: model(x))
-        monkeypatch.setattr(cache, "_ROOM_OFF_CPU", 0)
+        monkeypatch.setattr(modes, "_ROOM_OFF_CPU", 0)
         for length in (100, 700, 7000, 12_000, 20_000):
             model(torch.zeros(1, length, device=gpu.device))
         model.to(gpu.device).float()

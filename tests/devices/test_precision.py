@@ -105,10 +105,10 @@ BANKS = {
 @torch.no_grad()
 def test_learned_edges_in_float32_equal_those_in_float64(gpu, name):
     bank, x = shaken(BANKS[name](learnable=("response", "edges"))), torch.randn(1, 8000)
-    exact = bank.frozen()(x.double())
     with gpu.running():
+        exact = bank.frozen().to(gpu.device)(x.double().to(gpu.device))
         sub = bank.to(gpu.device)(x.to(gpu.device))
-        sub, back = on_host([sub, bank.inverse(sub)])
+        exact, sub, back = on_host([exact, sub, bank.inverse(sub)])
     assert min(map(snr, exact, sub)) > 115
     assert snr(x, back) > 120
 

@@ -16,8 +16,7 @@ import torch
 from torch import Tensor, view_as_complex, view_as_real
 
 from . import fft, plan
-from .cache import SHARED
-from .modes import compiling, differentiable, matmul, on_host, operator, taped, writable
+from .modes import SHARED, compiling, differentiable, matmul, on_host, operator, taped, writable
 from .plan import Filters, FilterSpec, Frame, Geometry, Table
 from .segments import Job, Stride, add_bins, blockwise, joined, padded, take_bins
 from .signals import count_rows

@@ -15,9 +15,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .cache import SHARED
 from .frames import Clock, Framing, real_numbers
-from .modes import exporting, symbolic
+from .modes import SHARED, exporting, symbolic
 from .power import pooled
 from .signals import as_parts, from_parts
 

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from .._arguments import argument, flag
-from .cache import SHARED
 from .fft import sparse_size
-from .modes import designing, placed, symbolic, tracing
+from .modes import SHARED, designing, placed, symbolic, tracing
 
 
 @dataclasses.dataclass(frozen=True)

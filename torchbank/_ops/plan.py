@@ -11,9 +11,18 @@ from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
 from . import fft
-from .cache import TableCache
 from .fft import fast_size, is_smooth, power_of_two, round_up, sparse_size
-from .modes import compiling, eager, exporting, matmul, operator, symbolic, tracing, writable
+from .modes import (
+    TableCache,
+    compiling,
+    eager,
+    exporting,
+    matmul,
+    operator,
+    symbolic,
+    tracing,
+    writable,
+)
 from .segments import add_bins, fold, joined
 
 T = TypeVar("T")

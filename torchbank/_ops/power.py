@@ -12,11 +12,10 @@ from torch import Tensor
 from torch.nn.functional import mse_loss, pad
 
 from .analysis import analyse, analyse_frame
-from .cache import SHARED
 from .fft import fast_size, round_up
 from .frames import Clock, Framing, first_windows, real_numbers, take_samples
 from .magnitude import squared
-from .modes import matmul, precise, symbolic, tracing
+from .modes import SHARED, matmul, precise, symbolic, tracing
 from .plan import Filters, Frame, block_batch, block_size, count_blocks, in_blocks, least_block
 from .segments import Job, Stride, blockwise, read_segment
 from .signals import count_rows

@@ -18,8 +18,7 @@ from torch.nn.functional import pad
 
 from . import fft
 from .analysis import analyse, packed, unpacked
-from .cache import TableCache
-from .modes import compiling, exporting, matmul, operator, readable, symbolic
+from .modes import TableCache, compiling, exporting, matmul, operator, readable, symbolic
 from .plan import Filters, batched_blocks, block_size, fft_size
 from .segments import Job, Stride, blockwise
 from .signals import count_rows
