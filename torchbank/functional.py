@@ -3,10 +3,10 @@
 from typing import Any
 
 import torch
-from torch import Tensor, ones_like
+from torch import Tensor
 from torch.nn.functional import pad
 
-from ._arguments import argument, checked, one_of, whole
+from ._arguments import argument, one_of, whole
 from ._ops.segments import fold
 from ._ops.signals import widened
 
@@ -43,7 +43,6 @@ def alias(spectrum: Tensor, size: int) -> Tensor:
     return fold(spectrum, size)
 
 
-@checked("Alias")
 def unalias(folded: Tensor, n_fft: int, first_bin: int) -> Tensor:
     """Put folded bins back: `out[b % n_fft] = folded[b % size]` for `size` bins from `first_bin`.
 
@@ -60,13 +59,12 @@ def unalias(folded: Tensor, n_fft: int, first_bin: int) -> Tensor:
         tensor([0., 0., 3., 1., 2., 0.])
     """
     _check("folded", folded)
-    size = folded.shape[-1]
-    whole("n_fft", n_fft, least=size)
+    size, first_bin = folded.shape[-1], argument("Alias", "first_bin", first_bin)
+    n_fft = whole("n_fft", argument("Alias", "n_fft", n_fft), least=size)
     ordered = folded.roll(-(first_bin % size), -1)
     return pad(ordered, (0, n_fft - size)).roll(first_bin % n_fft, -1)
 
 
-CURVES = ("A", "C", "Z")
 _LOW, _HIGH = 20.598997, 12194.217
 """The double poles that A and C share, in Hz."""
 _MIDDLE = 107.65265, 737.86223
@@ -114,6 +112,6 @@ def frequency_weighting(frequencies: Tensor, curve: str = "A") -> Tensor:
     if frequencies.is_complex():
         raise TypeError(f"frequencies has dtype {frequencies.dtype}; pass real numbers in Hz")
     hz = widened(frequencies) if frequencies.is_floating_point() else frequencies.float()
-    if one_of("curve", curve, CURVES) == "Z":
-        return ones_like(hz)
+    if one_of("curve", curve, ("A", "C", "Z")) == "Z":
+        return torch.ones_like(hz)
     return _gain(hz.square(), curve) / _gain(1000.0**2, curve)

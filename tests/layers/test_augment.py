@@ -95,6 +95,7 @@ def test_padding_is_ignored(make, training):
 
 
 @each_kind
+@pytest.mark.sweep
 def test_draws_under_compile_and_vmap(make):
     augment, x = make(), torch.randn(300).expand(8, -1)
     compiled = torch.compile(augment, fullgraph=True, backend="aot_eager")

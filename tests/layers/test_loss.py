@@ -192,3 +192,11 @@ def test_mel_takes_the_banks_options_and_ignores_what_is_past_f_max(band_weights
 def test_wrong_band_weights_are_named(weights):
     with pytest.raises(ValueError, match="band_weights"):
         tb.SubbandLoss(BANKS[0], band_weights=weights)
+
+
+@pytest.mark.sweep
+def test_a_padded_batch_compiles_as_one_graph():
+    a, b, lengths = *torch.randn(2, 2, 900), torch.tensor([900, 500])
+    for loss in tb.SubbandLoss(BANKS[0]), tb.CQTLoss(8000, 3, f_min=500):
+        compiled = torch.compile(loss, backend="eager", fullgraph=True)
+        assert snr(loss(a, b, lengths=lengths), compiled(a, b, lengths=lengths)) > 100

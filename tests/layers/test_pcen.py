@@ -41,7 +41,9 @@ def test_by_default_a_steady_tone_is_steady_within_a_few_frames(n_bands):
     assert (steady[3:400] / plain[400] - 1).abs().max() < 0.01
 
 
-@pytest.mark.parametrize("smoothing", [5e-4, 0.025, 0.999, 1])
+@pytest.mark.parametrize(
+    "smoothing", [5e-4, *[pytest.param(s, marks=pytest.mark.sweep) for s in (0.025, 0.999, 1)]]
+)
 @pytest.mark.parametrize("warmup", [0, 3])
 def test_float32_holds_100_db_over_the_range_of_every_argument(smoothing, warmup):
     """In each band alone: faint, ordinary and loud ones, and a burst that is long remembered."""

@@ -42,9 +42,8 @@ def spread_mask(mask: Tensor, clock: Clock, hop_length: int, length: int) -> Ten
     below = position.floor()
     index = placed(below.long().clamp(max=last), mask.device)
     before, after = take_samples(mask, index), take_samples(mask, (index + 1).clamp(max=last))
-    return torch.addcmul(
-        before, after - before, placed(position - below, mask.device).to(mask.dtype)
-    )
+    fraction = placed(position - below, mask.device).to(mask.dtype)
+    return torch.addcmul(before, after - before, fraction)
 
 
 _ENOUGH_SAMPLES = 12

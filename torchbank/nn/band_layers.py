@@ -146,10 +146,8 @@ class _FrameProjection(BandLayer):
 
     def _centres(self, sub: Subbands) -> Tensor:
         """The multiples of `hop_length` that are nearest to some moment of the bands' span."""
-        spans = [
-            (group.shape[-1] * samples + steps - 1) // steps
-            for group, (samples, steps) in zip(sub.groups, self._hops, strict=True)
-        ]
+        pairs = zip(sub.groups, self._hops, strict=True)
+        spans = [(y.shape[-1] * samples + steps - 1) // steps for y, (samples, steps) in pairs]
         span: Any = functools.reduce(torch.sym_max, spans)  # type: ignore[arg-type]
         first, count = self._range(sub.start, span)
         return (torch.arange(count, device=sub.groups[0].device) + first) * self.hop_length

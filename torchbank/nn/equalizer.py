@@ -109,10 +109,9 @@ class Equalizer(DesignedModule):
 
     def _require_one_a_band(self, shape: Sequence[int]) -> None:
         if len(shape) == 0 or shape[-1] != len(self.bank):
-            inner, n_bands = self.bank.inner, len(self.bank)
-            extra = n_bands - (inner.stop - inner.start)
+            extra = len(self.bank) - (self.bank.inner.stop - self.bank.inner.start)
             raise ValueError(
-                f"gains_db has shape {tuple(shape)}; pass one gain a band, (..., {n_bands})"
+                f"gains_db has shape {tuple(shape)}; pass one gain a band, (..., {len(self.bank)})"
                 + (f", counting the {extra} outside bank.inner" if extra else "")
             )
 
@@ -206,8 +205,7 @@ def _numbers(gains_db: Gains) -> np.ndarray:
 
 
 def _require_broadcast(gains: Sequence[int], name: str, other: Sequence[int]) -> None:
-    for axis in range(2, min(len(gains), len(other)) + 1):
-        ours, theirs = gains[-axis], other[-axis]
+    for ours, theirs in zip(reversed(gains[:-1]), reversed(other[:-1]), strict=False):
         if ours != theirs and ours != 1 and theirs != 1:
             raise ValueError(
                 f"gains_db has shape {tuple(gains)}, which does not broadcast against {name}, "
@@ -218,12 +216,11 @@ def _require_broadcast(gains: Sequence[int], name: str, other: Sequence[int]) ->
 class _RandomGains(DesignedModule):
     """Draws from torch's global generator, which a `DataLoader` seeds anew in each worker."""
 
+    draw: Callable[..., Tensor]
+
     def __init__(self, bank: FilteringBank, p: float, per_item: bool) -> None:
         super().__init__()
         self.equalizer, self.p, self.per_item = Equalizer(bank), p, per_item
-
-    def draw(self, *shape: int, device: torch.device | str | None = None) -> Tensor:
-        raise NotImplementedError
 
     def forward(self, x: Tensor, *, lengths: Lengths | None = None) -> Tensor:
         """The augmented signal, with the shape of `x`; after `eval()`, the signal as it is.
@@ -282,9 +279,8 @@ class RandomEQ(_RandomGains):
     ) -> None:
         super().__init__(bank, p, per_item)
         self.max_db = max_db
-        self.n_points = whole(
-            "n_points", len(bank) if n_points is None else n_points, most=len(bank)
-        )
+        n_points = len(bank) if n_points is None else n_points
+        self.n_points = whole("n_points", n_points, most=len(bank))
         if self.n_points < len(bank) and not isinstance(bank, FilterBank):
             ranks = centers_on_host(bank).argsort(stable=True).argsort().tolist()
             self._ranks = () if ranks == sorted(ranks) else tuple(ranks)

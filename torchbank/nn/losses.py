@@ -65,7 +65,7 @@ def _pair(
     estimate: Tensor, target: Tensor, lengths: Lengths | None, *banks: FilteringBank
 ) -> tuple[list[Tensor], Tensor | None]:
     """Two signals of one shape, in one precision and with zeros for padding; and the lengths."""
-    real = not banks or banks[0]._geometry.real
+    real = banks[0]._geometry.real if len(banks) else True
     estimate = as_signal(estimate, name="estimate", allow_complex=not real)
     target = as_signal(target, name="target", allow_complex=not real)
     if estimate.shape != target.shape:
@@ -236,11 +236,8 @@ def _shares(band_weights: Any, banks: Sequence[FilteringBank]) -> list[list[floa
     for i, (given, bank) in enumerate(zip(band_weights, banks, strict=True)):
         name = f"band_weights[{i}]" if len(banks) > 1 else "band_weights"
         values, weights = finite_array(name, given), np.zeros(len(bank))
-        if values.shape not in (weights.shape, weights[bank.inner].shape):
-            raise ValueError(
-                f"{name} has shape {values.shape}; pass one weight a band, "
-                f"{weights[bank.inner].shape}"
-            )
+        if values.shape not in (weights.shape, inner := weights[bank.inner].shape):
+            raise ValueError(f"{name} has shape {values.shape}; pass one weight a band, {inner}")
         if np.iscomplexobj(values) or values.min() < 0 or values.max() == 0:
             raise ValueError(f"{name} = {given!r:.60}; make one positive, and none negative")
         weights[slice(None) if len(values) == len(bank) else bank.inner] = values / values.max()
@@ -298,9 +295,8 @@ class CQTLoss(MagnitudeLoss):
             n_bands = math.ceil(count * math.log2(f_max / f_min) - 1e-6)
             shortest = sample_rate / f_max / relative_bandwidth(count, "librosa")
             hop = power_of_two(math.ceil(shortest / 4))
-            self.transforms.append(
-                CQT(sample_rate, hop, f_min=f_min, n_bands=n_bands, bins_per_octave=count)
-            )
+            cqt = CQT(sample_rate, hop, f_min=f_min, n_bands=n_bands, bins_per_octave=count)
+            self.transforms.append(cqt)
 
     def forward(
         self, estimate: Tensor, target: Tensor, *, lengths: Lengths | None = None
