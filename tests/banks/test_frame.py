@@ -318,13 +318,13 @@ def test_training_cannot_raise_the_stopband():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"passbands": []}, "empty"),
+        ({"passbands": []}, "no list of bands"),
         ({"passbands": [(0, 9), (8, 12)]}, "overlaps"),
         ({"passbands": [(8, 8)]}, r"passbands\[0\]\[1\] = 8"),
         ({"passbands": [(0, 257)]}, "256 or less"),
-        ({"passbands": [(0, 1, 2)]}, "not a pair"),
-        ({"passbands": [0, 8, 16]}, "not a list"),
-        ({"passbands": [(0.5, 8)]}, "not an integer"),
+        ({"passbands": [(0, 1, 2)]}, "pass pairs"),
+        ({"passbands": [0, 8, 16]}, "pass pairs"),
+        ({"passbands": [(0.5, 8)]}, "whole bins"),
         ({"onesided": True}, "129 or less"),
         ({"window": torch.ones(128)}, "odd length"),
         ({"window": torch.ones(301)}, "more than n_fft"),

@@ -9,13 +9,14 @@ A range of bins is half-open, and may start below 0 or end past `n_fft`: the spe
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import few, finite_array, one_of, whole
+from .._arguments import finite_array, one_of, whole
 from .prototypes import main_lobe, window_for
+from .scales import is_sequence
 
 Range = tuple[int, int]
 
@@ -249,35 +250,25 @@ def _lead(responses: np.ndarray, room: int) -> int:
     return int(best[len(best) // 2])
 
 
-def _listed(name: str, value: Any, wanted: str) -> list[Any]:
-    value = few(name, value, 1 << 13)
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, str | bytes) or not hasattr(value, "__iter__"):
-        raise TypeError(f"{name} = {value!r} is not a list; pass {wanted}")
-    return list(itertools.islice(value, (1 << 13) + 1))
-
-
 def _partition(passbands: Any, n_bins: int, *, wrap: bool) -> tuple[list[Range], np.ndarray]:
     """The checked passbands, and which bins they leave free."""
-    bands: list[Range] = []
-    owner = np.full(n_bins, -1)
-    for k, band in enumerate(_listed("passbands", passbands, "pairs such as [(0, 4), (4, 8)]")):
-        name = f"passbands[{k}]"
-        pair = _listed(name, band, "a pair (first, stop) of bins")
-        if len(pair) != 2:
-            raise ValueError(f"{name} = {band!r} is not a pair; pass (first, stop)")
-        low = whole(f"{name}[0]", pair[0], least=-n_bins if wrap else 0, most=n_bins - 1)
-        high = whole(f"{name}[1]", pair[1], least=low + 1, most=n_bins + min(low, 0))
-        bins = np.arange(low, high)
-        if (other := owner[bins].max()) >= 0:
+    wanted = "pairs (first, stop) of whole bins, such as [(0, 4), (4, 8)]"
+    listed = (
+        list(itertools.islice(passbands, 8192)) if isinstance(passbands, Iterator) else passbands
+    )
+    pairs = finite_array("passbands", listed, 2 * 8192, wanted)
+    if pairs.shape[1:] != (2,) or not pairs.size or (pairs != pairs.real.round()).any():
+        raise ValueError(f"passbands = {listed!r:.60} makes no list of bands; pass {wanted}")
+    bands, owner = [(int(low), int(high)) for low, high in pairs], np.full(n_bins, -1)
+    for k, (low, high) in enumerate(bands):
+        whole(f"passbands[{k}][0]", low, least=-n_bins if wrap else 0, most=n_bins - 1)
+        whole(f"passbands[{k}][1]", high, least=low + 1, most=n_bins + min(low, 0))
+        if (other := owner[np.arange(low, high)].max()) >= 0:
             raise ValueError(
-                f"{name} = {(low, high)} overlaps passbands[{other}] = {bands[other]}; ranges are "
-                "half-open, and bands that overlap go to FrameBank.from_responses"
+                f"passbands[{k}] = {bands[k]} overlaps passbands[{other}] = {bands[other]}; ranges "
+                "are half-open, and bands that overlap go to FrameBank.from_responses"
             )
-        owner[bins] = k
-        bands.append((low, high))
-    if not bands:
-        raise ValueError("passbands is empty; pass at least one (first, stop) pair of bins")
+        owner[np.arange(low, high)] = k
     return bands, owner < 0
 
 
@@ -290,12 +281,12 @@ def _spans(bands: Sequence[Range], transition: int, sizes: Any, n_fft: int) -> t
     if isinstance(sizes, str):
         auto = one_of("sizes", sizes, ("auto", "critical")) == "auto"
         sizes = [_size(width + 2 * transition, n_fft) for width in widths] if auto else widths
-    sizes = _listed("sizes", sizes, "'auto', 'critical' or one size a band")
-    if len(sizes) != len(bands):
+    if not is_sequence(sizes) or len(sizes) != len(bands):
         raise ValueError(
-            f"sizes has {len(sizes)} entries; pass {len(bands)}, one for each of {tuple(bands)}, "
-            "which include any residual band"
+            f"sizes = {sizes!r:.60}; pass 'auto', 'critical' or {len(bands)} sizes, one for each "
+            f"of {tuple(bands)}, which include any residual band"
         )
+    sizes = sizes.tolist() if hasattr(sizes, "tolist") else sizes
     spans = []
     for k, ((low, _), width) in enumerate(zip(bands, widths, strict=True)):
         size = whole(f"sizes[{k}]", sizes[k], least=width, most=n_fft)
