@@ -8,14 +8,13 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from .._arguments import checked
 from .._ops import fft
 from .._ops.analysis import analyse_frame, synthesise_frame
 from .._ops.modes import precise
 from .._ops.plan import Frame, Table, real_table
-from .._ops.segments import overlap_add
+from .._ops.segments import overlap_add, padded_to
 from .._ops.signals import as_complex, as_signal
 from ..design import frames
 from ..design.frames import FrameDesign
@@ -212,23 +211,21 @@ class FrameBank(FramedBank):
 
     def _derive(self) -> dict[str, np.ndarray]:
         design = self._design
-        self._leakage = design.leakage()
+        self._leakage, self._sizes = design.leakage(), design.sizes
         hops = [Fraction(design.n_fft, size) for size in design.sizes]
         self._set_layout(design.describe(), hops, periodic=True)
-        widths = [stop - first for first, stop in design.kept]
-        # For each group: its bands, their size, and the multiple of it that holds what they read.
-        self._shapes = tuple(
-            (bands.stop - bands.start, size, fft.round_up(max(widths[bands]), size))
-            for bands in self.group_slices
-            for size in [design.sizes[bands.start]]
-        )
         arrays = {
             "responses": design.responses(),
-            "in_span": design.inside(design.spans),
-            "mirror": design.mirror,
+            "restored": design.inside(design.spans) | (design.synthesis == "sum"),
             "kept": np.array(design.kept),
             "spans": np.array(design.spans),
         }
+        widths = np.diff(arrays["kept"])
+        # A group that reads more bins than its size is computed at a higher rate, and decimated.
+        self._wide = [
+            fft.round_up(int(widths[bands].max()), design.sizes[bands.start])
+            for bands in self.group_slices
+        ]
         return arrays | ({"changes": design.changes()} if design.learnable else {})
 
     @property
@@ -239,7 +236,7 @@ class FrameBank(FramedBank):
     @property
     def sizes(self) -> tuple[int, ...]:
         """The size of each band's inverse FFT: its samples in a frame."""
-        return self._design.sizes
+        return self._sizes
 
     @property
     def frame_length(self) -> int:
@@ -292,33 +289,29 @@ class FrameBank(FramedBank):
         gains = responses.conj() if dual else torch.ones_like(responses)
         total = (gains * responses).sum(0)
         if self._design.onesided:
-            total = (
-                total + total.index_select(0, self._constant("mirror", total.device)).conj()
-            ) / 2
+            total = (total + total.flip(0).roll(1 - self._design.half_bin).conj()) / 2
         return gains / total
 
-    def _tables(self, like: Tensor, real: bool, *, synthesis: bool) -> list[Table]:
-        """The kernel's tables, whose gains are real: one, and one for any imaginary parts."""
-        n_fft, device, counts = self.n_fft, like.device, list(self._layout.counts)
+    def _table(self, like: Tensor, frame: Frame, *, synthesis: bool) -> Table:
+        """A table has real gains, so for complex ones it has every group a second time."""
+        n_fft, device = self.n_fft, like.device
 
-        def build() -> "list[Table]":
-            gains = self._responses(device)
-            if synthesis and self._design.synthesis == "dual":
-                gains = gains * self._constant("in_span", device)
-            gains = self._synthesis_gains(gains) if synthesis else gains
-            ranges = self._constant("spans" if synthesis else "kept", device).split(counts)
-            parts = [gains.real, gains.imag] if gains.is_complex() else [gains]
-            read, tables = [], [[] for _ in parts]
-            for g, (_, size, wide) in enumerate(self._shapes):
-                width, (first, stop) = size if synthesis else wide, ranges[g].split(1, -1)
-                bins = first + (torch.arange(width, device=device) - first) % width
-                read.append(bins)
-                for listed, part in zip(tables, parts, strict=True):
-                    gain = part[self.group_slices[g]].gather(-1, bins % n_fft) * (bins < stop)
-                    listed.append((gain / (size if synthesis else n_fft)).to(like.real.dtype))
-            return [real_table(read, listed, n_fft, real=real) for listed in tables]
+        def build() -> Table:
+            gains, ranges = self._responses(device), self._constant("kept", device)
+            if synthesis:
+                gains = self._synthesis_gains(gains * self._constant("restored", device))
+                ranges = self._constant("spans", device)
+            bins, weights = [], []
+            for part in [gains.real, gains.imag] if gains.is_complex() else [gains]:
+                for bands, wide in zip(self.group_slices, self._wide, strict=True):
+                    width = self.sizes[bands.start] if synthesis else wide
+                    first, stop = ranges[bands].split(1, -1)
+                    bins.append(first + (torch.arange(width, device=device) - first) % width)
+                    gain = part[bands].gather(-1, bins[-1] % n_fft) * (bins[-1] < stop)
+                    weights.append((gain / (width if synthesis else n_fft)).to(like.real.dtype))
+            return real_table(bins, weights, n_fft, real=frame.real)
 
-        return build() if self._learns else self._cache.get((real, synthesis), like, build)
+        return build() if self._learns else self._cache.get((frame.real, synthesis), like, build)
 
     def _turned(self, values: Tensor, direction: int) -> Tensor:
         """Shift a frame's spectrum up (1) or down (-1) by half a bin, if the bank does that."""
@@ -338,8 +331,7 @@ class FrameBank(FramedBank):
         """`(..., frames, n_fft)`: the frames of `x`, each followed by zeros."""
         x, hop = as_signal(x, allow_complex=not self._design.onesided), self.frame_length
         count = self._counts(x.shape[-1])[0]
-        cut = pad(x, (0, count * hop - x.shape[-1])).unflatten(-1, (count, hop))
-        return pad(cut, (0, self.n_fft - hop))
+        return padded_to(padded_to(x, count * hop).unflatten(-1, (count, hop)), self.n_fft)
 
     def _signal(self, buffers: Tensor, length: int) -> Tensor:
         lead = self._design.lead
@@ -349,29 +341,21 @@ class FrameBank(FramedBank):
     def _analyse(self, buffers: Tensor) -> list[Tensor]:
         buffers = self._turned(buffers, -1)
         frame = Frame(self.n_fft, 0, self.n_fft, not buffers.is_complex())
-        steps = [wide for _, _, wide in self._shapes]
-        groups, *imaginary = [
-            analyse_frame(buffers, tables, frame, steps)
-            for tables in self._tables(buffers, frame.real, synthesis=False)
-        ]
-        result = []
-        for g, (_, size, wide) in enumerate(self._shapes):
-            group = groups[g] + 1j * imaginary[0][g] if imaginary else groups[g]
-            # A band that reads more bins than its size is computed at a higher rate and decimated.
-            group = group if wide == size else group[..., :: wide // size].contiguous()
-            result.append(self._turned(group, 1))
-        return result
+        table, count = self._table(buffers, frame, synthesis=False), len(self._wide)
+        parts, groups = analyse_frame(buffers, table, frame, table.sizes), []
+        for g, bands in enumerate(self.group_slices):
+            group = parts[g] + 1j * parts[count + g] if len(parts) > count else parts[g]
+            group = group[..., :: self._wide[g] // self.sizes[bands.start]].contiguous()
+            groups.append(self._turned(group, 1))
+        return groups
 
     def _synthesise(self, groups: Sequence[Tensor], real: bool) -> Tensor:
         groups = [self._turned(group, -1) for group in groups]
         frame = Frame(self.n_fft, 0, self.n_fft, real and not self._design.half_bin)
-        tables, *imaginary = self._tables(groups[0], frame.real, synthesis=True)
-        buffers = synthesise_frame(groups, tables, frame)
-        if imaginary:
-            buffers = buffers + synthesise_frame(
-                [1j * group for group in groups], imaginary[0], frame
-            )
-        buffers = self._turned(buffers, 1)
+        table = self._table(groups[0], frame, synthesis=True)
+        if len(table.shapes) > len(groups):
+            groups = groups + [1j * group for group in groups]
+        buffers = self._turned(synthesise_frame(groups, table, frame), 1)
         return buffers.real if real else buffers
 
     def forward(self, x: Tensor) -> Subbands:

@@ -12,10 +12,10 @@ from torch.nn.functional import pad
 
 from .._arguments import checked, number, whole
 from .._ops import fft
-from .._ops.modes import precise, widest
-from .._ops.plan import zero_phase_responses
-from .._ops.segments import overlap_add
-from .._ops.signals import as_signal
+from .._ops.modes import precise
+from .._ops.plan import first_bins, zero_phase_responses
+from .._ops.segments import add_bins, joined, overlap_add, take_bins
+from .._ops.signals import as_signal, count_rows
 from ..design import filters
 from ..design.frames import RIPPLES, bounded_ripples, ripple_cosines
 from ..design.prototypes import chebyshev, main_lobe, window_for
@@ -26,6 +26,8 @@ from .base import FramedBank
 
 _MAX_STRETCH = 2.0
 _MOST_SAMPLES = 1 << 26
+_Table = list[tuple[Tensor, Tensor]]
+"""For each group: the bins that its bands read, and their gains there, `(..., bands, size)`."""
 
 
 class VaryingBank(FramedBank):
@@ -120,14 +122,21 @@ class VaryingBank(FramedBank):
         design, hops = self._describe(), [self.n_fft // size for size in self.sizes]
         self._set_layout(design, hops, sample_rate=design["sample_rate"], start=-self.n_fft // 2)
         self._joined = dataclasses.replace(self._layout, key=self._layout.key + "=", framed=False)
-        window = np.array(self._design["window"])
+        # From time zero on, and doubled after it, as `zero_phase_responses` takes its taps.
+        window = np.r_[1, 2 * np.array(self._design["window"][len(design["window"]) // 2 + 1 :])]
+        times = [np.arange(0, len(window), hop) for hop in hops]
+        time, band = np.concatenate(times), np.repeat(np.arange(len(hops)), list(map(len, times)))
+        self._taps = [(b.stop - b.start) * len(times[b.start]) for b in self.group_slices]
         ramp = 1 - np.abs(np.arange(2 * self.hop_length) / self.hop_length - 1)
         return {
             **filters.edge_constants(np.array(design["edges"])),
             "reach": np.cumsum((0, *design["max_widths"])),
-            # From time zero on, and doubled after it, as `zero_phase_responses` takes its taps.
-            "window": np.r_[1, 2 * window[len(window) // 2 + 1 :]],
+            "band": band,
+            "time": time.astype(float),
+            "window": window[time],
+            "gain": 2.0 * np.array(hops)[band],
             "fade": np.sin(np.pi / 2 * ramp) ** 2 if design["crossfade"] == "hann" else ramp,
+            "slices": np.linspace(0, 1, RIPPLES + 1)[:, None],
             "cosines": ripple_cosines((np.arange(RIPPLES) + 0.5) / RIPPLES),
         }
 
@@ -219,14 +228,11 @@ class VaryingBank(FramedBank):
         moving = (moving - ahead).cummin(-1).values + ahead
         return pad(pad(moving, (1, 0)), (0, 1), value=top)
 
-    def _table(self, edges: Tensor | None, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The bins that band after band reads, and its gains there, both `(..., sum(sizes))`.
-
-        They broadcast against the frames of `like`, `(..., frames, any)`.
-        """
+    def _table(self, edges: Tensor | None, like: Tensor) -> _Table:
+        """The table for the frames of `like`, `(..., frames, any)`, against which it broadcasts."""
         if edges is None:
 
-            def build() -> tuple[Tensor, Tensor]:
+            def build() -> _Table:
                 return self._designed(self._partition(None, like.device), like)
 
             return build() if self._learns else self._cache.get("default", like, build)
@@ -241,37 +247,44 @@ class VaryingBank(FramedBank):
             raise ValueError(f"edges is on {cuts.device}; move it to the signal's {like.device}")
         return self._table(None, like) if cuts.numel() == 0 else self._designed(cuts, like)
 
-    def _designed(self, cuts: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _designed(self, cuts: Tensor, like: Tensor) -> _Table:
         """`_table` for partitions in Hz."""
         n_fft, device, cuts = self.n_fft, like.device, cuts / self.sample_rate
-        shaped = "response" in self._design["learnable"]
-        if shaped:
+        arrays = {name: self._constant(name, device) for name in self._placed}
+        lows, highs, window, gain = cuts[..., :-1], cuts[..., 1:], arrays["window"], arrays["gain"]
+        band = arrays["band"].expand(*cuts.shape[:-1], -1)
+        low, high = lows.gather(-1, band)[..., None, :], highs.gather(-1, band)[..., None, :]
+        if "response" in self._design["learnable"]:
             # The factor is constant on each of a few equal slices of the band.
-            weights = bounded_ripples(self._value("shape", device))
-            factors = 1 + weights @ self._constant("cosines", device)
-            places = torch.linspace(0, 1, RIPPLES + 1, dtype=widest(device), device=device)
-        bins, gains = [], []
-        for bands, (hop, _) in zip(self.group_slices, self._layout.hops, strict=True):
-            low, high = cuts[..., :-1][..., bands, None], cuts[..., 1:][..., bands, None]
-            window, size = self._constant("window", device)[::hop], n_fft // hop
-            time = torch.arange(len(window), dtype=widest(device), device=device) * hop
-            ends = (low, high)
-            if shaped:
-                slices = (low + (high - low) * places)[..., None]
-                ends = (slices[..., :-1, :], slices[..., 1:, :])
-            taps = torch.stack(filters.band_taps(torch, time, *ends, window, window), -1)
-            taps = (taps * factors[bands, :, None, None]).sum(-3) if shaped else taps
-            gains.append(
-                zero_phase_responses((2 * hop * taps).to(like.real.dtype), size).flatten(-2)
-            )
-            # The `size` bins around the band's centre, with bin `b` at `b % size`.
-            first = (
-                torch.ceil((low + high).detach() / 2 * n_fft - (size / 2 + 0.0013)).long() % n_fft
-            )
-            shift, own = first % size, torch.arange(size, device=device)
-            start = torch.where(own < shift, (first - shift + size) % n_fft, first - shift)
-            bins.append((start + own).flatten(-2))
-        return torch.cat(bins, -1), torch.cat(gains, -1)
+            slices = low + (high - low) * arrays["slices"]
+            low, high = slices[..., :-1, :], slices[..., 1:, :]
+            factors = 1 + bounded_ripples(self._value("shape", device)) @ arrays["cosines"]
+            gain = gain * factors.index_select(0, arrays["band"]).T
+        parts = filters.band_taps(torch, arrays["time"], low, high, window, window)
+        parts = [(part * gain).sum(-2).to(like.real.dtype) for part in parts]
+        taps = torch.view_as_real(torch.complex(*parts)).split(self._taps, -2)
+        centers = ((lows + highs).detach() / 2)[..., None].split(self._layout.counts, -2)
+        table = []
+        for own, center, bands in zip(taps, centers, self.group_slices, strict=True):
+            size, own = self.sizes[bands.start], own.unflatten(-2, (center.shape[-2], -1))
+            bins = torch.arange(size, device=device)
+            if (
+                size < n_fft
+            ):  # The `size` bins around the band's centre, with bin `b` at `b % size`.
+                first = first_bins(center, size, n_fft) % n_fft
+                start = first - first % size
+                bins = bins + torch.where(bins < first - start, (start + size) % n_fft, start)
+            gains = zero_phase_responses(own, size)
+            table.append((bins.expand_as(gains), gains))
+        return table
+
+    def _end_to_end(self, bins: Tensor, frames: Sequence[int]) -> Tensor:
+        """A group's bins as one index into the spectra of all the frames that it has axes for."""
+        if bins.dim() == 2:
+            return bins.flatten()
+        own = frames[2 - bins.dim() :]
+        starts = torch.arange(0, count_rows(own) * self.n_fft, self.n_fft, device=bins.device)
+        return (starts.view(*own, 1, 1) + bins).flatten()
 
     def _frames(self, x: Tensor) -> Tensor:
         """`(..., frames, n_fft)`: each faded frame, centred among zeros."""
@@ -281,15 +294,13 @@ class VaryingBank(FramedBank):
         frames = torch.cat([blocks[..., :-1, :], blocks[..., 1:, :]], -1)
         return pad(frames * self._constant("fade", x.device, x.dtype), (self.n_fft // 2 - hop,) * 2)
 
-    def _on_bins(self, bins: Tensor, values: Tensor) -> Tensor:
-        """`(..., n_fft)`: the sum of the real values at each bin."""
-        total = values.new_zeros(*values.shape[:-1], self.n_fft)
-        return total.scatter_add(-1, bins.expand_as(values), values)
+    def _on_bins(self, bins: Tensor, gains: Tensor) -> Tensor:
+        """`(..., n_fft)`: the sum of the gains at each bin."""
+        return gains.new_zeros(*gains.shape[:-1], self.n_fft).scatter_add(-1, bins, gains)
 
-    def _responses(self, bins: Tensor, gains: Tensor) -> Tensor:
-        """`(..., bands, n_fft)`: a table as each band's response at all bins."""
-        each = zip(bins.split(self.sizes, -1), gains.split(self.sizes, -1), strict=True)
-        return torch.stack([self._on_bins(*band) for band in each], -2)
+    def _responses(self, table: _Table) -> Tensor:
+        """`(..., bands, n_fft)`: each band's response at all bins."""
+        return joined([self._on_bins(*group) for group in table], -2)
 
     def _signal(self, buffers: Tensor, length: int) -> Tensor:
         total = overlap_add(buffers, self.hop_length)
@@ -306,13 +317,13 @@ class VaryingBank(FramedBank):
                 (see `partition`) for each of `frame_times(time)`. By default `self.edges`.
         """
         spectra = fft.fft(self._frames(x), norm="forward")
-        bins, gains = self._table(edges, spectra)
-        parts = torch.stack([spectra.real, spectra.imag])
-        read = parts.gather(-1, bins.expand(*parts.shape[:-1], -1)) * gains
-        counts, sizes = self._layout.counts, [self.n_fft // hop for hop, _ in self._layout.hops]
-        read = torch.complex(*read).split([a * b for a, b in zip(counts, sizes, strict=True)], -1)
-        each = zip(read, counts, sizes, strict=True)
-        groups = [fft.ifft(r.unflatten(-1, (a, b)), norm="forward") for r, a, b in each]
+        frames, groups = spectra.shape[:-1], []
+        for bins, gains in self._table(edges, spectra):
+            read = spectra[..., None, :]
+            if bins.shape[-1] < self.n_fft:
+                read = take_bins(spectra.flatten(1 - bins.dim()), self._end_to_end(bins, frames))
+                read = torch.view_as_complex(read).view(*frames, *bins.shape[-2:])
+            groups.append(fft.ifft(read * gains, norm="forward"))
         return Subbands._make(groups, x.shape[-1], self._layout if edges is None else self._marked)
 
     def inverse(self, sub: Subbands, edges: Tensor | None = None) -> Tensor:
@@ -334,10 +345,15 @@ class VaryingBank(FramedBank):
             raise ValueError("sub came from bank(x, edges); pass them again: inverse(sub, edges)")
         if edges is not None and not had_edges:
             raise ValueError("sub came from bank(x) without edges; pass them to both or to neither")
-        bins, gains = self._table(edges, groups[0][..., 0, :])
-        values = torch.cat([fft.fft(group, norm="forward").flatten(-2) for group in groups], -1)
-        spectra = torch.complex(*self._on_bins(bins, torch.stack([values.real, values.imag])))
-        spectra = spectra / _both_sides(self._on_bins(bins, gains))
+        table, frames = self._table(edges, groups[0][..., 0, :]), groups[0].shape[:-2]
+        axes = table[0][0].dim() - 1
+        total = groups[0].real.new_zeros(*frames, self.n_fft, 2).flatten(-axes - 1, -2)
+        for group, (bins, _) in zip(groups, table, strict=True):
+            parts = torch.view_as_real(fft.fft(group, norm="forward").flatten(-axes - 1))
+            total = add_bins(total, self._end_to_end(bins, frames), parts)
+        bins, gains = [joined([group[i].flatten(-2) for group in table], -1) for i in (0, 1)]
+        spectra = torch.view_as_complex(total).view(*frames, self.n_fft)
+        spectra = spectra * _both_sides(self._on_bins(bins, gains)).reciprocal()
         return self._signal(fft.ifft(spectra, norm="forward").real, sub.length)
 
     def split(self, x: Tensor, edges: Tensor | None = None) -> Tensor:
@@ -355,7 +371,7 @@ class VaryingBank(FramedBank):
             torch.Size([3, 2000])
         """
         frames, half = self._frames(x), self.n_fft // 2 + 1
-        responses = _both_sides(self._responses(*self._table(edges, frames)))[..., :half]
+        responses = _both_sides(self._responses(self._table(edges, frames)))[..., :half]
         shares = responses / responses.sum(-2, keepdim=True)
         rows = fft.irfft(fft.rfft(frames)[..., None, :] * shares, self.n_fft)
         return self._signal(rows.transpose(-3, -2), x.shape[-1])
