@@ -213,6 +213,20 @@ def test_a_vectorised_jacobian():
     assert snr(bank(torch.eye(32, dtype=torch.float64)).pack().T, found) > 290
 
 
+@pytest.mark.parametrize(
+    ("scale", "arguments"),
+    [("erb", {"n_bands": 12}), ("bark", {"n_bands": 9}), ("cqt", {"f_min": 440, "n_bands": 24})],
+)
+def test_a_scale_gives_a_filterbanks_bands_on_the_grid(scale, arguments):
+    bank, theirs = [
+        getattr(c, scale)(8000, **arguments) for c in (tb.OrthogonalBank, tb.FilterBank)
+    ]
+    assert bank.inner == theirs.inner
+    assert (bank.edges - theirs.edges).abs().max() <= 2000 / bank.block
+    x = noise(2, 900)
+    assert snr(x, bank.inverse(bank(x))) > 280
+
+
 def test_a_long_signal_leaves_no_table_behind():
     bank = MAKERS["linear"]()
     bank(torch.zeros((1 << 21) + 1))

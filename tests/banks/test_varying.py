@@ -7,6 +7,7 @@ from scipy import signal
 from torch.autograd import gradcheck, gradgradcheck
 
 import torchbank as tb
+from benchmarks.simulated import DEVICE, simulated
 from tests.support import shaken, snr, tone
 
 EDGES = [600.0, 1000.0, 1500.0]
@@ -101,6 +102,32 @@ def test_items_have_their_own_partitions():
     assert snr(bank(x[1], edges[1]), bank(x, edges).map(lambda group: group[1])) > 280
     assert snr(bank(x, edges), torch.vmap(bank)(x, edges)) > 280
     assert bank.inverse(bank(x[:0], edges[:0]), edges[:0]).shape == (0, 500)
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (9,), (3, 1), (1, 9), (2, 1, 1), (2, 3, 9)])
+def test_edges_broadcast_against_items_and_frames(shape):
+    bank, x = make(), noise(2, 3, 500)
+    edges = torch.tensor(EDGES) + 50 * noise(*shape, 3)
+    sub, gains = bank(x, edges), [1, 0, 2, 0.5]
+    y, own = bank.inverse(sub.scale(gains), edges), edges.expand(2, 3, 9, 3)[1, 2]
+    assert snr(bank(x[1, 2], own), sub.map(lambda group: group[1, 2])) > 280
+    rows = [gain * directly(x[1, 2], own, k, "hann").real[128:628] for k, gain in enumerate(gains)]
+    # The stopband is 80 dB under the input, however weak the output is.
+    assert np.linalg.norm(sum(rows) - y[1, 2].numpy()) < 1e-4 * x[1, 2].norm()
+
+
+def test_moving_bands_need_nothing_that_mps_lacks():
+    def results(bank, x, edges):
+        edges, gains = edges.requires_grad_(), torch.tensor([1, 0, 2, 0.5]).to(x)
+        y = bank.inverse(bank(x, edges).scale(gains), edges) + bank.split(x, edges)[:, 1]
+        return [part.detach().cpu() for part in (y, *torch.autograd.grad(y.square().sum(), edges))]
+
+    bank, x = shaken(make(learnable=True)), torch.randn(2, 500)
+    edges = wandering(bank, 500, 2).float()
+    expected = results(bank, x.double(), edges.double())
+    with simulated(mps=True):
+        found = results(bank.to(DEVICE), x.to(DEVICE), edges.to(DEVICE))
+    assert min(map(snr, expected, found)) > 90
 
 
 def test_gradients_for_the_partition():

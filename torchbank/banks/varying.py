@@ -261,8 +261,8 @@ class VaryingBank(FramedBank):
             factors = 1 + bounded_ripples(self._value("shape", device)) @ arrays["cosines"]
             gain = gain * factors.index_select(0, arrays["band"]).T
         parts = filters.band_taps(torch, arrays["time"], low, high, window, window)
-        parts = [(part * gain).sum(-2).to(like.real.dtype) for part in parts]
-        taps = torch.view_as_real(torch.complex(*parts)).split(self._taps, -2)
+        real, imag = [(part * gain).sum(-2).to(like.real.dtype) for part in parts]
+        taps = torch.view_as_real(torch.complex(real, imag)).split(self._taps, -2)
         centers = ((lows + highs).detach() / 2)[..., None].split(self._layout.counts, -2)
         table = []
         for own, center, bands in zip(taps, centers, self.group_slices, strict=True):
