@@ -211,6 +211,7 @@ REALS = ("5e-324", "1e-9", "1e-6", "0", "-1", "1e12", "1e308", "-1e308", "nan", 
 COUNTS = ("-1", "0", "1", 2**30, 10**400)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("command", "values"),
     [
