@@ -34,7 +34,12 @@ STOCK = {
 }
 
 
-@pytest.mark.parametrize("name", STOCK)
+each_stock = pytest.mark.parametrize(
+    "name", [pytest.param("gammatone", marks=pytest.mark.sweep), "gabor"]
+)
+
+
+@each_stock
 @pytest.mark.parametrize("sound", ["noise", "speech"])
 def test_the_defaults_are_55_db_from_direct_convolution(name, sound):
     taps = STOCK[name]()().detach()
@@ -44,7 +49,7 @@ def test_the_defaults_are_55_db_from_direct_convolution(name, sound):
     assert sound == "speech" or band > 55
 
 
-@pytest.mark.parametrize("name", STOCK)
+@each_stock
 @pytest.mark.parametrize("length", [1, 333, pytest.param(40_000, marks=pytest.mark.sweep)])
 def test_every_bin_leaves_only_rounding(name, length):
     module = STOCK[name]().double()

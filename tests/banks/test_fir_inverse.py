@@ -7,7 +7,9 @@ import torch
 from torch.nn.functional import pad
 
 import torchbank as tb
-from tests.support import snr, speech
+from tests.contract.cases import Whole, gradients
+from tests.support import snr, speech, tone
+from torchbank._ops import solving
 
 RATE = 16_000
 STOCK = {
@@ -59,6 +61,30 @@ def test_changed_bands_give_the_least_squares_signal_cut_to_length():
     target = weighted(bank, wide.with_groups(groups))
     best = torch.linalg.lstsq(weighted(bank, wide).T, target.T).solution[room:-room, 0]
     assert snr(best, bank.inverse(sub)) > 250
+
+
+@pytest.mark.parametrize("hops", [None, pytest.param(3, marks=pytest.mark.sweep)])
+def test_blocks_give_the_signal_and_gradients_of_one_fft(hops, monkeypatch):
+    bank, x = small(hops=hops), torch.randn(70_000, dtype=torch.float64)
+    expected = gradients(Whole(bank), x)
+    monkeypatch.setattr(solving, "_MOST_RESPONSES", 0)
+    assert snr(expected, gradients(Whole(bank), x)) > 250
+
+
+@torch.no_grad()
+def test_a_dual_that_rings_past_a_block_still_gives_the_signal_back(monkeypatch):
+    monkeypatch.setattr(solving, "_MOST_RESPONSES", 0)
+    comb = torch.zeros(1, 101, dtype=torch.complex128)
+    comb[0, 0], comb[0, -1] = 1, 0.7
+    bank, x = tb.FIRBank(comb, 8000, hops=1), torch.randn(70_000, dtype=torch.float64)
+    assert snr(x, bank.inverse(bank(x), steps=5)) < 110 < snr(x, bank.inverse(bank(x)))
+
+
+@torch.no_grad()
+def test_a_tone_at_any_frequency_comes_back_in_the_steps_that_noise_took():
+    bank = tb.FIRBank(STOCK["gabor"]()(), RATE, alias_db=15)
+    x = tone(torch.linspace(0, 8000, 65), RATE, 2000, torch.float32) * torch.hann_window(2000)
+    assert min(map(snr, x, bank.inverse(bank(x)))) > 110
 
 
 @torch.no_grad()
@@ -118,6 +144,7 @@ def test_frame_bounds_are_the_extreme_eigenvalues(alias_db):
     assert 0.99 < lower / least < 1.001 and 0.999 < upper / most < 1.01
 
 
+@pytest.mark.sweep
 def test_frame_bounds_hold_at_long_hops():
     bank = tb.FIRBank(tb.filters.Gabor([400, 420, 440], 8000), 8000, alias_db=10).double()
     assert max(bank.hops) > 128

@@ -21,7 +21,7 @@ MODULES = {
 
 
 @pytest.mark.parametrize("name", MODULES)
-@pytest.mark.parametrize("length", [2000, 30_000])
+@pytest.mark.parametrize("length", [2000, pytest.param(30_000, marks=pytest.mark.sweep)])
 def test_gradients_are_those_of_conv1d(name, length):
     module = MODULES[name]()
     bank, x = tb.FIRBank(module, RATE), torch.randn(2, length, requires_grad=True)

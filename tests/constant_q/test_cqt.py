@@ -1,16 +1,17 @@
 """CQT's numbers against librosa, nnAudio and a direct sum, and the input that it refuses."""
 
 import math
+import pickle
 
 import librosa
 import numpy as np
 import pytest
 import torch
-from nnAudio.features import CQT1992v2
+from nnAudio.features import VQT, CQT1992v2, CQT2010v2
 from scipy import signal
 
 import torchbank as tb
-from tests.support import MUSIC, needs_data, recording, shaken, snr
+from tests.support import MUSIC, as_format_1, decibels, needs_data, recording, shaken, snr
 
 pytestmark = pytest.mark.filterwarnings("ignore:n_fft=.* is too large")
 THEIR_NAMES = {"f_min": "fmin", "n_bands": "n_bins"}
@@ -25,6 +26,10 @@ SETTINGS = {
     "blackman": (16_000, 128, {"f_min": 100.0, "n_bands": 60, "window": "blackman"}),
     "reflected": (16_000, 128, {"f_min": 100.0, "n_bands": 60, "pad_mode": "reflect"}),
 }
+QUICK = ["speech", "short windows", "reflected"]
+each_setting = pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[] if n in QUICK else pytest.mark.sweep) for n in SETTINGS]
+)
 
 
 def translated(options):
@@ -53,7 +58,7 @@ def music(rate, seconds=2):
     return torch.from_numpy(signal.resample_poly(x.numpy(), rate, own))
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@each_setting
 def test_frames_are_55_db_from_the_direct_sum(name):
     rate, hop, options = SETTINGS[name]
     x = torch.randn(30_011)
@@ -73,7 +78,7 @@ def test_every_bin_leaves_only_rounding(options):
 
 
 @needs_data
-@pytest.mark.parametrize("name", SETTINGS)
+@each_setting
 def test_complex_values_are_librosas(name):
     rate, hop, options = SETTINGS[name]
     x = music(rate)
@@ -90,6 +95,7 @@ def test_magnitudes_are_those_of_librosas_vqt(gamma):
     assert snr(torch.from_numpy(theirs), tb.CQT(22_050, gamma=gamma, power=1)(x)) > 30
 
 
+@pytest.mark.sweep
 def test_at_a_large_gamma_it_is_librosa_that_leaves_its_own_wavelets():
     x = torch.randn(30_000)
     true = direct_sum(x, 22_050, 512, gamma=40.0).abs()
@@ -98,7 +104,7 @@ def test_at_a_large_gamma_it_is_librosa_that_leaves_its_own_wavelets():
     assert snr(true, ours) > 55 and snr(theirs, ours) > snr(theirs, true) - 0.1
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@each_setting
 def test_complex_values_are_nnaudios(name):
     rate, hop, options = SETTINGS[name]
     options, x = {"f_min": 32.7, **options}, torch.randn(2, 20_000)
@@ -107,8 +113,61 @@ def test_complex_values_are_nnaudios(name):
     assert snr(theirs, tb.CQT(rate, hop, convention="nnaudio", **options)(x)) > 50
 
 
+GAUSSIAN = {"f_min": 200.0, "n_bands": 24, "window": ("gaussian", 60)}
+
+
+def test_a_gaussian_window_has_each_peers_meaning():
+    x = torch.randn(1, 5000)
+    theirs = CQT1992v2(8000, 64, verbose=False, **translated(GAUSSIAN))(x)
+    assert snr(theirs, tb.CQT(8000, 64, convention="nnaudio", power=1, **GAUSSIAN)(x)) > 55
+    assert snr(direct_sum(x[0], 8000, 64, **GAUSSIAN), tb.CQT(8000, 64, **GAUSSIAN)(x[0])) > 55
+
+
+def test_a_gaussian_window_of_format_1_keeps_its_deviation_in_samples():
+    cqt, x = tb.CQT(8000, 64, convention="nnaudio", **GAUSSIAN), torch.randn(2000)
+    true = tb.CQT(8000, 64, convention="nnaudio", **GAUSSIAN | {"window": ("gauss", 60)})(x)
+    assert snr(true, cqt(x)) < 10
+    unpickled = tb.CQT.__new__(tb.CQT)
+    unpickled.__setstate__(cqt.__getstate__() | {"_format": 1})
+    cqt.load_state_dict(as_format_1(cqt.state_dict()))
+    for stored in (cqt, unpickled, pickle.loads(pickle.dumps(cqt))):
+        assert torch.equal(true, stored(x))
+
+
+@pytest.mark.parametrize(
+    ("peer", "rate", "n_bands", "louder_db", "options"),
+    [
+        (CQT2010v2, 22_050, 60, 6, {}),
+        pytest.param(CQT2010v2, 44_100, 84, 3, {}, marks=pytest.mark.sweep),
+        pytest.param(CQT2010v2, 22_050, 84, 0, {}, marks=pytest.mark.sweep),
+        pytest.param(VQT, 22_050, 84, 0, {"gamma": 5}, marks=pytest.mark.sweep),
+    ],
+)
+def test_nnaudio2010_has_the_level_of_the_multirate_transforms(
+    peer, rate, n_bands, louder_db, options
+):
+    x = torch.randn(1, 40_000)
+    theirs = peer(rate, n_bins=n_bands, verbose=False, **options)(x)[..., 14:-14]
+    ours, plain = (
+        tb.CQT(rate, f_min=32.7, n_bands=n_bands, convention=name, power=1, **options)(x)
+        for name in ("nnaudio2010", "nnaudio")
+    )
+    assert snr(theirs, ours[..., 14:-14]) > 35
+    assert decibels(ours.norm() / plain.norm()) == pytest.approx(louder_db, abs=0.03)
+
+
+@pytest.mark.sweep
+def test_nnaudios_vqt_drops_an_octave_for_each_early_halving():
+    x, layer = torch.randn(1, 80_000), VQT(44_100, gamma=4, verbose=False)
+    assert layer.downsample_factor == 2
+    ours = tb.CQT(44_100, f_min=32.7 / 2, gamma=4 / 2, convention="nnaudio", power=1)(x)
+    assert snr(layer(x)[..., 28:-28], ours[..., 28:-28]) > 35
+
+
 @pytest.mark.parametrize("pad_mode", ["constant", "reflect"])
-@pytest.mark.parametrize("length", [1, 2, 99, 100, 101, 1025, 3000, 140_000])
+@pytest.mark.parametrize(
+    "length", [1, 2, 99, 100, 101, 1025, 3000, pytest.param(140_000, marks=pytest.mark.sweep)]
+)
 def test_every_length_gives_the_direct_sums_frames(length, pad_mode):
     options = {"f_min": 20.0, "n_bands": 36, "pad_mode": pad_mode}
     x = torch.randn(length) + (length < 3)
@@ -120,6 +179,7 @@ def test_every_length_gives_the_direct_sums_frames(length, pad_mode):
         assert snr(true, ours) > 55
 
 
+@pytest.mark.sweep
 def test_a_short_crop_takes_a_short_fft():
     cqt = tb.CQT(48_000, 512, f_min=32.7, n_bands=432, bins_per_octave=48)
     cqt(x := torch.randn(8192))

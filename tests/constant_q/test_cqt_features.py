@@ -5,6 +5,7 @@ import math
 import librosa
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 import torchbank as tb
 from tests.support import snr
@@ -82,6 +83,8 @@ def test_streamed_frames_are_the_offline_ones_at_the_stated_latency(name, sizes)
         seen += chunk.shape[-1]
         due = len(range(0, seen - stream.latency, cqt.hop_length))
         assert sum(piece.shape[-1] for piece in pieces) == due
+        held = max(leaf.shape[-1] for leaf in tree_leaves(state) if torch.is_tensor(leaf))
+        assert held <= 2 * stream.latency + 3 * cqt.hop_length
     assert snr(cqt(x), torch.cat([*pieces, stream.flush(state)], -1)) > 100
 
 

@@ -1,5 +1,7 @@
 """The two ways back from a CQT: its bank, and its frames."""
 
+import copy
+import functools
 import re
 
 import librosa
@@ -7,7 +9,10 @@ import pytest
 import torch
 
 import torchbank as tb
+from tests.contract.cases import gradients
+from tests.contract.test_training import replaced, replica
 from tests.support import MUSIC, needs_data, recording, shaken, snr
+from torchbank.features import cqt_inverse
 
 SMALL = {"f_min": 200.0, "n_bands": 36}
 
@@ -64,6 +69,7 @@ def test_the_hop_that_a_refusal_names_inverts(options):
 
 
 @needs_data
+@pytest.mark.sweep
 def test_music_comes_back_inside_the_range_and_nothing_outside():
     x, rate = recording(MUSIC, 1.5)
     cqt = tb.CQT(rate, 64)
@@ -74,6 +80,7 @@ def test_music_comes_back_inside_the_range_and_nothing_outside():
 
 
 @needs_data
+@pytest.mark.sweep
 def test_at_the_default_hop_least_squares_beats_librosa():
     x, rate = recording(MUSIC, 2)
     x, cqt = x[::2].contiguous(), tb.CQT(rate / 2)
@@ -83,6 +90,7 @@ def test_at_the_default_hop_least_squares_beats_librosa():
     assert snr(cqt(x), cqt(ours)) > 25
 
 
+@pytest.mark.sweep
 def test_gradients_are_those_of_finite_differences():
     cqt = tb.CQT(8000, 4, f_min=1000.0, n_bands=12, learnable=True).double()
     frames = torch.randn(12, 76, dtype=torch.complex128, requires_grad=True)
@@ -96,6 +104,88 @@ def test_gradients_are_those_of_finite_differences():
                 ends.append(cqt.inverse(frames, 300) @ probe)
             value += step
         assert snr((ends[0] - ends[1]) / 2, (grad.conj() * step).real.sum()) > 40
+
+
+class Masked(torch.nn.Module):
+    """Changed frames of a small transform, and the way back from them."""
+
+    def __init__(self, **options):
+        super().__init__()
+        self.cqt = tb.CQT(8000, 2, f_min=1000, n_bands=4, bins_per_octave=3, **options).double()
+
+    def forward(self, x):
+        frames = self.cqt(x)
+        return self.cqt.inverse(frames * frames.abs(), x.shape[-1])
+
+
+@pytest.mark.parametrize("pad_mode", ["constant", pytest.param("reflect", marks=pytest.mark.sweep)])
+def test_the_inverse_runs_under_torch_func(pad_mode):
+    model, x = Masked(learnable=True, pad_mode=pad_mode), torch.randn(2, 40, dtype=torch.float64)
+    y, grads = gradients(model, x)
+    assert snr(y, torch.func.vmap(model)(x)) > 140
+
+    def energy(x, values):
+        return torch.func.functional_call(model, values, x).square().sum()
+
+    values = {name: value.detach() for name, value in model.named_parameters()}
+    by_x, by_name = torch.func.grad(energy, (0, 1))(x, values)
+    assert snr(grads, (by_x, *by_name.values())) > 140
+    moves = {name: torch.randn_like(value) for name, value in values.items()}
+    slope = torch.func.jvp(lambda values: energy(x, values), (values,), (moves,))[1]
+    assert snr(sum(by_name[name] @ moves[name] for name in moves), slope) > 120
+
+
+@pytest.mark.sweep
+def test_second_derivatives_and_a_batch_of_parameters():
+    model, x = Masked(learnable=True), torch.randn(40, dtype=torch.float64, requires_grad=True)
+    shifts = 0.02 * torch.randn(2, 4, dtype=torch.float64)
+
+    def run(x, shift):
+        return torch.func.functional_call(model, {"cqt.filters.shift": shift}, x)
+
+    each = torch.stack([run(x, shift) for shift in shifts])
+    assert snr(each, torch.func.vmap(run, (None, 0))(x, shifts)) > 140
+    assert torch.autograd.gradgradcheck(run, (x, shifts[0].requires_grad_()), fast_mode=True)
+
+
+@pytest.mark.parametrize("how", ["replicate", "prune", "parametrize"])
+def test_the_inverse_and_the_bank_train_on_replaced_parameters(how):
+    trained, x = shaken(Masked(learnable=True), 0.02), torch.randn(40, dtype=torch.float64)
+    model = Masked(learnable=True)
+    if how == "replicate":
+        values = [value.clone() for value in trained.parameters()]
+        other = replica(model, values)
+    else:
+        other = replaced(copy.deepcopy(trained), how)
+        values = list(other.parameters())
+    for run in (lambda m, x: m(x), lambda m, x: m.cqt.bank(x).pack()):
+        y, (_, *expected) = gradients(functools.partial(run, trained), x, trained.parameters())
+        found, (_, *grads) = gradients(functools.partial(run, other), x, values)
+        factor = 2 if how == "parametrize" else 1
+        assert snr((y, [factor * grad for grad in expected]), (found, grads)) > 120
+    assert model.cqt.bank.filters is model.cqt.filters and model.cqt.bank is model.cqt.bank
+
+
+def test_a_frozen_transform_has_the_same_inverse_and_bank():
+    model, x = shaken(Masked(learnable=True), 0.02), torch.randn(40, dtype=torch.float64)
+    expected = model(x), model.cqt.bank(x), model.cqt.centers, model.cqt.q
+    cqt = model.cqt = model.cqt.frozen()
+    assert not list(cqt.bank.parameters())
+    assert snr(expected, (model(x), cqt.bank(x), cqt.centers, cqt.q)) > 140
+
+
+def test_an_iteration_that_does_not_converge_says_so(monkeypatch):
+    monkeypatch.setattr(cqt_inverse, "_MOST_STEPS", 16)
+    cqt, x = tb.CQT(8000, 256, **SMALL), torch.randn(2000)
+    with pytest.raises(ValueError, match="has not converged after 16 iterations"):
+        cqt.inverse(cqt(x), 2000, strict=False)
+
+
+def test_silence_and_nan_stay_in_their_rows():
+    model, x = Masked(), torch.randn(3, 40, dtype=torch.float64)
+    x[0], x[1, 5] = 0, torch.nan
+    y = model(x)
+    assert not y[0].any() and y[1].isnan().all() and snr(model(x[2]), y[2]) > 140
 
 
 def test_what_cannot_be_inverted_is_named():

@@ -20,11 +20,11 @@ MOST_LAUNCHES = {
     "BandSpectrogram": (30, 75),
     "from_stft": (51, 97),
     "FIRBank": (22, 68),
-    "FIRBank, round trip": (755, 1521),
+    "FIRBank, round trip": (150, 300),
     "learned FIRBank": (67, 192),
-    "learned FIRBank, round trip": (1030, 2268),
+    "learned FIRBank, round trip": (250, 600),
     "CQT": (7, 19),
-    "learned CQT": (140, 324),
+    "learned CQT": (50, 130),
 }
 # The longest tensor in float64: the list of edges.
 LONGEST_FLOAT64 = {"learned edges too, round trip": 81}
@@ -102,6 +102,15 @@ def test_launches_and_nothing_else(name):
         assert 0 < bill.launches <= most
         assert (bill.waits, bill.copies) == (0, 0)
         assert bill.longest_float64 <= LONGEST_FLOAT64.get(name, 0)
+
+
+@pytest.mark.sweep
+def test_launches_of_a_cqt_round_trip():
+    """Its inverse reads values to know when to stop, so it is counted on a signal."""
+    model, x = OURS["CQT, round trip"](), torch.randn(1, 2 * RATE)
+    with simulated() as gpu:
+        bill = gpu.cost(forward(model.to(DEVICE), x.to(DEVICE)))
+    assert bill.launches <= 3000 and bill.waits <= 12 and not bill.float64
 
 
 @each_name(FIXED)

@@ -24,7 +24,15 @@ class CQT(ConstantQ):
 
     Bin `k` is centred on `f = f_min * 2 ** (k / bins_per_octave)`, and frame `m` on sample
     `m * hop_length`. Its window is `Q * sample_rate / (f + gamma / alpha)` samples long, where
-    `alpha` is the relative distance between bins and `Q = filter_scale / alpha`.
+    `alpha` is the relative distance between bins and `Q = filter_scale / alpha`. The window
+    is periodic, and its sum is the square root of that length.
+
+    With `r = 2 ** (1 / bins_per_octave)`, librosa's `alpha` is `(r*r - 1) / (r*r + 1)` and its
+    lengths are fractional. nnAudio's is `r - 1`, and its lengths are rounded up.
+
+    With zeros at the ends, a CPU uses only the taps that can meet the signal. So the cost of a crop
+    follows the crop, also when the lowest filter is longer. In ONNX, complex frames have a last
+    axis of their real and imaginary parts.
 
     Args:
         sample_rate: In Hz.
@@ -35,7 +43,7 @@ class CQT(ConstantQ):
         gamma: Hz added to each bandwidth, which shortens the low filters. `None` gives the default
             of `librosa.vqt`.
         convention: `"librosa"`; `"nnaudio"` for its `CQT1992v2`; or `"nnaudio2010"`, the same at
-            the level of its `CQT2010v2` and `VQT`.
+            the level of its `CQT2010v2`, which gains 3 dB for each early halving of the rate.
         accuracy_db: FFT bins are left out while the frames of white noise stay this close to the
             direct sum, from 20 to 200. `None` keeps them all.
         filter_scale: A factor on the windows' lengths.
@@ -106,6 +114,10 @@ class CQT(ConstantQ):
         Outside that range the result fades to nothing. The default hop is far too long for the
         high bins, whose windows then skip most samples; `bank` inverts whatever the hop.
 
+        Each iteration of conjugate gradients costs two transforms. Most signals take 70 to 200.
+        Near its ends a signal has content outside the range, and comes back less exactly. The
+        call runs outside compiled graphs.
+
         Args:
             frames: Complex, `(..., n_bands, 1 + length // hop_length)`.
             length: The samples of the signal.
@@ -113,11 +125,11 @@ class CQT(ConstantQ):
                 Otherwise the result is the least-squares signal of least energy.
 
         Returns:
-            `(..., length)`; differentiable.
+            `(..., length)`; differentiable twice, and under `torch.func`.
 
         Raises:
             ValueError: If `strict` and the hop is too long. It names the largest hop that works.
-                Also if the iteration does not converge.
+                Also if 2,000 iterations do not converge.
         """
         length = whole("length", length)
         if not isinstance(frames, Tensor) or not frames.is_complex():
