@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchbank as tb
+from tests.realtime.stored import Layers
 from tests.realtime.support import Model, beginning, chunks_of, model_step, small_bank, streamed
 from tests.support import direct_bands, shaken, snr, speech
 
@@ -115,6 +116,15 @@ def test_a_hosts_chunk_needs_no_max_hop(make, chunk, agreement_db):
     assert step.latency <= tb.StreamingStep(bank, 512).latency
     assert snr(step.offline(x)[:, : y.shape[-1]], y) > agreement_db
     assert snr(bank.inverse(bank(x).scale(gains))[:, : y.shape[-1]], y) > agreement_db - 15
+
+
+def test_layers_for_other_hops_than_a_steps_name_its_bank():
+    bank, x = small_bank(), torch.randn(1, 1350)
+    with pytest.raises(ValueError, match=r"StreamingStep\(bank, chunk\)\.bank"):
+        tb.StreamingStep(bank, 45, Layers(bank)).initial_state(1)
+    step = tb.StreamingStep(bank, 45, Layers(tb.StreamingStep(bank, 45).bank))
+    y = streamed(step, x)[:, step.latency :]
+    assert snr(step.offline(x)[:, : y.shape[-1]], y) > 90
 
 
 def test_bands_are_the_direct_convolution():

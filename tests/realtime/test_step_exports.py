@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -67,31 +68,64 @@ def test_compile(backend):
     assert snr(chunks_of(step, x)[0], found) > 110
 
 
-def in_onnxruntime(step, x):
-    """Each call's outputs before the state."""
-    state = step.initial_state(len(x))
-    example = torch.zeros(len(x), step.chunk), state
-    program = torch.onnx.export(step.eval(), example, dynamo=True, verbose=False)
-    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
-    names, results = [given.name for given in session.get_inputs()], []
-    state = [tensor.numpy() for tensor in state]
-    for chunk in x.split(step.chunk, -1):
-        outputs = session.run(None, dict(zip(names, [chunk.numpy(), *state], strict=True)))
-        results.append(outputs[: -len(state)])
-        state = outputs[-len(state) :]
-    return results
+@pytest.fixture
+def in_onnxruntime(tmp_path):
+    def run(step, x):
+        """Each call's outputs before the state, from nothing but the file."""
+        step.export(path := tmp_path / "step.onnx", len(x), overwrite=True)
+        session = onnxruntime.InferenceSession(path)
+        names, results = [given.name for given in session.get_inputs()], []
+        state = [np.zeros(given.shape, np.float32) for given in session.get_inputs()[1:]]
+        assert [made.name for made in session.get_outputs()[-len(state) :]] == [
+            f"state_{s}_out" for s in range(len(state))
+        ]
+        for chunk in x.split(step.chunk, -1):
+            chunk = torch.view_as_real(chunk) if chunk.is_complex() else chunk
+            outputs = session.run(None, dict(zip(names, [chunk.numpy(), *state], strict=True)))
+            results.append(outputs[: -len(state)])
+            state = outputs[-len(state) :]
+        return results
+
+    return run
+
+
+def test_an_exported_file_explains_itself(tmp_path):
+    class Passing(torch.nn.Dropout):
+        def initial_state(self, batch):
+            return torch.zeros(batch, 2)
+
+        def forward(self, sub, state):
+            return sub.scale(super().forward(torch.ones(3))), state
+
+    step, path = tb.StreamingStep(small_bank(), 80, Passing()), tmp_path / "step.onnx"
+    step.export(path)
+    assert step.process.training
+    assert list(tmp_path.iterdir()) == [path]
+    session = onnxruntime.InferenceSession(path)
+    inputs, outputs = session.get_inputs(), session.get_outputs()
+    assert [given.name for given in inputs] == [
+        "audio",
+        *[f"state_{s}" for s in range(len(inputs) - 1)],
+    ]
+    assert [(f"{i.name}_out", i.shape) for i in inputs] == [(o.name, o.shape) for o in outputs]
+    assert all(np.prod(given.shape) > 0 for given in inputs)
+    described = {"sample_rate": "8000", "chunk": "80", "latency": str(step.latency)}
+    assert session.get_modelmeta().custom_metadata_map == described
+    assert "Dropout" not in {node.op_type for node in onnx.load(path).graph.node}
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        step.export(path)
 
 
 @torch.no_grad()
 @pytest.mark.sweep
-def test_onnx_with_a_model_inside():
+def test_onnx_with_a_model_inside(in_onnxruntime):
     step, x = model_step(), torch.randn(2, 1920)
     y = np.concatenate([y for (y,) in in_onnxruntime(step, x)], -1)
     assert snr(streamed(step, x), torch.from_numpy(y)) > 90
 
 
 @pytest.mark.sweep
-def test_onnx_gives_bands_and_frames_as_pairs():
+def test_onnx_gives_bands_and_frames_as_pairs(in_onnxruntime):
     cqt, x = tb.CQT(8000, 128, f_min=440, n_bands=24), torch.randn(1, 2560)
     for step in tb.StreamingStep(cqt, 256), tb.StreamingStep(cqt.bank, 256):
         found, expected = in_onnxruntime(step, x)[-1], chunks_of(step, x)[0][-1]
@@ -100,7 +134,7 @@ def test_onnx_gives_bands_and_frames_as_pairs():
 
 
 @pytest.mark.sweep
-def test_onnx_with_complex_masks_and_leading_dimensions():
+def test_onnx_with_complex_masks_and_leading_dimensions(in_onnxruntime):
     def process(sub, state):
         power = sub.power(8, causal=True)
         sources = tb.Subbands.stack(
@@ -111,3 +145,28 @@ def test_onnx_with_complex_masks_and_leading_dimensions():
     step, x = tb.StreamingStep(tb.FilterBank([0, 4000], 8000), 16, process), torch.randn(1, 160)
     y = np.concatenate([y for (y,) in in_onnxruntime(step, x)], -1)
     assert snr(streamed(step, x), torch.from_numpy(y)) > 90
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: tb.MelSpectrogram(hop_length=160, n_mels=20),
+        lambda: tb.Fbank(snip_edges=False),
+        lambda: tb.BandSpectrogram.from_stft(
+            np.eye(33)[:, 3:9], np.hanning(64), 16, 8000, compression="pcen"
+        ),
+    ],
+)
+def test_onnx_gives_a_front_ends_frames(in_onnxruntime, make):
+    step, x = tb.StreamingStep(make(), 160), torch.randn(1, 1600)
+    found = [torch.from_numpy(y) for (y,) in in_onnxruntime(step, x)]
+    assert snr(chunks_of(step, x)[0], found) > 90
+
+
+@pytest.mark.sweep
+def test_onnx_takes_a_complex_signal_as_pairs(in_onnxruntime):
+    step = tb.StreamingStep(tb.FilterBank([-900, 0, 1000], 8000, onesided=False), 64)
+    x = torch.randn(1, 1280, dtype=torch.complex64)
+    y = np.concatenate([y for (y,) in in_onnxruntime(step, x)], -2)
+    assert snr(torch.view_as_real(streamed(step, x)), torch.from_numpy(y)) > 90
