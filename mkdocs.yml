@@ -14,8 +14,7 @@ nav:
       - networks.md
       - torchaudio.md
       - data-loaders.md
-      - streaming.md
-      - deployment.md
+      - real-time.md
       - gpu.md
   - Examples:
       - denoising.md
