@@ -1,6 +1,7 @@
 """Everything about a set of subbands but their values and their length."""
 
 import dataclasses
+import itertools
 import math
 from fractions import Fraction
 from typing import Any
@@ -17,15 +18,15 @@ class Layout:
         counts: The number of bands in each group.
         hops: Each group's hop, as a numerator and a denominator.
         sample_rate: In Hz; 1 for a bank that has none, whose times are then in samples.
-        start: The sample at which the first step's interval begins.
-        phase: Where in its interval a step falls, as a fraction of the hop.
+        start: The sample at which the first interval of each band begins.
+        phase: Where in its interval a band's sample falls, as a fraction of the hop.
         periodic: Whether the bands repeat past their ends rather than being zero there.
-        framed: Whether the last leading dimension counts frames, each with its own steps.
+        framed: Whether the last leading dimension counts frames, each with its own samples.
         cropped: Whether the margins have been dropped, or separate clips joined.
-        separable: Whether each step depends on its own hop of the signal alone.
+        separable: Whether each sample depends on its own hop of the signal alone.
         head: Whether the bands hold the signal's beginning; a stream's later pieces do not.
         tail: Whether they hold its end.
-        stride: How many of the bank's steps one step stands for; `hops` include it.
+        stride: How many of the bank's samples one sample stands for; `hops` include it.
         causal: Whether the bands belong to a `StreamingStep`, so that nothing may look ahead.
             Without `head` and `tail` they are one of its chunks, and `start` counts from that.
     """
@@ -65,17 +66,15 @@ class Layout:
     def band_hops(self) -> tuple[Any, ...]:
         """One hop a band: integers if all are whole, otherwise fractions."""
         whole = all(steps == 1 for _, steps in self.hops)
-        hops: list[Any] = []
-        for (samples, steps), count in zip(self.hops, self.counts, strict=True):
-            hops += [samples if whole else Fraction(samples, steps)] * count
-        return tuple(hops)
+        hops = [samples if whole else Fraction(samples, steps) for samples, steps in self.hops]
+        return tuple([hop for hop, n in zip(hops, self.counts, strict=True) for _ in range(n)])
 
     def clock(self, group: int) -> Clock:
         samples, steps = self.hops[group]
         return Clock(self.start + self.phase * samples / steps, samples, steps)
 
     def strided(self, stride: int) -> "Layout":
-        """The layout of every `stride`th step, from the first on."""
+        """The layout of every `stride`th sample, from the first on."""
         if stride == 1:
             return self
         hops, phase = strided_hops(self.hops, stride), self.phase / stride
@@ -95,13 +94,6 @@ def strided_hops(hops: tuple[tuple[int, int], ...], stride: int) -> tuple[tuple[
 
 def runs(hops: Any) -> tuple[tuple[int, ...], tuple[tuple[int, int], ...]]:
     """Group one hop a band (ints or fractions) into the `counts` and `hops` of a layout."""
-    counts: list[int] = []
-    ratios: list[tuple[int, int]] = []
-    for hop in hops:
-        ratio = Fraction(hop).as_integer_ratio()
-        if ratios and ratios[-1] == ratio:
-            counts[-1] += 1
-        else:
-            counts.append(1)
-            ratios.append((int(ratio[0]), int(ratio[1])))
-    return tuple(counts), tuple(ratios)
+    found = [(Fraction(hop), len(list(run))) for hop, run in itertools.groupby(hops)]
+    ratios = tuple((int(hop.numerator), int(hop.denominator)) for hop, _ in found)
+    return tuple(count for _, count in found), ratios

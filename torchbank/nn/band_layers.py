@@ -73,7 +73,8 @@ class BandLayer(DesignedModule):
             raise ValueError(
                 f"{name} is {sub!r}, whose bands or hops are not those of this "
                 f"{type(self).__name__} of {self.n_bands} bands; use the bank it was built for"
-                + ", which in a step is StreamingStep(bank, chunk).bank" * layout.causal
+                + ", which in a step is StreamingStep(bank, chunk).bank"
+                * layout.causal
             )
 
     def _numbers(self, sub: Subbands, channels: int | None) -> list[Tensor]:

@@ -119,10 +119,8 @@ class _Stream(Layer):
         state = state._replace(end=end, length=state.length + length)
         stop = max(self._ready(state), state.done)
         first = min(max(self._needed(state, stop), state.first), end)
-        each = zip(state.held, new, hops, strict=True)
-        joined, held = zip(
-            *[buffered(a, b, (end - first) // hop) for a, b, hop in each], strict=True
-        )
+        counts = [(end - first) // hop for hop in hops]
+        joined, held = zip(*map(buffered, state.held, new, counts), strict=True)
         result, carried = self._between(state._replace(held=joined), stop)
         return result, state._replace(held=held, first=first, done=stop, carried=carried)
 
@@ -146,7 +144,13 @@ def _bands(bank: FilteringBank, state: _State, start: int, stop: int, inner: boo
     return [y.narrow(-1, margin // hop, (stop - start) // hop).clone() for y, hop in pairs]
 
 
-class StreamingAnalysis(_Stream):
+class _BankStream(_Stream):
+    def __init__(self, bank: FilteringBank) -> None:
+        super().__init__()
+        self.bank: FilteringBank = streamable(require_filters(bank))
+
+
+class StreamingAnalysis(_BankStream):
     """`bank(x)` for a signal that arrives in chunks of any size.
 
     `Subbands.cat` of all the pieces, with that of `flush`, is the offline result. A piece covers a
@@ -164,10 +168,6 @@ class StreamingAnalysis(_Stream):
         >>> torch.allclose(sub.pack(), bank(x).pack(), atol=1e-4)
         True
     """
-
-    def __init__(self, bank: FilteringBank) -> None:
-        super().__init__()
-        self.bank: FilteringBank = streamable(require_filters(bank))
 
     @property
     def latency(self) -> int:
@@ -201,7 +201,7 @@ class StreamingAnalysis(_Stream):
         return (empty.split(list(layout.counts), -2), layout), None
 
 
-class StreamingSynthesis(_Stream):
+class StreamingSynthesis(_BankStream):
     """`bank.inverse(sub)` for the pieces of a `StreamingAnalysis`, changed or not.
 
     The results, joined with that of `flush`, are the offline signal: of the same length, and not
@@ -221,10 +221,6 @@ class StreamingSynthesis(_Stream):
     """
 
     _axes = 2
-
-    def __init__(self, bank: FilteringBank) -> None:
-        super().__init__()
-        self.bank: FilteringBank = streamable(require_filters(bank))
 
     @property
     def latency(self) -> int:
@@ -266,9 +262,8 @@ class StreamingSynthesis(_Stream):
     def _between(self, state: _State, stop: int) -> tuple[Tensor, int]:
         bank, like, reach = self.bank, state.held[0], state.carried
         if stop == state.done:
-            return (like.real if bank._geometry.real else like).new_empty(
-                *like.shape[:-2], 0
-            ), reach
+            like = like.real if bank._geometry.real else like
+            return like.new_empty(*like.shape[:-2], 0), reach
         start = min(self._needed(state, state.done), state.first)
         size = _period(bank, max(state.end, stop + reach) - start)
         dual = bank._filters(like.device).on(bank._dual_geometry._replace(periodic=True), dual=True)
@@ -332,9 +327,8 @@ class StreamingSpectrogram(_Stream):
     def forward(self, chunk: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         """The frames that `chunk`, `(..., time)`, completes, and the next state."""
         if self.spectrogram._cut is None:
-            return self._take(
-                signal_for(self.spectrogram.bank, chunk, allow_no_samples=True), state
-            )
+            chunk = signal_for(self.spectrogram.bank, chunk, allow_no_samples=True)
+            return self._take(chunk, state)
         return self._take(as_signal(chunk, name="chunk", allow_no_samples=True), state)
 
     def flush(self, state: Any) -> Tensor:
@@ -354,16 +348,11 @@ class StreamingSpectrogram(_Stream):
         return stop * layer.hop_length - self._half_window - geometry.max_hop - geometry.margin
 
     def _between(self, state: _State, stop: int) -> tuple[Tensor, Tensor | None]:
-        layer, cut, (x,), count = (
-            self.spectrogram,
-            self.spectrogram._cut,
-            state.held,
-            stop - state.done,
-        )
+        layer, (x,), count = self.spectrogram, state.held, stop - state.done
         if count <= 0:
             empty = x.real.new_empty(*x.shape[:-1], layer.n_bands, 0)
             return empty.movedim(-1, layer._time_axis), state.carried
-        if cut is not None:
+        if (cut := layer._cut) is not None:
             start = state.done * cut.hop - cut.lead - state.first
             values = layer._reader(x)(cut.read(x, start, start + (count - 1) * cut.hop + cut.size))
             return compressed(layer, values, state.carried)

@@ -1,8 +1,7 @@
 """A step as an ONNX file that a host can run with no other knowledge."""
 
-import os
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,41 +35,22 @@ class _Flat(nn.Module):
         return *results, *[state[s].clone() for s in self.held], *[b.clamp(min=1) for b in begun]
 
 
-def write_onnx(
-    step: Any,
-    path: str | os.PathLike[str],
-    initial: Sequence[Tensor],
-    metadata: Mapping[str, float],
-    overwrite: bool,
-) -> None:
-    """What `StreamingStep.export` does, given the step's initial state."""
-    path = Path(path)
-    if not flag("overwrite", overwrite) and path.exists():
-        raise FileExistsError(
-            f"path = {str(path)!r} exists; name a new file, or pass overwrite=True"
-        )
-    flat, x = _Flat(step, initial), initial[-1].new_zeros(*initial[-1].shape[:-2], step.chunk)
+def write_onnx(step: Any, path: Any, batch: Sequence[int], rate: float, overwrite: bool) -> None:
+    """What `StreamingStep.export` does, with a copy of the step."""
+    if not flag("overwrite", overwrite) and Path(path).exists():
+        raise FileExistsError(f"path = '{path}' exists; name a new file, or pass overwrite=True")
+    initial = step.eval().initial_state(*batch)
+    flat, x = _Flat(step, initial).eval(), initial[-1].new_zeros(*batch, step.chunk)
     state = [torch.zeros_like(initial[s]) for s in flat.held] + [x.new_zeros(1)] * bool(flat.given)
-    example, names = (
-        (x if step._real else as_complex(x), *state),
-        [f"state_{s}" for s in range(len(state))],
-    )
-    modes = {module: module.training for module in step.modules()}
-    try:
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder, torch.no_grad():
-            count = len(flat.eval()(*example)) - len(state)
-            results = ["audio_out"] if step.synthesis else [f"output_{k}" for k in range(count)]
-            program: Any = torch.onnx.export(
-                flat,
-                example,
-                input_names=["audio", *names],
-                output_names=[*results, *[f"{name}_out" for name in names]],
-                dynamo=True,
-                verbose=False,
-            )
-            program.model.metadata_props.update({k: f"{v:.15g}" for k, v in metadata.items()})
-            program.save(draft := Path(folder, "step.onnx"), external_data=False)
-            draft.replace(path)
-    finally:
-        for module, training in modes.items():
-            module.training = training
+    example = x if step._real else as_complex(x), *state
+    with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder, torch.no_grad():
+        results = [f"output_{k}" for k in range(len(flat(*example)) - len(state))]
+        inputs = ["audio", *[f"state_{s}" for s in range(len(state))]]
+        outputs = (["audio_out"] if step.synthesis else results) + [f"{n}_out" for n in inputs[1:]]
+        program: Any = torch.onnx.export(
+            flat, example, input_names=inputs, output_names=outputs, dynamo=True, verbose=False
+        )
+        sizes = {"sample_rate": rate, "chunk": step.chunk, "latency": step.latency}
+        program.model.metadata_props.update({name: f"{n:.15g}" for name, n in sizes.items()})
+        program.save(draft := Path(folder, "step.onnx"), external_data=False)
+        draft.replace(path)

@@ -244,9 +244,8 @@ class StreamingStep(DesignedModule):
             return self._framed(x, tape)
         groups = analyse_chunk(x if self._real else as_complex(x), self._side(0, x), tape)
         if isinstance(self.bank, ConstantQ):
-            return self.bank._finished(
-                torch.view_as_complex(torch.cat([as_parts(y) for y in groups], -3))
-            )
+            parts = torch.cat([as_parts(y) for y in groups], -3)
+            return self.bank._finished(torch.view_as_complex(parts))
         return Subbands._make(groups, x.shape[-1], self._chunk_layout)
 
     def _framed(self, x: Tensor, tape: Tape) -> Tensor:
@@ -277,7 +276,8 @@ class StreamingStep(DesignedModule):
         _follow_bank(self)
         bank, late = self.bank, self._latency
         if isinstance(bank, FrontEnd):
-            frames = bank._compressed(bank._framed(x, None)).movedim(bank._time_axis, -1)
+            frames = bank._compressed(bank._reader(x)(bank._cut.padded(x)))
+            frames = frames.movedim(bank._time_axis, -1)[..., : bank._cut.count(x.shape[-1])]
             return pad(frames, (late // self._hop, 0)).movedim(-1, bank._time_axis)
         if isinstance(bank, ConstantQ):
             return bank(pad(x, (late, 0)))
@@ -431,9 +431,9 @@ class StreamingStep(DesignedModule):
             overwrite: Whether to replace a file that exists.
         """
         bank = self.bank.bank if isinstance(self.bank, FrontEnd) else self.bank
+        # A front end's filters know the rate without the design of their bank.
         rate = (bank if bank is self.bank else bank.filters or bank).sample_rate
-        metadata = {"sample_rate": rate, "chunk": self.chunk, "latency": self.latency}
-        write_onnx(self, path, self.initial_state(*batch or [1]), metadata, overwrite)
+        write_onnx(self.frozen(), path, batch or [1], rate, overwrite)
 
     def extra_repr(self) -> str:
         return f"chunk={self.chunk}, latency={self.latency}, synthesis={self.synthesis}"
@@ -461,14 +461,11 @@ def _flat(state: Any, source: str) -> State:
 
 
 def _row_mask(rows: Any, count: int) -> Tensor:
-    chosen, way = torch.zeros(count, dtype=torch.bool), "pass indices or a boolean mask"
     try:
-        index = torch.as_tensor(rows).cpu()
+        index, chosen = torch.as_tensor(rows).cpu(), torch.zeros(count, dtype=torch.bool)
         chosen[index if index.numel() else []] = True
-    except IndexError:
-        raise ValueError(
-            f"rows = {rows!r:.60} does not select among {count} streams; {way}"
+    except (IndexError, TypeError, ValueError, RuntimeError) as error:
+        raise (ValueError if isinstance(error, IndexError) else TypeError)(
+            f"rows = {rows!r:.60} does not select among {count} streams; pass indices or a mask"
         ) from None
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(f"rows = {rows!r:.60} is not an index; {way}") from None
     return chosen

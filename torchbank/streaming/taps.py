@@ -35,7 +35,7 @@ _MOST_WEIGHTS = 1 << 26
 _TAIL_OF_BANDS = 1e-13
 _TAIL_BEFORE_SYNTHESIS = 10**-10.5
 _TAIL_OF_DUALS = 10**-11.2
-# Steps that the latency withholds are predicted from this many, as if the band had a white floor
+# Samples that the latency withholds are predicted from this many, as if the band had a white floor
 # of this level: it stands for what a model spreads outside the band.
 _PREDICTORS = 16
 _FLOOR = 1e-4
@@ -150,7 +150,7 @@ def _cut(rings: np.ndarray, hop: int, most: tuple[int, int], tail: float) -> Tap
 def _predicting(kept: Taps, rings: np.ndarray, responses: np.ndarray) -> Taps:
     """Duals whose first taps stand in for those cut off, by least squares on each band's spectrum.
 
-    A band does not fill its rate, so its next steps follow largely from its last.
+    A band does not fill its rate, so its next samples follow largely from its last.
     """
     count = min(_PREDICTORS, kept.values.shape[1] // kept.hop)
     values = kept.values.copy()
