@@ -275,7 +275,7 @@ class StreamingStep(DesignedModule):
         """The bands or frames of a clip, from where those of its stream begin."""
         _follow_bank(self)
         bank, late = self.bank, self._latency
-        if isinstance(bank, FrontEnd):
+        if getattr(bank, "_cut", None):
             frames = bank._compressed(bank._reader(x)(bank._cut.padded(x)))
             frames = frames.movedim(bank._time_axis, -1)[..., : bank._cut.count(x.shape[-1])]
             return pad(frames, (late // self._hop, 0)).movedim(-1, bank._time_axis)
