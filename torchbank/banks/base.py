@@ -4,20 +4,17 @@ import base64
 import dataclasses
 import hashlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import finite_array as finite_array
 from .._module import DesignedModule
 from .._ops.signals import as_complex, as_signal, widened
 from .._stored import fingerprint
 from ..layout import Layout, runs
 from ..subbands import Subbands
-
-B = TypeVar("B", bound="Bank")
 
 
 class Bank(DesignedModule):
@@ -62,8 +59,8 @@ class Bank(DesignedModule):
         """Whether bands with this key may come from this bank."""
         return key == self._layout.key
 
-    def _own_groups(self, sub: Subbands) -> list[Tensor]:
-        """The groups of `sub` in the precision to compute in, if this bank can invert them."""
+    def _own_groups(self, sub: Subbands, *, is_complex: bool = True) -> list[Tensor]:
+        """The groups of `sub` in one precision to compute in, if they are such as this bank's."""
         if not isinstance(sub, Subbands):
             raise TypeError(
                 f"sub is a {type(sub).__name__}, not Subbands; pass what the bank returned, "
@@ -81,60 +78,51 @@ class Bank(DesignedModule):
             )
         if sub._layout.stride > 1:
             raise ValueError(
-                "sub comes from a BandConv with a stride, which drops steps; that is for features, "
-                "so use stride=1 on the way to inverse"
+                "sub comes from a BandConv with a stride, which drops samples; that is for "
+                "features, so use stride=1 on the way to inverse"
             )
-        return [widened(group) for group in sub.groups]
-
-    def _counts(self, length: int) -> list[int]:
-        """The samples of each group's bands for a signal; in a frame-wise bank, their frames."""
-        raise NotImplementedError
-
-    def _invertible(self, sub: Subbands, *, is_complex: bool) -> list[Tensor]:
-        """`_own_groups` in one precision, if they have the type and size that analysis gives."""
-        groups = self._own_groups(sub)
-        axis, unit = (-3, "frames") if self._layout.framed else (-1, "samples")
-        for g, (group, count) in enumerate(zip(groups, self._counts(sub.length), strict=True)):
+        groups = [widened(group) for group in sub.groups]
+        for group in groups:
             if is_complex and not group.is_complex():
                 raise TypeError(
                     f"sub has dtype {group.dtype}, but this bank's bands are complex, and their "
-                    "phases are needed; multiply the complex bands by your gains"
+                    "phases are needed; multiply them by your gains, or use GriffinLim"
                 )
             if not is_complex and not group.is_floating_point():
                 raise TypeError(
                     f"sub has dtype {group.dtype}, but this bank's bands are real floats; use real "
                     "gains and masks, and convert quantised bands with sub.to(torch.float32)"
                 )
-            if group.dim() < -axis or group.shape[axis] != count:
-                raise ValueError(
-                    f"group {g} has shape {tuple(group.shape)}, but {sub.length} samples make "
-                    f"{count} {unit} on axis {axis}; invert each clip's whole bands apart, and "
-                    "join the audio"
-                )
         if len({group.dtype for group in groups}) > 1:
             return [group.to(torch.complex128 if is_complex else torch.float64) for group in groups]
         return groups
 
+    def _counts(self, length: int) -> list[int]:
+        """The samples of each group's bands for a signal; in a frame-wise bank, their frames."""
+        raise NotImplementedError
 
-def require_bank(bank: object, kind: type[B] = Bank) -> B:  # type: ignore[assignment]
-    """Return `bank` if it is a bank of that kind."""
-    if not isinstance(bank, kind):
-        wanted = "bank" if kind is Bank else kind.__name__
+    def _invertible(self, sub: Subbands, *, is_complex: bool = True) -> list[Tensor]:
+        """`_own_groups`, if they have the size that analysis gives."""
+        groups = self._own_groups(sub, is_complex=is_complex)
+        axis, unit = (-3, "frames") if self._layout.framed else (-1, "samples")
+        for g, (group, count) in enumerate(zip(groups, self._counts(sub.length), strict=True)):
+            if group.dim() < -axis or group.shape[axis] != count:
+                raise ValueError(
+                    f"group {g} has shape {tuple(group.shape)}, but {sub.length} samples make "
+                    f"{count} {unit} on axis {axis}; invert each clip's whole bands apart. Join a "
+                    "stream's pieces with Subbands.cat, or use StreamingSynthesis"
+                )
+        return groups
+
+
+def require_bank(bank: object) -> Bank:
+    """Return `bank` if it is one."""
+    if not isinstance(bank, Bank):
         raise TypeError(
-            f"bank is a {type(bank).__name__}, not a {wanted}; pass one such as "
+            f"bank is a {type(bank).__name__}, not a bank; pass one such as "
             "FilterBank.mel(16_000, 80)"
         )
     return bank
-
-
-def layout_of(bank: Bank) -> Layout:
-    """The layout of the bands that a bank makes."""
-    return require_bank(bank, Bank)._layout
-
-
-def made_by(bank: Bank, key: str) -> bool:
-    """Whether bands or a stream with this layout key may come from the bank."""
-    return bank._made(key)
 
 
 class GivenBank(Bank):

@@ -419,7 +419,7 @@ class FilterBank(FilteringBank, OnEdges):
         Returns:
             `(..., time)`: the input if the bands are unchanged, whatever the bank has learned.
         """
-        groups, length = self._whole_groups(sub), sub.length
+        groups, length = self._invertible(sub), sub.length
         analysis = self._filters(groups[0].device)
         dual = analysis.on(self._dual_geometry, dual=True)
         first = x = synthesise(groups, length, dual)

@@ -1,7 +1,4 @@
-"""Banks whose bands are FIR filters on one time axis, and what other code may ask of them.
-
-The questions are functions and not methods, so that they do not become part of the public classes.
-"""
+"""Banks whose bands are FIR filters on one time axis, and what other code may ask of them."""
 
 import dataclasses
 import warnings
@@ -42,6 +39,9 @@ class FilteringBank(Bank):
 
     def _stream_reach(self) -> int:
         raise NotImplementedError
+
+    def _counts(self, length: int) -> list[int]:
+        return [self._geometry.steps(length, hop) for hop, _ in self._layout.hops]
 
     def _made(self, key: str) -> bool:
         # Only banks with fixed values name them, after a slash; a learnable one may have had any.
@@ -146,17 +146,6 @@ class FilteringBank(Bank):
         sub = Subbands._make(analyse(x, filters), x.shape[-1], layout)
         return sub.crop() if crop else sub
 
-    def _whole_groups(self, sub: Subbands) -> list[Tensor]:
-        """The complex groups of `sub`, if they are all the bands of one signal."""
-        groups, length = complex_groups(self, sub), sub.length
-        for g, (group, (hop, _)) in enumerate(zip(groups, self._layout.hops, strict=True)):
-            if group.shape[-1] != (steps := self._geometry.steps(length, hop)):
-                raise ValueError(
-                    f"group {g} has {group.shape[-1]} steps where a signal of {length} samples has "
-                    f"{steps}; join a stream's pieces with Subbands.cat, or use StreamingSynthesis"
-                )
-        return groups
-
 
 def require_filters(bank: object) -> FilteringBank:
     """Return `bank` if its bands are filters on one time axis."""
@@ -168,26 +157,11 @@ def require_filters(bank: object) -> FilteringBank:
     return bank
 
 
-def filters_of(bank: FilteringBank, device: torch.device, *, inner: bool = False) -> Filters:
-    """The present filters of all bands, or of just the inner ones; differentiable."""
-    return bank._filters(device, inner)
-
-
-def geometry_of(bank: FilteringBank, *, dual: bool = False) -> Geometry:
-    """The sizes of the bank's analysis, or of its synthesis."""
-    return bank._dual_geometry if dual else bank._geometry
-
-
-def empty_like(bank: FilteringBank) -> Tensor:
-    """An empty tensor on the bank's device, in the precision that it computes in."""
-    return torch.empty(0, device=bank._device, dtype=bank._dtype)
-
-
 @torch.no_grad()
 def centers_on_host(bank: FilteringBank) -> Tensor:
     """The measured centres on the CPU, also of a bank that was built on the meta device."""
     with torch.device("cpu"):
-        if not empty_like(bank).is_meta:
+        if not bank._like().is_meta:
             return bank.measured_centers().cpu()
         filters = bank.frozen()._filters(torch.device("cpu"))
         return centers_and_bandwidths(filters)[0] * bank.sample_rate
@@ -212,16 +186,6 @@ def passed_power(bank: FilteringBank, n_fft: int) -> Tensor:
     return (power + power.flip(-1).roll(1, -1))[:, : n_fft // 2 + 1]
 
 
-def analysis_latency(bank: FilteringBank) -> int:
-    """The input past the start of a largest hop that analysis needs for all steps in that hop."""
-    return bank._lookahead
-
-
-def synthesis_latency(bank: FilteringBank) -> int:
-    """How far a stream's synthesis looks ahead with the present filters."""
-    return bank._stream_reach()
-
-
 def inner_rows(bank: Bank) -> list[tuple[int, int, int]]:
     """The group, the first row and the number of rows of each run of inner bands."""
     inner, chosen = bank.inner, []
@@ -234,32 +198,15 @@ def inner_rows(bank: Bank) -> list[tuple[int, int, int]]:
 
 def signal_for(bank: FilteringBank, x: Tensor, *, allow_no_samples: bool = False) -> Tensor:
     """Check a signal for this bank, and return it in the type to compute in."""
-    geometry = bank._geometry
-    x = as_signal(
-        x,
-        allow_complex=not geometry.real,
-        allow_no_samples=allow_no_samples,
-    )
-    return x if geometry.real else as_complex(x)
-
-
-def complex_groups(bank: Bank, sub: Subbands) -> list[Tensor]:
-    """The groups of `sub` in one precision, if they are this bank's and have their phases."""
-    groups = bank._own_groups(sub)
-    if any([not group.is_complex() for group in groups]):  # noqa: C419
-        raise TypeError(
-            f"sub has dtype {groups[0].dtype}, but the bands' phases are needed; multiply the "
-            "complex bands by your gains, or use GriffinLim to go back from magnitudes"
-        )
-    if any([group.dtype == torch.complex128 for group in groups]):  # noqa: C419
-        return [group.to(torch.complex128) for group in groups]
-    return groups
+    real = bank._geometry.real
+    x = as_signal(x, allow_complex=not real, allow_no_samples=allow_no_samples)
+    return x if real else as_complex(x)
 
 
 def lengths_for(banks: Iterable[Bank], lengths: Lengths, x: Tensor) -> Tensor:
     """`as_lengths(lengths, x)`, if zeros after a signal change nothing for these banks."""
     for bank in banks:
-        if not isinstance(bank, FilteringBank) or geometry_of(bank).periodic:
+        if not isinstance(bank, FilteringBank) or bank._geometry.periodic:
             raise ValueError(
                 "lengths needs a FIRBank, or a FilterBank with boundary='zeros', whose bands do "
                 "not depend on the padding; use one, or pass the items one by one"

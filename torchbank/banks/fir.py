@@ -248,7 +248,7 @@ class FIRBank(FilteringBank):
             ValueError: If the present filters give noise back to less than 90 dB. The message
                 names the cause, and hops that work if there are any.
         """
-        groups, steps = self._whole_groups(sub), self.steps if steps is None else steps
+        groups, steps = self._invertible(sub), self.steps if steps is None else steps
         if steps is not None:
             steps = argument("FIRBank", "steps", steps)
         elif exporting():

@@ -380,7 +380,7 @@ class FrameBank(FramedBank):
         Returns:
             `(..., time)`; the real part if the signal that was analysed was real.
         """
-        groups = self._invertible(sub, is_complex=True)
+        groups = self._invertible(sub)
         was_complex = sub._layout.key == self._marked.key
         buffers = self._synthesise(groups, not was_complex)
         if self._leakage:

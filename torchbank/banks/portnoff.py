@@ -242,7 +242,7 @@ class PortnoffBank(GivenBank):
         Returns:
             `(..., time)`.
         """
-        (bands,) = self._invertible(sub, is_complex=True)
+        (bands,) = self._invertible(sub)
         n_bands, start, hops = len(self), self._layout.start, len(self) // self.hop_length
         folded = fft.ifft(bands.mT, norm="forward")
         folded = folded.real.contiguous() if self.onesided else folded

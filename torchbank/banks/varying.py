@@ -339,7 +339,7 @@ class VaryingBank(FramedBank):
         """
         if isinstance(sub, Subbands) and sub._layout.key == self._joined.key:
             raise ValueError("sub has been joined; invert the frames from before bank.join(sub)")
-        groups = self._invertible(sub, is_complex=True)
+        groups = self._invertible(sub)
         had_edges = sub._layout.key == self._marked.key
         if had_edges and edges is None:
             raise ValueError("sub came from bank(x, edges); pass them again: inverse(sub, edges)")
@@ -390,7 +390,7 @@ class VaryingBank(FramedBank):
             >>> bank.join(bank(torch.randn(8000))).power(80).shape
             torch.Size([3, 101])
         """
-        each = zip(self._invertible(sub, is_complex=True), self._layout.hops, strict=True)
+        each = zip(self._invertible(sub), self._layout.hops, strict=True)
         groups = [overlap_add(g.transpose(-3, -2), self.hop_length // hop) for g, (hop, _) in each]
         return Subbands._make(groups, sub.length, self._joined)
 

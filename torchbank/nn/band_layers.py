@@ -35,7 +35,7 @@ class BandLayer(DesignedModule):
 
     def __init__(self, bank: Bank, real: bool) -> None:
         super().__init__()
-        layout = require_bank(bank, Bank)._layout
+        layout = require_bank(bank)._layout
         if layout.framed:
             raise ValueError(
                 f"{type(self).__name__} needs one time axis, but this {type(bank).__name__} works "

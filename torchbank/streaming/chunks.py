@@ -19,7 +19,7 @@ from .._ops.frames import Clock
 from .._ops.power import pooled
 from .._ops.segments import read_segment
 from .._ops.signals import as_signal
-from ..banks.filtering import FilteringBank, complex_groups, require_filters, signal_for
+from ..banks.filtering import FilteringBank, require_filters, signal_for
 from ..features.constant_q import ConstantQ
 from ..features.front_end import FrontEnd
 from ..features.pcen import PCEN
@@ -232,7 +232,7 @@ class StreamingSynthesis(_BankStream):
 
     def forward(self, sub: Subbands, state: Any = None) -> tuple[Tensor, Any]:
         """The samples, `(..., time)`, that `sub` completes, and the state for the next call."""
-        groups, layout = complex_groups(self.bank, sub), self.bank._layout
+        groups, layout = self.bank._own_groups(sub), self.bank._layout
         if state is None:
             empty = [group[..., :0] for group in groups]
             state = _State(self._owner, empty, layout.start, layout.start, 0, 0, self.latency)

@@ -21,7 +21,7 @@ from .._ops.signals import as_complex, as_parts, as_signal
 from .._ops.stft import folded
 from .._stored import decoded, encoded, fingerprint
 from ..banks.filterbank import FilterBank
-from ..banks.filtering import FilteringBank, complex_groups
+from ..banks.filtering import FilteringBank
 from ..design.duals import latency_budget
 from ..design.rules import with_hops
 from ..features.constant_q import ConstantQ
@@ -286,7 +286,7 @@ class StreamingStep(DesignedModule):
         return Subbands._make(sub.groups, sub.length, self._clip_layout)
 
     def _synthesised(self, sub: Subbands, tape: Tape) -> Tensor:
-        groups = complex_groups(self.bank, sub)
+        groups = self.bank._own_groups(sub)
         y = synthesise_chunk(groups, self._side(1, groups[0]), tape)
         return y if self._real else torch.view_as_complex(y.unflatten(-1, (-1, 2)))
 
