@@ -254,6 +254,7 @@ ELEMENTWISE = {
     "a tensor first": lambda a, b: torch.tensor(2.0) ** a / (torch.tensor(9.0) - b),
     "copies": lambda a, b: a.clone().detach().cpu() + torch.ones_like(b),
     "complex": lambda a, b: torch.real(torch.polar(abs(a), b).exp()),
+    "other names": lambda a, b: torch.max(a, b).absolute().multiply((a > 0) & (b > 0) | (a < -1)),
     "a loss of each": lambda a, b: F.l1_loss(a, b, reduction="none"),
 }
 REDUCTIONS = {

@@ -28,16 +28,18 @@ _FORMAT = 1
 # What torch does not tag as pointwise, though it treats each value alone.
 _ELEMENTWISE = (
     "detach cpu cuda contiguous pin_memory dropout complex polar softsign tanhshrink log_sigmoid "
-    "hardswish negative zeros_like ones_like full_like rand_like randn_like"
+    "hardswish _threshold special_expit absolute negative multiply divide subtract greater less "
+    "arctan arcsin arccos isclose zeros_like ones_like full_like rand_like randn_like"
 )
 _REDUCTIONS = (
     "sum nansum mean nanmean prod max min amax amin median std var norm linalg_vector_norm dist "
-    "all any count_nonzero numel allclose equal l1_loss mse_loss smooth_l1_loss huber_loss"
+    "all any count_nonzero numel allclose equal l1_loss mse_loss smooth_l1_loss huber_loss "
+    "binary_cross_entropy binary_cross_entropy_with_logits"
 )
 _INSTEAD = (
     "bands differ in length, so only elementwise functions and reductions over everything apply. "
-    "Use sub.map(fn) for each group, sub.pack() for one tensor, sub.power(hop_length) for frames, "
-    "and sub.at, sub.sum(dim), sub.leading_shape or Subbands.stack for leading dimensions"
+    "Use sub.map(fn) for each group, sub.pack() for one tensor, sub.power(hop) for frames, sub.to "
+    "to cast, and sub.at, sub.sum(dim), sub.leading_shape or Subbands.stack for leading dimensions"
 )
 
 
@@ -65,7 +67,8 @@ def _applied(func: Callable[..., Any], name: str, /, *args: Any, **kwargs: Any) 
         return func(*[own(v) for v in args], **{key: own(v) for key, v in kwargs.items()})
 
     reduces = name in _REDUCTIONS.split()
-    if subs and (_elementwise(name) or (reduces and kwargs.get("reduction") == "none")):
+    paired = kwargs.get("reduction") == "none" or (name in ("max", "min") and len(subs) == 2)
+    if subs and (_elementwise(name) or (reduces and paired)):
         return subs[0].with_groups([call(g) for g in range(len(subs[0].groups))])
     result = call(None) if subs and reduces else ()
     if isinstance(result, tuple) or (isinstance(result, Tensor) and result.dim()):
@@ -320,6 +323,7 @@ class Subbands:
     __pow__, __rpow__ = _operator(lambda a, b: a**b), _operator(lambda a, b: b**a)
     __lt__, __le__ = _operator(lambda a, b: a < b), _operator(lambda a, b: a <= b)
     __gt__, __ge__ = _operator(lambda a, b: a > b), _operator(lambda a, b: a >= b)
+    __and__, __or__ = _operator(lambda a, b: a & b), _operator(lambda a, b: a | b)
     # Without this, a NumPy number on the left would take the bands for a sequence.
     __array_ufunc__ = None
 
@@ -333,7 +337,7 @@ class Subbands:
     def __getattr__(self, name: str) -> Any:
         if hasattr(Tensor, name) and (_elementwise(name) or name in _REDUCTIONS.split()):
             return functools.partial(_applied, getattr(Tensor, name), name, self)
-        if name in ("dtype", "device", "requires_grad"):
+        if name in ("dtype", "device", "requires_grad", "is_complex"):
             return getattr(self.groups[0], name)
         raise AttributeError(f"Subbands has no {name}: {_INSTEAD}")
 
