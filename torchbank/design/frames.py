@@ -199,8 +199,8 @@ def from_passbands(
         # What is left at 0 Hz and at Nyquist lies too far apart for one small inverse FFT.
         residual = np.flatnonzero(np.diff(np.r_[False, free, False])).reshape(-1, 2).tolist()
     else:
-        residual = [arc(free)] if free.any() else []
-    bands, lead = (*asked, *map(tuple, residual)), (n_fft - length) // 2
+        residual = [list(arc(free))] if free.any() else []
+    bands, lead = (*asked, *[(low, high) for low, high in residual]), (n_fft - length) // 2
     if len(bands) * n_fft > _MOST_NUMBERS:
         raise ValueError(
             f"passbands gives {len(bands)} bands, which with n_fft = {n_fft} need more than "
