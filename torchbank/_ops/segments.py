@@ -39,13 +39,12 @@ def add_bins(total: Tensor, index: Tensor, parts: Tensor) -> Tensor:
     """Add `(..., len(index), 2)` to `total`, `(..., bins, 2)`, at `index`; in place if it can."""
     if exporting():
         return total.scatter_add(-2, index[:, None].expand_as(parts), parts)
-    if not writable(total, parts):
-        return total.index_add(-2, index, parts)
-    if not on_host(total):
-        return total.index_add_(-2, index, parts)
-    values = view_as_complex(parts.contiguous())
-    view_as_complex(total).scatter_add_(-1, index.expand_as(values), values)
-    return total
+    spare = writable(total, parts)
+    if not on_host(total, parts):
+        return (total.index_add_ if spare else total.index_add)(-2, index, parts)
+    sums, values = view_as_complex(total), view_as_complex(parts.contiguous())
+    add = sums.scatter_add_ if spare else sums.scatter_add
+    return view_as_real(add(-1, index.expand_as(values), values))
 
 
 def cut_to(x: Tensor, length: int) -> Tensor:

@@ -75,7 +75,8 @@ class FilterBank(FilteringBank, OnEdges):
             `"power"`: they cross at -3 dB and their powers do, as level meters need.
         window: `"chebyshev"`, `"kaiser"`, `"blackmanharris"`, or a function from a length to a
             symmetric window. A function is called once, for 1,025 points, which are interpolated.
-        learnable: `"response"` (or `True`), `"edges"`, or a tuple of both.
+        learnable: `"response"` (or `True`), `"edges"`, or a tuple of both. Off the CPU, learned
+            filters are made in the parameters' precision, so for float64 call `.double()`.
         boundary: `"zeros"`: the signal is zero outside its ends, and the bands have margins.
             `"circular"`: it is padded to a multiple of the largest hop and repeats; no margins.
         oversample: A power of two that divides every hop.
@@ -146,7 +147,7 @@ class FilterBank(FilteringBank, OnEdges):
 
     @classmethod
     def _from_edges(cls, scale: str, edges: np.ndarray, sample_rate: float, **options: Any) -> Self:
-        defaults = {"crossover": "power"} if scale == "octave" else {}
+        defaults: dict[str, Any] = {"crossover": "power"} if scale == "octave" else {}
         bank = cls(edges, sample_rate, **defaults | options)
         bank._design = dataclasses.replace(bank._design, scale=scale)
         return bank
@@ -275,14 +276,16 @@ class FilterBank(FilteringBank, OnEdges):
     def _filters(self, device: torch.device, inner: bool = False) -> Filters:
         rest = self._specs[inner], self._geometry, self._cache
         if not self._names:
-            return Filters(*[self._constant(n, device) for n in ("taps", "center_freqs")], *rest)
+            taps, centers = self._constant("taps", device), self._constant("center_freqs", device)
+            return Filters(taps, centers, *rest)
         present = self._values()
         dtype = affordable(widened(present[_PARAMETERS[self._names[0]]]))
         arrays = self._constants(device, dtype)
         values = {"response": present["shape"].to(dtype)} if "shape" in present else {}
         if "stretch" in present:
             values["edges"] = precise(present["stretch"])
-            return Filters(*filters.filters(torch, arrays, values, *self._limits), *rest)
+            taps, centers = filters.filters(torch, arrays, values, *self._limits)
+            return Filters(taps, centers, *rest)
         weights = filters.factor_weights(torch, arrays, values["response"], self._limits[1])
         basis = arrays["basis"], arrays["band"]
         return Filters(weights, arrays["center_freqs"], *rest, basis=basis)
