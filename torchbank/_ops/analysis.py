@@ -9,7 +9,7 @@ torch's own. So under torch.compile all this runs inside an operator, with the t
 its FFT size, works in blocks and keeps its tables, and the graph needs to know none of that.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -20,6 +20,9 @@ from .modes import SHARED, compiling, differentiable, matmul, on_host, operator,
 from .plan import Filters, FilterSpec, Frame, Geometry, Table
 from .segments import Job, Stride, add_bins, blockwise, joined, padded, take_bins
 from .signals import count_rows
+
+_CACHED_BINS = 1 << 17
+_LONG_ROW = 1 << 14
 
 
 def _real_fft(frame: Frame, like: Tensor, rows: torch.Size) -> bool:
@@ -49,15 +52,10 @@ def _signal(total: Tensor, frame: Frame) -> Tensor:
     return x.narrow(-1, lead, length) * 0.5
 
 
-def _band_spectra(groups: Sequence[Tensor], table: Table) -> Callable[[int], Tensor]:
-    """What gives `(..., bands, size, 2)` of group `g`, which is zero past its end."""
-    sizes = table.sizes
-
-    def spectra(g: int) -> Tensor:
-        parts = padded(view_as_real(groups[g].resolve_conj()), 0, sizes[g] - groups[g].shape[-1], 1)
-        return view_as_real(fft.fft(view_as_complex(parts)).contiguous())
-
-    return spectra
+def _band_spectra(group: Tensor, size: int) -> Tensor:
+    """`(..., bands, size, 2)` from a group that is zero past its end."""
+    parts = padded(view_as_real(group.resolve_conj()), 0, size - group.shape[-1], 1)
+    return view_as_real(fft.fft(view_as_complex(parts)).contiguous())
 
 
 def _weighed(parts: Tensor, weight: Tensor, spare: bool) -> Tensor:
@@ -110,38 +108,47 @@ def _to_bins(spectra: list[Tensor], table: Table, spare: bool) -> Tensor:
 
 def _to_weights(read: Tensor, spectra: list[Tensor], table: Table, spare: bool) -> list[Tensor]:
     """The weights' gradient: the products of the bins and the `_arranged` spectra of all rows."""
-    if not table.folds:
-        return [_weighed(read, spectra[0], spare).sum_to_size(table.weights[0].shape)]
-    # With few bands, a CPU takes up to five times as long for the product the other way round.
-    each = zip(table.parts(read), spectra, table.weights, strict=True)
-    return [matmul(_by_bin(y).mT, _by_bin(x)).mT.reshape(w.shape) for x, y, w in each]
+    if table.folds:
+        # With few bands, a CPU takes up to five times as long for the product the other way round.
+        each = zip(table.parts(read), spectra, table.weights, strict=True)
+        return [matmul(_by_bin(y).mT, _by_bin(x)).mT.reshape(w.shape) for x, y, w in each]
+    (other,), shape = spectra, table.weights[0].shape
+    if spare or not on_host(read) or not writable(read, other) or shape.numel() < _LONG_ROW:
+        return [_weighed(read, other, spare).sum_to_size(shape)]
+    total = read.new_zeros(shape)  # Row by row, the product is never written out.
+    for pair in zip(read.reshape(-1, *shape), other.reshape(-1, *shape), strict=True):
+        total.addcmul_(*pair)
+    return [total]
 
 
 def _sweep(
     table: Table,
     frame: Frame,
-    spectrum: Tensor | None = None,
-    spectra: Callable[[int], Tensor] | None = None,
+    spectrum: Tensor | None,
+    groups: Sequence[Tensor] = (),
+    spectra: Sequence[Tensor] = (),
     *,
     steps: Sequence[int] | None = None,
     synthesis: bool = False,
-    spare: bool = True,
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The plain formula of all three operators, which share their gathers and FFTs.
 
-    It returns the groups, cut to `steps`, that come of a signal's `spectrum`; or the `synthesis`
-    of the bands' `spectra`, which it overwrites if they are `spare`. Beside that come the weights'
-    gradients, if it has both.
+    It returns the bands, cut to `steps`, that come of a signal's `spectrum`; or the `synthesis` of
+    `groups`, whose `spectra` may be known. Beside that come the weights' gradients, if it has both.
     """
     results: list[Tensor] = []
     grads: list[Tensor] = []
-    total, stop = None, len(table.shapes)
-    # A CPU takes a group at a time, which stays in its cache. The treble is largest: done first,
+    total, stop, sizes = None, len(table.shapes), table.sizes
+    like = groups[0].select(-2, 0) if spectrum is None else spectrum
+    # Past the size of its cache, a CPU takes a group at a time. The treble is largest: done first,
     # its temporaries leave room for the rest.
-    for piece in table.by_group()[::-1] if on_host(table.index) else [table]:
+    apart = on_host(like) and like.shape[:-1].numel() * table.index.shape[0] > _CACHED_BINS
+    for piece in table.by_group()[::-1] if apart else [table]:
         own = range(stop - len(piece.shapes), stop)
-        stop = own.start
-        theirs = [] if spectra is None else _arranged([spectra(g) for g in own], piece)
+        stop, theirs = own.start, []
+        if groups:
+            theirs = [spectra[g] if spectra else _band_spectra(groups[g], sizes[g]) for g in own]
+            theirs = _arranged(theirs, piece)
         if spectrum is not None:
             read = take_bins(spectrum, piece.index)
             if theirs:
@@ -153,7 +160,7 @@ def _sweep(
                 ]
             del read
         if synthesis:
-            theirs = [_to_bins(theirs, piece, spare)]
+            theirs = [_to_bins(theirs, piece, not spectra)]
             if total is None:
                 n_bins = frame.n_fft // 2 + 1 if frame.real else frame.n_fft
                 total = theirs[0].new_zeros(*theirs[0].shape[:-2], n_bins, 2)
@@ -179,8 +186,7 @@ class _Analysis(torch.autograd.Function):
         table = ctx.table._replace(weights=weights)
         if x is not None and torch.is_grad_enabled():
             spectrum = _spectrum(x, ctx.frame)  # A second derivative needs its history.
-        spectra, wanted = _band_spectra(grads, table), ctx.needs_input_grad[1]
-        signal, found = _sweep(table, ctx.frame, spectrum, spectra, synthesis=wanted)
+        signal, found = _sweep(table, ctx.frame, spectrum, grads, synthesis=ctx.needs_input_grad[1])
         return None, *(signal or [None]), *(found or [None] * len(weights))
 
 
@@ -190,23 +196,18 @@ class _Synthesis(torch.autograd.Function):
         table, ctx.frame = fixed
         groups = tensors[: len(table.shapes)]
         ctx.table, ctx.steps = table._replace(weights=()), [y.shape[-1] for y in groups]
-        spectra, kept = _band_spectra(groups, table), []
-        if any(ctx.needs_input_grad[1 + len(groups) :]):
-            kept = [*map(spectra, range(len(groups))), *groups]
-            spectra = kept.__getitem__
-        ctx.save_for_backward(*kept, *table.weights)
+        kept = groups if any(ctx.needs_input_grad[1 + len(groups) :]) else ()
+        spectra = list(map(_band_spectra, kept, table.sizes))
         ctx.kept = len(kept)
-        return _sweep(table, ctx.frame, None, spectra, synthesis=True, spare=not kept)[0][0]
+        ctx.save_for_backward(*kept, *spectra, *table.weights)
+        return _sweep(table, ctx.frame, None, groups, spectra, synthesis=True)[0][0]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        saved = ctx.saved_tensors
-        table = ctx.table._replace(weights=saved[ctx.kept :])
-        spectra = saved.__getitem__ if ctx.kept else None
-        if ctx.kept and torch.is_grad_enabled():
-            spectra = _band_spectra(saved[len(ctx.steps) : ctx.kept], table)
-        spectrum = _spectrum(grad, ctx.frame)
-        groups, found = _sweep(table, ctx.frame, spectrum, spectra, steps=ctx.steps)
+        saved, count, spectrum = ctx.saved_tensors, ctx.kept, _spectrum(grad, ctx.frame)
+        table = ctx.table._replace(weights=saved[2 * count :])
+        spectra = () if torch.is_grad_enabled() else saved[count : 2 * count]
+        groups, found = _sweep(table, ctx.frame, spectrum, saved[:count], spectra, steps=ctx.steps)
         return None, *groups, *(found or [None] * len(table.weights))
 
 
@@ -226,7 +227,7 @@ def synthesise_frame(groups: Sequence[Tensor], table: Table, frame: Frame) -> Te
     """The adjoint of `analyse_frame`: `(..., frame.length)`. Groups are zero past their end."""
     if taped(*groups, *table.weights):
         return _Synthesis.apply((table, frame), *groups, *table.weights)
-    return _sweep(table, frame, None, _band_spectra(groups, table), synthesis=True)[0][0]
+    return _sweep(table, frame, None, groups, synthesis=True)[0][0]
 
 
 def _swap(group: Tensor, first: int, count: int) -> Tensor:
@@ -337,12 +338,10 @@ def _learn(
         if plan.blocking(geometry, geometry.span(length), x, rows) is None:
             frame = plan.whole_frame(geometry, length, rows, x)
             table = filters.tables(frame.n_fft, x)
-            outputs, both = table.weights, (_spectrum(x, frame), _band_spectra(groups, table))
+            outputs, spectrum, back = table.weights, _spectrum(x, frame), beside == "synthesis"
             steps = [group.shape[-1] for group in groups] if beside == "analysis" else None
             with torch.no_grad():
-                results, grads = _sweep(
-                    table, frame, *both, steps=steps, synthesis=beside == "synthesis"
-                )
+                results, grads = _sweep(table, frame, spectrum, groups, steps=steps, synthesis=back)
         elif beside == "analysis":
             results = outputs = list(analyse_signal(x, filters))
             grads = groups

@@ -90,7 +90,7 @@ def compiling() -> bool:
 
 def tracing() -> bool:
     """Whether the call is being recorded as a graph, so that sizes may be symbols."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return torch.compiler.is_compiling() or torch._C._is_tracing()
 
 
 def symbolic(size: int) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -370,6 +371,11 @@ class FilterSpec:
         return [hop for hop, _, _ in self.groups]
 
     @property
+    def period(self) -> int:
+        """The least number of samples that every hop divides."""
+        return math.lcm(*self.hops)
+
+    @property
     def outputs(self) -> list[tuple[int, int]]:
         """The hop and the number of bands of each tensor that analysis gives."""
         pairs = [(hop, bands) for hop, bands, _ in self.groups]
@@ -477,7 +483,8 @@ class Filters:
         """What filters that learn need for each new table, whatever their values."""
         if not self.spec.learning:
             return build()
-        return self.cache.get((name, self.spec.text, n_fft, self.dual), like, build)
+        dual = self.dual and name in ("grid", "reads")
+        return self.cache.get((name, self.spec.text, n_fft, dual), like, build)
 
     def _shapes(self, n_fft: int) -> list[tuple[int, int]]:
         """Each group's bands, and the bins that each of them reads."""
@@ -485,18 +492,28 @@ class Filters:
         pairs = zip(groups, self.spec.folds or [1] * len(groups), strict=True)
         return [(bands, folds * (n_fft // hop)) for (hop, bands, _), folds in pairs]
 
+    def _numbering(self, like: Tensor) -> list[tuple[Tensor, ...]]:
+        """The bands' `_numbered` taps, and their rows of `n_fft / spec.period` bins."""
+        spec = self.spec
+
+        def build() -> list[tuple[Tensor, ...]]:
+            taps = [(bands, count) for _, bands, count in spec.groups]
+            return [_numbered(shapes, like.device) for shapes in (taps, self._shapes(spec.period))]
+
+        return self.cache.get(("numbering", spec.groups, spec.folds), like, build)
+
     def _spectra(self, taps: Tensor, n_fft: int, like: Tensor) -> Tensor:
         """`(..., bins, 2)`: the FFT of each band's part of `(..., taps, 2)`, band after band."""
         spec, shapes = self.spec, self._shapes(n_fft)
 
         def places() -> Tensor:
-            found, start = [], 0
-            for (_, _, count), (bands, width) in zip(spec.groups, shapes, strict=True):
-                times = torch.arange(count, device=like.device) - count // 2 * bool(spec.folds)
-                starts = torch.arange(bands, device=like.device)[:, None] * width + start
-                found.append((starts + times % width).flatten())  # Taps may outlast a period.
-                start += bands * width
-            return joined(found)
+            (counts, band, times), (rows, _, _) = self._numbering(like)
+            widths = rows.long() * (n_fft // spec.period)
+            if not spec.zero_phase:
+                times = times - (counts // 2).index_select(0, band)
+            # Taps that outlast a short period wrap around.
+            starts = (widths.cumsum(0) - widths).index_select(0, band)
+            return starts + times % widths.index_select(0, band)
 
         runs = [shapes[0]]  # Neighbours of one width share an FFT.
         for bands, width in shapes[1:]:
@@ -512,17 +529,16 @@ class Filters:
 
     def _grid(self, n_fft: int, like: Tensor) -> tuple[Tensor, ...]:
         """What `_reads` needs besides the centres."""
-        device, dtype, shapes = like.device, _precision(like), self._shapes(n_fft)
-        count = functools.partial(torch.arange, dtype=torch.int32, device=device)
-        column = joined([count(size).repeat(bands) for bands, size in shapes])
-        sizes = joined([column.new_full((bands,), size) for bands, size in shapes])
-        rows = zip(count(self.spec.n_bands).split([n for n, _ in shapes]), shapes, strict=True)
-        band = joined([part[:, None].expand(shape).flatten() for part, shape in rows])
+        (rows, band, place), unit = self._numbering(like)[1], n_fft // self.spec.period
+        column = torch.arange(unit, dtype=torch.int32, device=like.device)
+        column = column.add(place[:, None], alpha=unit).flatten()
+        sizes, band = rows * unit, band[:, None].expand(-1, unit).flatten()
         # Bins are counted from -n_fft, so that none is negative, and then looked up.
         offsets = n_fft + 1 - _NUDGE - sizes.to(self.center_freqs.dtype) / 2
-        index, sign = mirrored(count(2 * n_fft + 2).long(), n_fft, real=self.geometry.real)
+        every = torch.arange(2 * n_fft + 2, device=like.device)
+        index, sign = mirrored(every, n_fft, real=self.geometry.real)
         # Whole divisors leave no bias, as rounded factors would. A sign of zero makes one infinite.
-        signs = torch.stack([torch.ones_like(sign), sign], -1).to(dtype)
+        signs = torch.stack([torch.ones_like(sign), sign], -1).to(_precision(like))
         if self.dual and self.geometry.real:
             signs = signs * (1 + sign.abs())[:, None]  # A bin stands for its mirror image too.
         divisors = (1 if self.dual else n_fft) / signs
@@ -553,12 +569,12 @@ class Filters:
         """`(count,)`: the responses of zero-phase filters, band after band."""
         if self.basis is None or not eager(like, self.taps) or count > _MOST_MIXED:
             return self._spectra(self.all_taps(), n_fft, like)[:, 0]
-        basis, unit = self.basis[0], n_fft // self.geometry.max_hop
+        basis, unit = self.basis[0], n_fft // self.spec.period
 
         def build() -> tuple[Tensor, Tensor]:
             # Every band is a whole number of rows of `unit` bins.
             rows = self._spectra(basis, n_fft, like)[..., 0].unflatten(1, (-1, unit))
-            band = self._grid(n_fft, like)[1][::unit] + self.spec.first_band
+            band = self._numbering(like)[1][1] + self.spec.first_band
             return band, rows.transpose(0, 1).contiguous()
 
         band, rows = self._kept("basis", n_fft, like, build)
@@ -600,6 +616,16 @@ class Filters:
         ]
         weights = [weight.flatten(-2) for weight in weights]
         return Table(index, weights, [(w.shape[0] * w.shape[1], w.shape[2]) for w in weights])
+
+
+def _numbered(shapes: Sequence[tuple[int, int]], device: torch.device) -> tuple[Tensor, ...]:
+    """For groups `(bands, count)` end to end: each band's count, each entry's band and number."""
+    counts = joined([torch.full((bands,), count, device=device) for bands, count in shapes])
+    bands = torch.arange(len(counts), device=device).split([bands for bands, _ in shapes])
+    pairs = zip(bands, shapes, strict=True)
+    band = joined([part[:, None].expand(shape).flatten() for part, shape in pairs])
+    starts = (counts.cumsum(0) - counts).index_select(0, band)
+    return counts.int(), band.int(), (torch.arange(len(band), device=device) - starts).int()
 
 
 def _precision(like: Tensor) -> torch.dtype:

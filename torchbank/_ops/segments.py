@@ -8,7 +8,7 @@ from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
 from .fft import round_up
-from .modes import eager, exporting, on_host, symbolic, tracing, writable
+from .modes import eager, exporting, on_host, recorded, symbolic, tracing, writable
 
 
 def joined(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
@@ -39,12 +39,12 @@ def add_bins(total: Tensor, index: Tensor, parts: Tensor) -> Tensor:
     """Add `(..., len(index), 2)` to `total`, `(..., bins, 2)`, at `index`; in place if it can."""
     if exporting():
         return total.scatter_add(-2, index[:, None].expand_as(parts), parts)
-    spare = writable(total, parts)
     if not on_host(total, parts):
-        return (total.index_add_ if spare else total.index_add)(-2, index, parts)
+        add = total.index_add_ if writable(total, parts) else total.index_add
+        return add(-2, index, parts)
     sums, values = view_as_complex(total), view_as_complex(parts.contiguous())
-    add = sums.scatter_add_ if spare else sums.scatter_add
-    return view_as_real(add(-1, index.expand_as(values), values))
+    scatter = sums.scatter_add if recorded(total, parts) else sums.scatter_add_
+    return view_as_real(scatter(-1, index.expand_as(values), values))
 
 
 def cut_to(x: Tensor, length: int) -> Tensor:
