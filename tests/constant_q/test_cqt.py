@@ -238,7 +238,7 @@ def test_a_centre_learns_to_meet_a_tone():
     ("options", "message"),
     [
         ({"n_bands": 120}, "n_bands = 120 .* Nyquist.* use n_bands=101"),
-        ({"f_min": 12_000}, "f_min = 12000 .* use less than 11025"),
+        ({"f_min": 12_000}, "f_min = 12000 .* an f_min under 91.25"),
         ({"f_min": 0.01}, "f_min = 0.01 Hz needs filters"),
         ({"hop_length": 0}, "hop_length = 0 .* use 1 or more"),
         ({"convention": "essentia"}, "convention = 'essentia' .* 'librosa' or 'nnaudio'"),

@@ -5,7 +5,6 @@ FFT. The spectrum nearest to bands `Y` solves `A* A X = A* Y`, so the iteration 
 Without aliasing `A* A` would be its diagonal, `sum |H|^2`, whose inverse is the preconditioner.
 """
 
-import dataclasses
 import hashlib
 import itertools
 from collections.abc import Callable, Sequence
@@ -126,9 +125,8 @@ class Solve(torch.autograd.Function):
 
 
 def _table(filters: Filters, n_fft: int, like: Tensor) -> list[Tensor]:
-    """The operator's diagonal, zeros for a spectrum, the bins that all groups read, and matrices.
-
-    Each group has a stack of those, `(size, 2 * folds, 2 * bands)`.
+    """The operator's diagonal, zeros for a spectrum, the bins that all groups read, the filters'
+    taps and centres for their trial, and each group's matrices `(size, 2 * folds, 2 * bands)`.
     """
     index, weights, _ = filters.tables(n_fft, like)
     matrices = [weight.flatten(2, 3).flatten(0, 1) for weight in weights]
@@ -138,11 +136,11 @@ def _table(filters: Filters, n_fft: int, like: Tensor) -> list[Tensor]:
         zeros = norms.new_zeros(n_fft // 2 + 1, 2, 1)
         power = _scattered(norms[:, None] ** 2, zeros, index)[0]
         # In a deeper gap, the inverse would raise rounding errors above the signal.
-        return power.add(power.amax(), alpha=torch.finfo(power.dtype).eps), zeros
+        return power.add(power.amax(0, keepdim=True), alpha=torch.finfo(power.dtype).eps), zeros
 
     key = "diagonal", filters.spec.text, n_fft
     kept = build() if filters.spec.learning else filters.cache.get(key, like, build)
-    return [*kept, index, *matrices]
+    return [*kept, index, filters.taps.detach(), filters.center_freqs, *matrices]
 
 
 def _scattered(parts: Tensor, zeros: Tensor, index: Tensor) -> Tensor:
@@ -154,17 +152,17 @@ def _scattered(parts: Tensor, zeros: Tensor, index: Tensor) -> Tensor:
     return total.scatter_add(0, index[:, None, None].expand_as(pairs), pairs).flatten(0, 1).t()
 
 
-def _gathered(x: Tensor, index: Tensor, matrices: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+def _gathered(x: Tensor, table: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
     """Each group's matrices, and the `(size, 2 * folds, rows)` that they read of spectra."""
     columns = x.reshape(count_rows(x.shape[:-1]), x.shape[-1]).t().unflatten(0, (-1, 2))
-    reads = columns.index_select(0, index).flatten(0, 1)
+    reads, matrices = columns.index_select(0, table[2]).flatten(0, 1), table[5:]
     pairs = zip(matrices, reads.split([m.shape[0] * m.shape[1] for m in matrices]), strict=True)
     return [(m, read.unflatten(0, m.shape[:2])) for m, read in pairs]
 
 
 def _frame_operator(x: Tensor, table: Sequence[Tensor]) -> Tensor:
     """`A* A X` for spectra `(..., 2 * bins)`."""
-    parts = [matmul(m, matmul(m.mT, read)) for m, read in _gathered(x, table[2], table[3:])]
+    parts = [matmul(m, matmul(m.mT, read)) for m, read in _gathered(x, table)]
     return _scattered(torch.cat([p.flatten(0, 1) for p in parts]), *table[1:3]).reshape(x.shape)
 
 
@@ -181,7 +179,7 @@ def _iterated(b: Tensor, table: Sequence[Tensor], ended: Callable[..., bool]) ->
 def _fitted(groups: Sequence[Tensor], table: Sequence[Tensor], n_fft: int, solve: Any) -> Tensor:
     """`(..., n_fft)`: the periodic signal nearest to bands that are zero past their end."""
     batch, rows, parts = groups[0].shape[:-2], count_rows(groups[0].shape[:-2]), []
-    for group, matrices in zip(groups, table[3:], strict=True):
+    for group, matrices in zip(groups, table[5:], strict=True):
         size, _, width = matrices.shape
         group = pad(view_as_real(group.resolve_conj()), (0, 0, 0, size - group.shape[-1]))
         # On this scale each band's error counts by its hop.
@@ -217,30 +215,22 @@ def trial(filters: Filters, dtype: torch.dtype) -> tuple[float, int]:
 
 @operator("solve")
 def _solve(
-    b: Tensor, values: list[Tensor], text: str, sizes: list[int], steps: int | None
+    b: Tensor, table: list[Tensor], text: str, sizes: list[int], steps: int | None
 ) -> Tensor:
-    """`(A* A)^-1 b`, if the filters pass their trial. The values are theirs, and their table."""
-    filters = unpacked(values[0].detach(), values[1].detach(), text, sizes)
+    """`(A* A)^-1 b`, if the filters pass their trial."""
+    filters = unpacked(table[3], table[4], text, sizes)
     # The trial of filters that learn on a GPU would make the host wait at every call.
     if steps is None or not filters.spec.learning or b.is_cpu:
         accuracy_db, count = trial(filters, b.dtype)
         if not accuracy_db >= LEAST_DB:
-            raise IllConditionedError(
-                "this bank is too ill-conditioned to invert: noise comes back to only "
-                f"{accuracy_db:.0f} dB"
-            )
+            raise IllConditionedError(f"noise comes back to only {accuracy_db:.0f} dB")
         steps = steps or count + count // 5
-    return _iterated(b, values[2:], lambda step, *_: step == steps).contiguous()
+    return _iterated(b, table, lambda step, *_: step == steps).contiguous()
 
 
-def _apply(x: Tensor, values: list[Tensor]) -> Tensor:
-    return _frame_operator(x, values[2:])
-
-
-def _pull(x: Tensor, u: Tensor, values: list[Tensor]) -> list[Any]:
+def _pull(x: Tensor, u: Tensor, table: list[Tensor]) -> list[Any]:
     """The matrices' gradients: what each vector reads, times the other's bands."""
-    rows = count_rows(x.shape[:-1])
-    pairs = _gathered(torch.stack([x, u, x]), values[4], values[5:])
+    rows, pairs = count_rows(x.shape[:-1]), _gathered(torch.stack([x, u, x]), table)
     grads = [matmul(read[..., : 2 * rows], matmul(read[..., rows:].mT, m)) for m, read in pairs]
     return [None] * 5 + grads
 
@@ -275,16 +265,14 @@ def least_squares(
 
     It takes `steps` of conjugate gradients, by default as many as the filters' `trial` needed.
     """
-    taps, centers, *rest = packed(filters)
+    rest = *packed(filters)[2:], steps
 
     def solve(b: Tensor, table: Sequence[Tensor]) -> Tensor:
         if exporting():
             return _iterated(b, table, lambda step, *_: step == steps)
-        values = [taps.detach(), centers, *table]
         if compiling():
-            return _solve(b, values, *rest, steps)
-        system = System(_apply, lambda *given: _solve(*given, *rest, steps), _pull)
-        return Solve.apply(system, b, *values)
+            return _solve(b, list(table), *rest)
+        return Solve.apply(System(_frame_operator, lambda *a: _solve(*a, *rest), _pull), b, *table)
 
     geometry, spec, like = filters.geometry, filters.spec, groups[0]
     hop, margin, rows = geometry.max_hop, geometry.margin, count_rows(like.shape[:-2])
@@ -310,11 +298,3 @@ def least_squares(
     # What rings past a block's overlap is found in a second pass.
     errors = [y - found for y, found in zip(groups, analyse(x, filters), strict=True)]
     return x + blockwise(job, errors, table)[0]
-
-
-def held(filters: Filters) -> Filters:
-    """The same filters with tables that are made once, for the length of one solve."""
-    if not filters.spec.learning:
-        return filters
-    spec = dataclasses.replace(filters.spec, learning=())
-    return dataclasses.replace(filters, spec=spec, cache=TableCache(brief=True))

@@ -5,14 +5,13 @@ import hashlib
 import math
 from collections.abc import Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
-from ..design.fir_design import LEAST_HILBERT, Group, band_limits, stacked
+from ..design.fir_design import Group, band_limits, stacked
 from . import fft
 from .plan import Filters, FilterSpec, Geometry, fir_responses, first_bins
 
@@ -20,13 +19,11 @@ from .plan import Filters, FilterSpec, Geometry, fir_responses, first_bins
 _DEVIATIONS = 5
 
 
-def with_hilbert(taps: Tensor, turn: Tensor) -> Tensor:
-    """`(bands, taps, 2)`: real filters, padded, and their transforms by `hilbert_signs`."""
-    extra = max(taps.shape[-1] // 2, LEAST_HILBERT)
-    size, taps = 2 * (turn.shape[0] - 1), pad(taps, (extra, extra))
-    spectrum = view_as_real(fft.rfft(taps, size))
-    turned = fft.irfft(view_as_complex(spectrum.flip(-1) * turn), size)
-    return torch.stack([taps, turned.narrow(-1, 0, taps.shape[-1])], -1)
+def with_hilbert(taps: Tensor, hilbert: Tensor) -> Tensor:
+    """`(bands, taps, 2)`: real filters, padded, and their convolutions with a transformer."""
+    size = fft.fast_size(count := taps.shape[-1] + len(hilbert) - 1)
+    turned = fft.irfft(fft.rfft(taps, size) * fft.rfft(hilbert, size), size)
+    return torch.stack([pad(taps, (len(hilbert) // 2,) * 2), turned.narrow(-1, 0, count)], -1)
 
 
 def decimated(
@@ -37,9 +34,8 @@ def decimated(
     `bins` and `mask` are the groups' `band_limits`.
     """
     widths, slow = [group.n_slots(spread) * group.folds for group in groups], []
-    for taps, group, kept, gains in zip(
-        parts, groups, bins.split(widths), mask.split(widths), strict=True
-    ):
+    limits = bins.split(widths), mask.split(widths)
+    for taps, group, kept, gains in zip(parts, groups, *limits, strict=True):
         if slots := group.n_slots(spread):
             # A delay of whole hops is one of whole taps at the lower rate too.
             before, count = slots // 2 * group.hop - group.half, group.n_taps(spread)
@@ -53,15 +49,13 @@ def decimated(
 
 def fixed_taps(filters: Sequence[np.ndarray], groups: Sequence[Group], spread: int) -> np.ndarray:
     """`decimated`, joined, for complex filters that do not learn, band after band."""
-    each, limits = iter(filters), band_limits(groups, spread)
+    each, limits = iter(filters), map(torch.from_numpy, band_limits(groups, spread).values())
     parts = [torch.from_numpy(stacked(islice(each, g.bands), g.half)) for g in groups]
-    slow = decimated(
-        parts, groups, spread, *[torch.from_numpy(limits[k]) for k in ("bins", "mask")]
-    )
+    slow = decimated(parts, groups, spread, *limits)
     return np.concatenate([np.zeros((0, 2)), *[part.numpy() for part in slow]])
 
 
-def filter_spec(groups: Sequence[Group], spread: int, arrays: Any, learns: bool) -> FilterSpec:
+def filter_spec(groups: Sequence[Group], spread: int, arrays: dict, learns: bool) -> FilterSpec:
     """The spec of filters with a dict of these constants."""
     return FilterSpec(
         key=hashlib.sha256(b"".join(value.tobytes() for value in arrays.values())).hexdigest()[:32],

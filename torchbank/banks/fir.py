@@ -22,7 +22,7 @@ from .._ops.solving import LEAST_DB, IllConditionedError, least_squares, trial
 from .._ops.taps import decimated, filter_spec, fixed_taps, resampled, with_hilbert
 from .._stored import fingerprint, require_same
 from ..design import fir_design
-from ..design.fir_design import FIRDesign, analytic, band_limits, largest_divisor, make_design
+from ..design.fir_design import FIRDesign, band_limits, centers_of, largest_divisor, make_design
 from ..layout import Layout
 from ..subbands import Subbands
 from .filtering import FilteringBank, checked_n_fft, passed_power, spectra_of
@@ -129,12 +129,11 @@ class FIRBank(FilteringBank):
             key += "/" + _signature(design.taps)
         self._layout = Layout(key, counts, hops, rate, start=-margin)
         self._own = groups[own.start : own.stop]
-        arrays = band_limits(groups, design.spread) | {"taps": fixed_taps(*design.fixed())}
+        arrays = {"taps": fixed_taps(*design.fixed()), "center_freqs": centers_of(groups)}
         if learns:
-            # A filler may leave bins out, but not as it runs.
-            limits = band_limits(self._own, design.spread)
-            arrays |= {"bins": limits["bins"], "mask": limits["mask"]}
-            arrays["turn"] = fir_design.hilbert_signs(lengths[0] // 2)
+            # The fillers' taps are already decimated.
+            arrays |= band_limits(self._own, design.spread)
+            arrays["hilbert"] = fir_design.hilbert_taps(lengths[0] // 2)
         whole = filter_spec(groups, design.spread, arrays, learns)
         inner = whole.part(own.start, own.stop)
         self._specs = whole, dataclasses.replace(inner, first_tap=0) if learns else inner
@@ -205,7 +204,7 @@ class FIRBank(FilteringBank):
         if taps.is_complex():
             taps = torch.view_as_real(taps.resolve_conj())
         else:
-            taps = with_hilbert(taps, self._constant("turn", device, taps.dtype))
+            taps = with_hilbert(taps, self._constant("hilbert", device, taps.dtype))
         taps = pad(taps, (0, 0, 0, 1)) if taps.shape[1] % 2 == 0 else taps
         bins, mask = self._constant("bins", device), self._constant("mask", device, taps.dtype)
         bands = taps.split([group.bands for group in self._own])
@@ -259,7 +258,8 @@ class FIRBank(FilteringBank):
         try:
             return least_squares(groups, sub.length, self._filters(groups[0].device), steps)
         except IllConditionedError as error:
-            raise ValueError(f"{error}. {self._remedy(groups[0].dtype.to_real())}") from None
+            cause = f"{error}. {self._remedy(groups[0].dtype.to_real())}"
+            raise ValueError(f"this bank is too ill-conditioned to invert: {cause}") from None
 
     @torch.no_grad()
     def _remedy(self, dtype: torch.dtype) -> str:
@@ -276,7 +276,7 @@ class FIRBank(FilteringBank):
             )
         own, accuracy_db = self.hops[self.inner], self._design.arguments["accuracy_db"]
         for alias_db in (40, 80) if all(row.any() for row in taps) else ():
-            limits = [fir_design.largest_hop(analytic(row), alias_db) for row in taps]
+            limits = [fir_design.largest_hop(fir_design.analytic(row), alias_db) for row in taps]
             hops = [largest_divisor(max(own), min(pair)) for pair in zip(own, limits, strict=True)]
             hops = [largest_divisor(max(hops), hop) for hop in hops]
             other = FIRBank(taps, rate, hops=hops, accuracy_db=accuracy_db)

@@ -153,15 +153,12 @@ def harmonic_frequencies(arguments: Mapping[str, Any]) -> np.ndarray:
     f_min, n_bands, per_octave = (arguments[k] for k in ("f_min", "n_bands", "bins_per_octave"))
     harmonics, top = arguments.get("harmonics", [1.0]), arguments["sample_rate"] / 2
     room = math.ceil(per_octave * math.log2(top / (f_min * max(harmonics))) - 1e-9)
-    if room < 1:
-        raise ValueError(
-            f"f_min = {f_min:g} Hz puts a bin above Nyquist, {top:g} Hz; use less than "
-            f"{top / max(harmonics):g}"
-        )
     if n_bands > room:
+        most = top / max(harmonics) * 2 ** ((1 - n_bands) / per_octave)
+        fewer = f"n_bands={room} or fewer, " if room > 0 else ""
         raise ValueError(
-            f"n_bands = {n_bands} puts bins above Nyquist, {top:g} Hz; use n_bands={room} or "
-            "fewer, a lower f_min or a higher sample_rate"
+            f"f_min = {f_min:g} Hz with n_bands = {n_bands} puts bins above Nyquist, {top:g} Hz; "
+            f"use {fewer}a higher sample_rate, or an f_min under {most:g}"
         )
     return np.outer(harmonics, f_min * 2.0 ** (np.arange(n_bands) / per_octave))
 

@@ -18,8 +18,6 @@ from .._arguments import argument, finite_array, one_of
 MOST_FILTERS = 4096
 MOST_TAPS = 1 << 20
 MOST_IN_ALL = 1 << 25
-LEAST_HILBERT = 64
-"""The least half length of a Hilbert transformer."""
 
 
 def require_size(n_filters: int, longest: int, total: int) -> None:
@@ -62,17 +60,10 @@ def centered(taps: np.ndarray, half: int) -> np.ndarray:
 
 def hilbert_taps(half: int) -> np.ndarray:
     """A Hilbert transformer, 80 dB exact except near DC and Nyquist, for filters this long."""
-    half = max(half, LEAST_HILBERT)
+    half = max(half, 64)
     time = np.arange(-half, half + 1)
     ideal = np.divide(2, np.pi * time, out=np.zeros(time.shape), where=time % 2 == 1)
     return ideal * np.kaiser(len(time), 8.0)
-
-
-def hilbert_signs(half: int) -> np.ndarray:
-    """`(bins, 2)`: `s` and `-s`, where the response of `hilbert_taps(half)` is `-1j * s`."""
-    taps = hilbert_taps(half)
-    ring = np.pad(taps, (0, (1 << (len(taps) + 2 * half).bit_length()) - len(taps)))
-    return fft.rfft(np.roll(ring, -(len(taps) // 2))).imag[:, None] * [-1, 1]
 
 
 def analytic(taps: np.ndarray) -> np.ndarray:
@@ -164,12 +155,6 @@ def mask(offsets: np.ndarray, width: float, spread: int) -> np.ndarray:
     """
     inside = (width / 2 - np.abs(offsets)) / _mask_deviation(spread) - _DEVIATIONS
     return special.ndtr(inside)
-
-
-def _folds_over(low: float, high: float, hop: int, spread: int) -> tuple[int, float]:
-    """The folds and the centre of bins whose mask leaves `low` to `high` as it is."""
-    width = high - low + 4 * _DEVIATIONS * _mask_deviation(spread)
-    return _or_every_bin(math.ceil(width * hop), (low + high) / 2, hop)
 
 
 def _or_every_bin(folds: int, center: float, hop: int) -> tuple[int, float]:
@@ -356,10 +341,6 @@ def _octaves(filters: Sequence[np.ndarray]) -> list[int]:
     return np.floor(places + leeway).astype(int).tolist()
 
 
-def _runs(labels: Sequence[Any]) -> list[int]:
-    return [len(list(run)) for _, run in itertools.groupby(labels)]
-
-
 def make_design(
     taps: Sequence[np.ndarray],
     sample_rate: float,
@@ -390,7 +371,8 @@ def make_design(
         each = [largest_hop(row, alias_db) for row in filters]
     else:
         each = [hops] * len(taps) if isinstance(hops, int) else hops
-    counts = counts or _runs(_octaves(filters) if hops == "octave" else each)
+    labels = [] if counts else _octaves(filters) if hops == "octave" else each
+    counts = counts or [len(list(run)) for _, run in itertools.groupby(labels)]
     kept_db = None if learning and ranges is None else accuracy_db
     spread = 0 if kept_db is None else max(64, max(halves) // 4)
     stops, own = list(itertools.accumulate(counts)), []
@@ -399,7 +381,9 @@ def make_design(
         if kept_db is None or ranges is None:
             bins = folds_within(filters[part], hop, spread, kept_db)
         else:
-            bins = _folds_over(float(ranges[part].min()), float(ranges[part].max()), hop, spread)
+            low, high = float(ranges[part].min()), float(ranges[part].max())
+            width = high - low + 4 * _DEVIATIONS * _mask_deviation(spread)
+            bins = _or_every_bin(math.ceil(width * hop), (low + high) / 2, hop)
         own.append(Group(hop, len(each[part]), max(halves[part]), *bins))
     fillers = _fillers(filters, _SLACK if learning else 1.0)
     max_hop, added = max(g.hop for g in own), []
@@ -422,12 +406,16 @@ def make_design(
 
 
 def band_limits(groups: Sequence[Group], spread: int) -> dict[str, np.ndarray]:
-    """The `"bins"` that group after group keeps, the `"mask"` on them, and each band's centre."""
+    """The `"bins"` that group after group keeps, and the `"mask"` on them."""
     kept, masks = [np.zeros(0, int)], [np.zeros(0)]
     for group in [group for group in groups if group.n_slots(spread)]:
         size, width = group.n_slots(spread) * group.hop, group.n_slots(spread) * group.folds
         first = round(group.center * size - width / 2)
         kept.append((first + (np.arange(width) - first) % width) % size)
         masks.append(group.gains(size, spread)[kept[-1]])
-    centers = np.repeat([g.center for g in groups], [g.bands for g in groups])
-    return {"bins": np.concatenate(kept), "mask": np.concatenate(masks), "center_freqs": centers}
+    return {"bins": np.concatenate(kept), "mask": np.concatenate(masks)}
+
+
+def centers_of(groups: Sequence[Group]) -> np.ndarray:
+    """The middle of the bins that each band reads."""
+    return np.repeat([g.center for g in groups], [g.bands for g in groups])

@@ -15,13 +15,13 @@ from .._ops import fft
 from .._ops.analysis import analyse
 from .._ops.magnitude import magnitude, squared
 from .._ops.modes import tracing
-from .._ops.plan import Filters, Geometry
+from .._ops.plan import Filters, Geometry, block_size
 from .._ops.segments import reflected
 from .._ops.signals import Lengths, as_lengths, as_signal, sample_counts, zero_past
 from .._ops.taps import decimated, filter_spec, fixed_taps, shortened
 from ..design import cqt_bins
 from ..design.cqt_bins import C1, MOST_SHIFT, MOST_STRETCH, Window, make_bins
-from ..design.fir_design import Group, band_limits, folds_within
+from ..design.fir_design import Group, band_limits, centers_of, folds_within
 from ..filters.bandpass import parameter, wave
 
 # The bands of a group read the same bins. More bands waste products, and fewer repeat reads.
@@ -243,30 +243,31 @@ class ConstantQ(DesignedModule):
             frozen = LearnedBins(self._arguments, self._learned)
             filters = [taps for part in frozen(groups) for taps in part.numpy()]
             present = [values.numpy() for values in frozen.measures()]
-        arrays = band_limits(groups, spread) | {"places": places, "present": np.stack(present)}
-        arrays |= {"lengths": bins.lengths, "densities": bins.lengths * bins.levels / hop}
+        arrays = {"center_freqs": centers_of(groups), "present": np.stack(present)}
+        arrays |= {"places": places, "lengths": bins.lengths}
+        arrays["densities"] = bins.lengths * bins.levels / hop
         if self.filters is None:
             arrays["taps"] = fixed_taps(filters, groups, spread)
+        else:
+            size = fft.fast_size(2 * (max(halves) + spread) + 1)
+            arrays["gains"] = np.stack([group.gains(size, spread) for group in groups])
+            arrays |= band_limits(groups, spread)
         self._reach = reach = max(halves) + spread
         overlap = fft.round_up(reach, hop)
-        least = max(min(12 * overlap, 1 << 20), 4 * overlap, 1 << 15)
-        block = hop * fft.power_of_two(fft.round_up(least, hop) // hop)
+        block = block_size(overlap, hop)
         # A margin of one hop holds the last frame. Reflected ends may meet: no frame sees them.
         self._mirrored = overlap if self._arguments["pad_mode"] == "reflect" else 0
         self._geometry = Geometry(hop, hop, 0 if self._mirrored else reach, overlap, block=block)
         self._whole = Group(hop, len(bins.sizes), reach, hop, 0.0)
-        self._specs = [
-            filter_spec(some, spread, arrays, self.filters is not None)
-            for some in (groups, groups, [self._whole])
-        ]
-        self._specs[1] = dataclasses.replace(self._specs[1], joined=True)
-        if self.filters is not None:
-            size = fft.fast_size(2 * reach + 1)
-            arrays["gains"] = np.stack([group.gains(size, spread) for group in groups])
+        spec = filter_spec(groups, spread, arrays, self.filters is not None)
+        whole = filter_spec([self._whole], spread, arrays, True)
+        self._specs = spec, dataclasses.replace(spec, joined=True), whole
         return arrays
 
-    def _filters(self, device: torch.device, *, joined: bool = False) -> Filters:
-        """The present filters. If `joined`, they run as one tensor, at the cost of some padding."""
+    def _filters(self, device: torch.device, length: int | None = None) -> Filters:
+        """The present filters. On a CPU, only so much of them as can meet `length` samples."""
+        # One padded product for all groups takes a GPU fewer launches, and a CPU more time.
+        joined = device.type != "cpu"
         centers, spec = self._constant("center_freqs", device), self._specs[joined]
         if self.filters is None:
             taps = self._constant("taps", device)
@@ -280,15 +281,8 @@ class ConstantQ(DesignedModule):
             parts = [view_as_real(part.to(device)) for part in self.filters(self._groups)]
             limits = self._constant("bins", device), self._constant("mask", device, parts[0].dtype)
             taps = torch.cat(decimated(parts, self._groups, self._spread, *limits))
-        return Filters(taps, centers, spec, self._geometry, self._cache)
-
-    def _filters_for(self, x: Tensor, *, short: bool = False) -> Filters:
-        """The filters that run soonest on the device of `x`; if `short`, also for its length."""
-        # One padded product for all groups takes a GPU fewer launches, and a CPU more time.
-        if not x.is_cpu:
-            return self._filters(x.device, joined=True)
-        filters, length = self._filters(x.device), x.shape[-1]
-        if not short or tracing():
+        filters = Filters(taps, centers, spec, self._geometry, self._cache)
+        if length is None or joined or tracing() or self._mirrored:
             return filters
         needed = fft.fast_size(max(length, 1024), coarse=True)
         pays = 3 * (length + needed + needed // 4) < 2 * (length + self._reach)
@@ -315,7 +309,7 @@ class ConstantQ(DesignedModule):
     def _frames(self, x: Tensor, counts: Tensor | None = None) -> Tensor:
         """The distinct bins of a checked signal: complex, `(..., bins, 1 + time // hop)`."""
         first, count = 1 + self._mirrored // self.hop_length, 1 + x.shape[-1] // self.hop_length
-        filters = self._filters_for(x, short=not self._mirrored)
+        filters = self._filters(x.device, x.shape[-1])
         if extra := self._mirrored:
             x = reflected(x, extra) if counts is None else _reflected_each(x, extra, counts)
         parts = [view_as_real(y).narrow(-2, first, count) for y in analyse(x, filters)]

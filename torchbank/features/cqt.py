@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._arguments import argument, checked, finite_array, flag, number, whole
 from .._ops.modes import matmul
@@ -84,13 +84,10 @@ class CQT(ConstantQ):
         if "bank" not in self._shared:
             self._shared["bank"] = self._bare_bank()
         bank = self._shared["bank"]
-        if bank.filters is not self.filters:
+        if getattr(self, "_is_replica", False):
             # A replica shares its original's attributes, but has filters of its own.
-            state, bank = vars(bank) | vars(nn.Module()), FIRBank.__new__(FIRBank)
-            vars(bank).update(state)
-            bank.filters = self.filters
-            if not getattr(self, "_is_replica", False):
-                self._shared["bank"] = bank
+            bank = bank._replicate_for_data_parallel()
+        bank.filters = self.filters
         return bank
 
     def _bare_bank(self) -> FIRBank:

@@ -8,7 +8,7 @@ The frames stop where the signal does, so `A* A` is not an operator on the bins 
 import bisect
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -17,9 +17,10 @@ from torch.nn.functional import pad
 
 from .._ops import fft
 from .._ops.analysis import analyse, synthesise
+from .._ops.modes import TableCache
 from .._ops.plan import Filters, power_sum
 from .._ops.segments import mirror_images, reflected
-from .._ops.solving import Solve, System, conjugate_gradients, dot, held
+from .._ops.solving import Solve, System, conjugate_gradients, dot
 from .constant_q import ConstantQ, LearnedBins
 
 LEAST_DB = 60.0
@@ -35,10 +36,6 @@ _PATIENCE, _ENOUGH = 200, 1e-7
 _MOST_STEPS = 2000
 # Off the CPU, each test for the end is a wait.
 _STEPS_A_TEST = 8
-
-
-class _NotConvergedError(ValueError):
-    pass
 
 
 def _filling(power: Tensor, level: float) -> Tensor:
@@ -68,11 +65,11 @@ def _power(cqt: ConstantQ, filters: Filters, like: Tensor, count: int) -> Tensor
     return power.index_select(0, below).lerp(power.index_select(0, below + 1), places - below)
 
 
-def _solution(cqt: ConstantQ, frames: Tensor, length: int, check: Callable[..., bool]) -> Tensor:
-    """The least-squares signal. It is damped unless `check(P, centers, *parameters)`."""
+def inverted(cqt: ConstantQ, frames: Tensor, length: int, strict: bool | None) -> Tensor:
+    """The least-squares signal, damped unless `_invertible`; with `strict=None`, untested."""
     parts, hop, extra = view_as_real(frames.resolve_conj()), cqt.hop_length, cqt._mirrored
     # One table serves every step, so blocks would only add work.
-    filters = cqt._filters_for(parts).on(cqt._geometry._replace(block=0))
+    filters = cqt._filters(parts.device).on(cqt._geometry._replace(block=0))
     counts, before = [count for _, count in filters.spec.outputs], 1 + extra // hop
     after = cqt._geometry.steps(length + 2 * extra, hop) - before - frames.shape[-1]
     # The bands' samples before and after the frames are unknown, and so have no weight.
@@ -94,11 +91,9 @@ def _solution(cqt: ConstantQ, frames: Tensor, length: int, check: Callable[..., 
         groups = analyse(reflected(x, extra) if extra else x, filters)
         return adjoint(groups, filters, weights) + _filtered(x, regularizer)
 
-    def present(values: list[Tensor]) -> Filters:
-        return dataclasses.replace(filters, taps=values[0], center_freqs=values[2])
-
     def apply(x: Tensor, values: list[Tensor]) -> Tensor:
-        return normal(x, present(values), values[3], values[1])
+        present = dataclasses.replace(filters, taps=values[0], center_freqs=values[2])
+        return normal(x, present, values[3], values[1])
 
     def pull(x: Tensor, u: Tensor, values: list[Tensor]) -> list[Tensor | None]:
         _, back = torch.func.vjp(lambda *moving: apply(x, [*moving, *values[2:]]), *values[:2])
@@ -106,8 +101,11 @@ def _solution(cqt: ConstantQ, frames: Tensor, length: int, check: Callable[..., 
 
     def solve(b: Tensor, values: list[Tensor]) -> Tensor:
         _, filling, _, weights, power, *_ = values
-        regularizer = filling + (0 if check(*values[4:]) else _DAMPING)
-        fixed, curve = held(present(values)), 1 / (power + regularizer)
+        regularizer = filling + (0 if _invertible(cqt, strict, *values[4:]) else _DAMPING)
+        # Filters that learn stay as they are for this solve, and so does their table.
+        cache = TableCache(brief=True) if filters.spec.learning else filters.cache
+        spec, curve = dataclasses.replace(filters.spec, learning=()), 1 / (power + regularizer)
+        fixed = Filters(values[0], values[2], spec, filters.geometry, cache)
         return conjugate_gradients(
             lambda x: normal(x, fixed, weights, regularizer),
             lambda r: _filtered(r, curve),
@@ -135,7 +133,7 @@ def _converged(filling: Tensor, step: int, x: Tensor, residual: Tensor, _: Tenso
     if not (dot(residual, residual) > goal).any():
         return x
     if step >= _MOST_STEPS:
-        raise _NotConvergedError(
+        raise ValueError(
             f"the inverse has not converged after {step} iterations; lower hop_length, or use "
             "cqt.bank"
         )
@@ -154,8 +152,8 @@ def _trial(cqt: ConstantQ, learned: dict[str, list[float]] | None, hop: int) -> 
     length = fft.fast_size(max(16 * int(top._bins.sizes.max()), 64 * hop, 4096))
     x = torch.from_numpy(np.random.default_rng(0).standard_normal(length)).float()
     try:
-        y = _solution(top, top._frames(x), length, lambda *_: True)
-    except _NotConvergedError:
+        y = inverted(top, top._frames(x), length, None)
+    except ValueError:  # It has not converged.
         return False
     hz, centers = torch.fft.rfftfreq(length, 1 / top.sample_rate), top._present()[0]
     inside = (hz >= centers.min() - hz[1]) & (hz <= centers.max() + hz[1])
@@ -175,17 +173,16 @@ def _works(cqt: ConstantQ, learned: dict[str, list[float]] | None, hop: int) -> 
     return cqt._shared[hop][1]
 
 
-def _invertible(
-    cqt: ConstantQ, strict: bool, power: Tensor, centers: Tensor, *parameters: Tensor
-) -> bool:
+def _invertible(cqt: ConstantQ, strict: bool | None, power: Tensor, *present: Tensor) -> bool:
     """Whether the frames hold the signal. If `strict` they must, and an error says what would."""
-    values = dict(zip(LearnedBins._trained, [value.tolist() for value in parameters], strict=False))
+    centers, *parameters = [value.tolist() for value in present]
+    values = dict(zip(LearnedBins._trained, parameters, strict=False))
     works = functools.partial(_works, cqt, values or cqt._learned)
     if not strict:
-        return works(cqt.hop_length)
+        return strict is None or works(cqt.hop_length)
     otherwise = "or pass strict=False for the least-squares signal"
     hz = torch.linspace(0, cqt.sample_rate / 2, len(power), device="cpu")
-    passed = power.cpu().masked_fill((hz < float(centers.min())) | (hz > float(centers.max())), 1)
+    passed = power.cpu().masked_fill((hz < min(centers)) | (hz > max(centers)), 1)
     if passed.min() < 8 * _FADE:
         raise ValueError(
             f"the bins leave a gap at {hz[passed.argmin()]:.0f} Hz, so no hop inverts them; lower "
@@ -200,8 +197,3 @@ def _invertible(
         f"hop_length = {cqt.hop_length} is too long for the highest bins to give a signal back to "
         f"{LEAST_DB:.0f} dB, and {found}; otherwise use cqt.bank, {otherwise}"
     )
-
-
-def inverted(cqt: ConstantQ, frames: Tensor, length: int, strict: bool) -> Tensor:
-    """The least-squares signal for checked frames. If `strict`, they must hold the signal."""
-    return _solution(cqt, frames, length, functools.partial(_invertible, cqt, strict))

@@ -17,9 +17,9 @@ from ..design.scales import checked_frequencies, frequency_range, spaced
 Frequencies = Sequence[float] | np.ndarray | Tensor
 
 
-def parameter(values: np.ndarray) -> nn.Parameter:
-    """A parameter on the default device, but never on `meta`: a bank's hops need its values."""
-    device = torch.get_default_device()
+def parameter(values: np.ndarray, device: torch.device | None = None) -> nn.Parameter:
+    """A parameter, by default on the default device. Never on `meta`: hops need its values."""
+    device = device or torch.get_default_device()
     device = torch.device("cpu") if device.type == "meta" else device
     return nn.Parameter(torch.tensor(values, dtype=torch.get_default_dtype(), device=device))
 

@@ -41,10 +41,8 @@ class Free(DesignedModule):
         length = max(map(len, rows))
         taps = np.stack([centered(row, length // 2)[:length] for row in rows])
         self._initial = np.stack([taps.real, taps.imag], -1) if np.iscomplexobj(taps) else taps
-        self.taps = parameter(self._initial)
+        self.taps = parameter(self._initial, device)
         self._build(self.taps.detach().new_empty(0))
-        if device.type != "meta":
-            self.to(device)
 
     def _describe(self) -> dict[str, Any]:
         return {"shape": list(self._initial.shape)}
