@@ -115,6 +115,7 @@ def test_changed_bands_do_not_wrap_around_the_ends(learnable):
     assert snr(in_silence.narrow(-1, 1 << 14, 3000), model(x)) > 120
 
 
+@pytest.mark.sweep
 def test_a_response_fits_a_shape_inside_its_band():
     bank = FilterBank([0, 1000, 2000, 4000], 8000, learnable=True)
     hz = torch.linspace(0, 4000, 257)
@@ -131,6 +132,7 @@ def test_a_response_fits_a_shape_inside_its_band():
 
 
 @pytest.mark.parametrize("boundary", [1700, 2400])
+@pytest.mark.sweep
 def test_an_edge_travels_to_the_boundary_between_two_sources(boundary):
     bank = FilterBank([0, 2000, 4000], 8000, learnable="edges")
     spectrum, hz = torch.fft.rfft(torch.randn(8, 2000)), torch.fft.rfftfreq(2000, 1 / 8000)
@@ -234,6 +236,7 @@ def test_frozen_banks_refuse_each_others_subbands():
 
 
 @pytest.mark.parametrize("push", PUSHES.values(), ids=PUSHES)
+@pytest.mark.sweep
 def test_edges_learn_between_windows_of_very_different_lengths(push):
     bank = FilterBank([100, 2000], 8000, transition=[1, 1000], learnable="edges")
     assert condition(push(bank)) <= 100

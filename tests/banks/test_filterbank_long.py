@@ -11,6 +11,7 @@ from torchbank._ops.plan import DEVICE_SAMPLES
 
 SHORT, TIMES = 102_400, 6
 OPTIONS = [{}, {"boundary": "circular"}, {"onesided": False}, {"learnable": ("response", "edges")}]
+SOME_OPTIONS = [*[pytest.param(o, marks=pytest.mark.sweep) for o in OPTIONS[:-1]], OPTIONS[-1]]
 
 
 def first_steps(bank, x):
@@ -33,7 +34,7 @@ def lengthened(x, *, periodic=False):
 
 
 @pytest.mark.parametrize("name", USES)
-@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize("options", SOME_OPTIONS, ids=str)
 def test_blocks_equal_one_fft(name, options):
     bank, x = shaken(tb.FilterBank.mel(8000, 8, f_min=50, **options)), torch.randn(2, SHORT)
     use, periodic = USES[name], "boundary" in options
@@ -90,7 +91,6 @@ def test_tones_where_a_bands_bins_end_come_back_from_blocks(bank):
 def test_the_largest_temporary_does_not_grow_with_the_length(device, lengths):
     layer, largest = tb.BandSpectrogram.mel(16_000, 80, hop_length=1600).to(device), []
     for length in lengths:
-        # Without a gradient, the CPU would take its shortcut.
         x = torch.zeros(length, device=device, requires_grad=True)
         with Watch() as watch:
             layer(x)

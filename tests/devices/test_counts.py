@@ -133,6 +133,7 @@ def test_past_the_budget_launches_follow_the_samples(hop_length):
     assert launches(model, 4, DEVICE_SAMPLES)[0] < 80 * usual
 
 
+@pytest.mark.sweep
 def test_an_analysis_takes_one_launch_a_group_whatever_the_bands():
     for bank in [tb.FilterBank.mel(RATE, n) for n in (20, 80, 256)] + [tb.FilterBank.cqt(RATE)]:
         assert launches(Analysis(bank), 16, RATE)[0] <= 4 + len(bank.group_slices)

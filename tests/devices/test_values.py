@@ -1,4 +1,4 @@
-"""A device takes other paths than the CPU, whose results other tests hold to direct sums."""
+"""A device against the CPU, whose results other tests hold to direct sums."""
 
 import copy
 import functools

@@ -48,7 +48,13 @@ def _signal(total: Tensor, frame: Frame) -> Tensor:
     if not _real_fft(frame, total, total.shape[:-2]):
         x = fft.ifft(view_as_complex(total), n_fft, norm="forward").narrow(-1, lead, length)
         return (x.real if real else x).clone(memory_format=torch.contiguous_format)
-    x = fft.irfft(view_as_complex(plan.double_ends(total, n_fft)), n_fft, norm="forward")
+    # DC and Nyquist are their own mirror images, and so count twice.
+    if writable(total):
+        total[..., :: n_fft // 2 if n_fft % 2 == 0 else n_fft, :].mul_(2)
+    else:
+        ends = 2 * torch.arange(total.shape[-2], device=total.device) % n_fft == 0
+        total = total * (1 + ends.to(total.dtype))[:, None]
+    x = fft.irfft(view_as_complex(total), n_fft, norm="forward")
     return x.narrow(-1, lead, length) * 0.5
 
 
@@ -236,8 +242,10 @@ def _swap(group: Tensor, first: int, count: int) -> Tensor:
     return view_as_complex(pairs.narrow(-2, first, count).transpose(-3, -4))
 
 
-def analyse_signal(x: Tensor, filters: Filters) -> tuple[Tensor, ...]:
-    """The groups of bands of `x`, `(..., time)`."""
+def analyse(x: Tensor, filters: Filters) -> Sequence[Tensor]:
+    """The groups of bands of `x`, `(..., time)`; one operator under torch.compile."""
+    if compiling():
+        return _analyse(x, *packed(filters))
     geometry, hops = filters.geometry, [hop for hop, _ in filters.spec.outputs]
     length, rows = x.shape[-1], count_rows(x.shape[:-1])
     span, overlap = geometry.span(length), geometry.overlap
@@ -259,8 +267,10 @@ def analyse_signal(x: Tensor, filters: Filters) -> tuple[Tensor, ...]:
     return blockwise(job, [x], table.weights)
 
 
-def synthesise_signal(groups: Sequence[Tensor], length: int, filters: Filters) -> Tensor:
-    """The adjoint of `analyse_signal`: `(..., length)`."""
+def synthesise(groups: Sequence[Tensor], length: int, filters: Filters) -> Tensor:
+    """The adjoint of `analyse`, `(..., length)`; one operator under torch.compile."""
+    if compiling():
+        return _synthesise(list(groups), length, *packed(filters))
     geometry, like = filters.geometry, groups[0]
     overlap, rows = geometry.overlap, count_rows(like.shape[:-2])
     size = plan.blocking(geometry, geometry.span(length), like, rows)
@@ -296,23 +306,17 @@ def unpacked(taps: Tensor, centers: Tensor, text: str, sizes: list[int]) -> Filt
     return Filters(taps, centers, FilterSpec.parsed(text), geometry, SHARED, bool(dual))
 
 
-def _compact(tensors: list[Tensor]) -> list[Tensor]:
-    """An operator's strides may not depend on the FFT size. Each copy frees room for the next."""
-    for i in range(len(tensors)):
-        tensors[i] = tensors[i].contiguous()
-    return tensors
-
-
+# An operator's strides may not depend on the FFT size, so its results are made contiguous.
 @operator("analyse", capturable=True)
 def _analyse(x: Tensor, taps: Tensor, centers: Tensor, text: str, sizes: list[int]) -> list[Tensor]:
-    return _compact(list(analyse_signal(x, unpacked(taps, centers, text, sizes))))
+    return [y.contiguous() for y in analyse(x, unpacked(taps, centers, text, sizes))]
 
 
 @operator("synthesise", capturable=True)
 def _synthesise(
     groups: list[Tensor], length: int, taps: Tensor, centers: Tensor, text: str, sizes: list[int]
 ) -> Tensor:
-    return synthesise_signal(groups, length, unpacked(taps, centers, text, sizes)).contiguous()
+    return synthesise(groups, length, unpacked(taps, centers, text, sizes)).contiguous()
 
 
 @operator("learn")
@@ -343,13 +347,13 @@ def _learn(
             with torch.no_grad():
                 results, grads = _sweep(table, frame, spectrum, groups, steps=steps, synthesis=back)
         elif beside == "analysis":
-            results = outputs = list(analyse_signal(x, filters))
+            results = outputs = list(analyse(x, filters))
             grads = groups
         else:
-            outputs, grads = [synthesise_signal(groups, length, filters)], [x]
+            outputs, grads = [synthesise(groups, length, filters)], [x]
             results = list(outputs) if beside == "synthesis" else []
         results = [*torch.autograd.grad(outputs, taps, grads), *results]
-    return _compact([result.detach() for result in results])
+    return [result.detach().contiguous() for result in results]
 
 
 @_analyse.register_fake
@@ -404,15 +408,3 @@ def _synthesis_backward(ctx: Any, grad: Tensor) -> Any:
 
 _analyse.register_autograd(_analysis_backward, setup_context=_save)
 _synthesise.register_autograd(_synthesis_backward, setup_context=_save)
-
-
-def analyse(x: Tensor, filters: Filters) -> Sequence[Tensor]:
-    """The groups of bands of `x`, `(..., time)`; one operator under torch.compile."""
-    return _analyse(x, *packed(filters)) if compiling() else analyse_signal(x, filters)
-
-
-def synthesise(groups: Sequence[Tensor], length: int, filters: Filters) -> Tensor:
-    """The adjoint of `analyse`, `(..., length)`; one operator under torch.compile."""
-    if compiling():
-        return _synthesise(list(groups), length, *packed(filters))
-    return synthesise_signal(groups, length, filters)

@@ -6,7 +6,7 @@ from torch import Tensor
 from .fft import fast_size, power_of_two
 from .magnitude import magnitude
 from .modes import matmul, precise, widest
-from .plan import Filters, band_powers
+from .plan import Filters, mirrored
 from .taps import group_spectra
 
 # Bins for each tap. The grid then misses a response's peak by a few parts in 10,000.
@@ -23,13 +23,13 @@ def centers_and_bandwidths(filters: Filters) -> tuple[Tensor, Tensor]:
         group = filters.of(filters.spec.part(g, g + 1))
         folds, count = (1, 2 * taps) if group.spec.zero_phase else (group.spec.folds[0], taps)
         n_fft = 2 * hop * power_of_two(max(_FINENESS * count, 1024) // (2 * folds) + 1)
-        (slots,), (gains,) = group.responses(n_fft, like)
-        bins, power = band_powers(slots, gains)
+        ((bins, power, _),) = group.responses(n_fft, like)
+        bins, sign = mirrored(bins, n_fft, real=filters.geometry.real)
         cycles = precise(bins) / n_fft
         if filters.geometry.real:
             # A real signal's spectrum is mirrored, so a band is measured on its stronger side.
-            stronger = (power * slots.sign).sum(-1, keepdim=True) >= 0
-            share = (1 + torch.where(stronger, slots.sign, -slots.sign)) / 2
+            stronger = (power * sign).sum(-1, keepdim=True) >= 0
+            share = (1 + torch.where(stronger, sign, -sign)) / 2
             peak, power = (power * (share > 0)).amax(-1), power * share
         else:
             center_freqs = group.center_freqs_by_group()[0].detach()[:, None]

@@ -1,8 +1,8 @@
 """From a bank's filters to the FFT sizes, bins and weights with which they are applied."""
 
+import ast
 import dataclasses
 import functools
-import json
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -22,7 +22,6 @@ from .modes import (
     operator,
     symbolic,
     tracing,
-    writable,
 )
 from .segments import add_bins, fold, joined
 
@@ -81,15 +80,6 @@ class Frame(NamedTuple):
     lead: int
     length: int
     real: bool
-
-
-def double_ends(bins: Tensor, n_fft: int) -> Tensor:
-    """Double DC and Nyquist, their own mirror images, in a temporary `(..., n_fft // 2 + 1, k)`."""
-    if writable(bins):
-        bins[..., :: n_fft // 2 if n_fft % 2 == 0 else n_fft, :].mul_(2)
-        return bins
-    index = torch.arange(bins.shape[-2], device=bins.device)
-    return bins * (1 + ((index == 0) | (2 * index == n_fft)).to(bins.dtype))[:, None]
 
 
 LONG = 1 << 19
@@ -241,23 +231,17 @@ def count_blocks(total: int, step: int) -> int:
     return (total + step - 1) // step + int(symbolic(total))
 
 
-class Slots(NamedTuple):
-    """The bins at which a group's responses are given: a row a band, or one row for them all."""
+def mirrored(bins: Tensor, n_fft: int, *, real: bool) -> tuple[Tensor, Tensor]:
+    """Where a signal's spectrum holds these bins, which may be any integers, and their sign.
 
-    index: Tensor  # type: ignore[assignment]
-    """The rows' bins, flat."""
-    sign: Tensor
-    """`(rows, width)`: 1, or -1 where a bin is a mirror image, or 0 at DC and Nyquist."""
-
-
-def mirrored(bins: Tensor, n_fft: int, *, real: bool) -> Slots:
-    """Where a signal's spectrum holds these bins, which may be any integers."""
+    That is 1, or -1 for a mirror image, or 0 at DC and Nyquist of a real signal. The zero keeps
+    those real in synthesis: devices disagree on their imaginary parts.
+    """
     bins = bins % n_fft
     if not real:
-        return Slots(bins.flatten(), torch.ones_like(bins, dtype=torch.float32))
+        return bins, torch.ones_like(bins, dtype=torch.float32)
     mirror = n_fft - bins
-    # The zero keeps DC and Nyquist real in synthesis: devices disagree on their imaginary parts.
-    return Slots(torch.minimum(bins, mirror).flatten(), ((mirror - bins) * bins).float().sign())
+    return torch.minimum(bins, mirror), ((mirror - bins) * bins).float().sign()
 
 
 def real_table(bins: Sequence[Tensor], gains: Sequence[Tensor], n_fft: int, *, real: bool) -> Table:
@@ -273,26 +257,15 @@ def first_bins(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
     return torch.ceil(center_freqs * n_fft - (size / 2 + _NUDGE)).long()
 
 
-def _bins_around(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
+def bins_around(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
     """`(bands, size)`: the bins around each centre, bin `b` in column `b % size`."""
     first = first_bins(center_freqs.detach(), size, n_fft)[:, None]
-    return first + (torch.arange(size, device=first.device) - first) % size
-
-
-def slots_around(center_freqs: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
-    """The `Slots` of bands centred on `center_freqs`, in cycles per sample."""
-    index, sign = mirrored(_bins_around(center_freqs, size, n_fft), n_fft, real=real)
-    return index, sign
+    return (first + (torch.arange(size, device=first.device) - first) % size) % n_fft
 
 
 # Inductor spends minutes on this integer arithmetic when the sizes are symbols, so it is hidden.
-_opaque_slots = operator("slots")(slots_around)
-
-
-@_opaque_slots.register_fake
-def _(center_freqs: Tensor, size: int, n_fft: int, real: bool) -> tuple[Tensor, Tensor]:
-    sign = center_freqs.new_empty(center_freqs.shape[0], size, dtype=torch.float32)
-    return center_freqs.new_empty(center_freqs.shape[0] * size, dtype=torch.int64), sign
+_opaque_bins = operator("bins")(bins_around)
+_opaque_bins.register_fake(lambda c, size, _: c.new_empty(c.shape[0], size, dtype=torch.int64))
 
 
 def zero_phase_responses(taps: Tensor, size: int) -> Tensor:
@@ -310,18 +283,11 @@ def fir_responses(taps: Tensor, size: int) -> Tensor:
     return view_as_real(fft.fft(view_as_complex(ring)))
 
 
-def band_powers(slots: Slots, gains: Tensor) -> tuple[Tensor, Tensor]:
-    """The bins of each band and `|H|^2` there, both `(bands, width)`."""
-    power = gains * gains if gains.dim() == 2 else (gains * gains).sum(-1)
-    return slots.index.view_as(slots.sign).expand_as(power), power
-
-
-def power_sum(slots: Sequence[Slots], gains: Sequence[Tensor], n_fft: int, *, real: bool) -> Tensor:
-    """`sum |H(w)|^2` over the bands at each bin; for a real frame, plus `sum |H(-w)|^2`."""
-    groups = [band_powers(*group) for group in zip(slots, gains, strict=True)]
-    index, power = [torch.cat([group[i].flatten() for group in groups]) for i in (0, 1)]
-    total = power.new_zeros(n_fft // 2 + 1 if real else n_fft).scatter_add(0, index, power)
-    return double_ends(total[:, None], n_fft)[:, 0] if real else total
+def power_sum(responses: Sequence[Sequence[Tensor]], n_fft: int, *, real: bool) -> Tensor:
+    """`(n_fft,)`: `sum |H(w)|^2` of `Filters.responses`; if `real`, plus `sum |H(-w)|^2`."""
+    bins, power = [joined([group[i].flatten() for group in responses]) for i in (0, 1)]
+    total = power.new_zeros(n_fft).scatter_add(0, bins, power)
+    return total + total.flip(0).roll(1) if real else total
 
 
 @dataclasses.dataclass(frozen=True)
@@ -352,14 +318,12 @@ class FilterSpec:
     text: str = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "text", json.dumps(list(vars(self).values())))
+        object.__setattr__(self, "text", repr(tuple(vars(self).values())))
 
     @staticmethod
     @functools.lru_cache(maxsize=256)
     def parsed(text: str) -> "FilterSpec":
-        key, groups, folds, band, tap, learning, joined = json.loads(text)
-        groups, folds, learning = tuple(map(tuple, groups)), tuple(folds), tuple(learning)
-        return FilterSpec(key, groups, folds, band, tap, learning, joined)
+        return FilterSpec(*ast.literal_eval(text))
 
     @property
     def n_bands(self) -> int:
@@ -453,24 +417,23 @@ class Filters:
         counts = [bands for _, bands, _ in self.spec.groups]
         return self.center_freqs.narrow(0, self.spec.first_band, sum(counts)).split(counts)
 
-    def responses(self, n_fft: int, like: Tensor) -> tuple[list[Slots], list[Tensor]]:
-        """Each group's bins, and its responses there in `like`'s precision.
+    def responses(self, n_fft: int, like: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """For each group: its bands' bins, `|H|^2` there, and `H`, in `like`'s precision.
 
-        They are `(bands, width)` for zero-phase filters, and otherwise `(bands, width, 2)`.
+        All are `(bands, width)`, but `H` has a last axis of 2 unless the filters have zero phase.
         """
         spec, shapes = self.spec, self._shapes(n_fft)
 
-        def slots() -> list[Slots]:
-            around = _opaque_slots if compiling() and symbolic(n_fft) else slots_around
-            rows = None if spec.zero_phase else 1
-            return [
-                Slots(*around(centers[:rows].detach(), width, n_fft, self.geometry.real))
-                for centers, (_, width) in zip(self.center_freqs_by_group(), shapes, strict=True)
-            ]
+        def located() -> list[Tensor]:
+            around = _opaque_bins if compiling() and symbolic(n_fft) else bins_around
+            pairs = zip(self.center_freqs_by_group(), shapes, strict=True)
+            return [around(centers.detach(), width, n_fft) for centers, (_, width) in pairs]
 
+        bins = located() if "edges" in spec.learning else self._kept("bins", n_fft, like, located)
         gains = _parts(self._spectra(self.all_taps(), n_fft, like), shapes)
-        found = slots() if "edges" in spec.learning else self._kept("slots", n_fft, like, slots)
-        return found, [part[..., 0] for part in gains] if spec.zero_phase else gains
+        gains = [part[..., 0] for part in gains] if spec.zero_phase else gains
+        power = [h * h if spec.zero_phase else (h * h).sum(-1) for h in gains]
+        return list(zip(bins, power, gains, strict=True))
 
     def tables(self, n_fft: int, like: Tensor) -> Table:
         """The table for a signal or band like `like`; kept, unless the filters learn."""
@@ -587,7 +550,7 @@ class Filters:
         def reads() -> tuple[Tensor, list[Tensor]]:
             each = zip(self.center_freqs_by_group(), shapes, sizes, spec.folds, strict=True)
             bins = [
-                _bins_around(centers[:1], width, n_fft).view(1, folds, size).mT
+                bins_around(centers[:1], width, n_fft).view(1, folds, size).mT
                 for centers, (_, width), size, folds in each
             ]
             if spec.joined:

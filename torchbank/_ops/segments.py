@@ -70,14 +70,12 @@ def reflected(x: Tensor, before: int, after: int | None = None) -> Tensor:
     past 65,536 samples, and none that repeat on CUDA.
     """
     length, after = x.shape[-1], before if after is None else after
-    if not tracing() and max(before, after) < length:
+    most = max(before, after)
+    if not tracing() and most < length:
         ends = x.narrow(-1, 1, before).flip(-1), x.narrow(-1, length - 1 - after, after).flip(-1)
     else:
-        first, _ = mirror_images(length, before, x.device)
-        ends = (
-            x.index_select(-1, first),
-            x.index_select(-1, mirror_images(length, after, x.device)[1]),
-        )
+        first, last = mirror_images(length, most, x.device)
+        ends = x.index_select(-1, first[most - before :]), x.index_select(-1, last[:after])
     return torch.cat([ends[0], x, ends[1]], -1)
 
 

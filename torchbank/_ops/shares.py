@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from . import fft, plan
 from .modes import tracing
-from .plan import Filters, Geometry, band_powers, power_sum
+from .plan import Filters, Geometry, power_sum
 from .segments import Job, Stride, blockwise
 from .signals import count_rows
 
@@ -27,14 +27,10 @@ def count_bins(geometry: Geometry, n_fft: int) -> int:
 
 def power_shares(filters: Filters, n_fft: int, like: Tensor) -> Shares:
     """The shares at the bins of an FFT, in `like`'s precision. At each bin they sum to 1."""
-    slots, gains = filters.responses(n_fft, like)
-    total, shares = power_sum(slots, gains, n_fft, real=filters.geometry.real), []
-    for group, gain in zip(slots, gains, strict=True):
-        index, power = band_powers(group, gain)
-        # DC and Nyquist are their own mirror images, and so count twice in the sum.
-        power = power * (2 - group.sign.abs())
-        shares.append((index, power / total.gather(0, index.flatten()).view_as(power)))
-    return shares
+    real, responses = filters.geometry.real, filters.responses(n_fft, like)
+    parts = [(bins.minimum(n_fft - bins) if real else bins, power) for bins, power, _ in responses]
+    total = power_sum(parts, n_fft, real=False)
+    return [(bins, power / total.gather(0, bins.flatten()).view_as(power)) for bins, power in parts]
 
 
 def gain_curve(gains: Tensor, shares: Shares, n_bins: int) -> Tensor:

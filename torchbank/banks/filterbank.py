@@ -476,9 +476,7 @@ class FilterBank(FilteringBank, OnEdges):
         n_fft = fast_size(8 * 2 * geometry.pad, max(geometry.max_hop, 2))
         like = torch.empty(0, dtype=widest(self._device), device=self._device)
         responses = self._filters(like.device).responses(n_fft, like)
-        power = power_sum(*responses, n_fft, real=geometry.real)
-        if geometry.real:
-            power = torch.cat([power, power[1:-1].flip(0)]) / 2
+        power = power_sum(responses, n_fft, real=geometry.real) / (1 + geometry.real)
         bounds = []
         for place in (power.argmin(), power.argmax()):
             # A parabola finds the extreme between the points of the grid.

@@ -55,7 +55,7 @@ def _power(cqt: ConstantQ, filters: Filters, like: Tensor, count: int) -> Tensor
         parts = scales[:, None, None].split([bands for _, bands, _ in filters.spec.groups])
         pairs = zip(filters.taps_by_group(), parts, strict=True)
         taps = torch.cat([(taps.to(like.dtype) * part).flatten(0, 1) for taps, part in pairs])
-        return power_sum(*filters.with_taps(taps).responses(n_fft, like), n_fft, real=True) / 2
+        return power_sum(filters.with_taps(taps).responses(n_fft, like), n_fft, real=True) / 2
 
     n_fft = fft.fast_size(8 * cqt._reach, 2 * cqt.hop_length)
     power = build() if filters.spec.learning else cqt._cache.get("power", like, build)

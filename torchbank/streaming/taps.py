@@ -19,7 +19,7 @@ from .._ops.causal import Tape
 from .._ops.fft import fast_size
 from .._ops.frames import real_numbers
 from .._ops.modes import matmul
-from .._ops.plan import Filters, power_sum, slots_around
+from .._ops.plan import Filters, power_sum
 from .._ops.signals import as_parts
 
 _SPARE_WEIGHTS = 1 << 15
@@ -120,18 +120,12 @@ def _spectra(
     filters: Filters, n_fft: int, dual: bool
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
     """Each group's hop, its responses `(bands, n_fft)`, and those of its duals over the hop."""
+    groups = filters.responses(n_fft, torch.empty(0, dtype=torch.float64))
     real = filters.geometry.real
-    slots, gains = filters.responses(n_fft, torch.empty(0, dtype=torch.float64))
-    inverse = None
-    if dual:
-        power = power_sum(slots, gains, n_fft, real=real).numpy()
-        inverse = 2 / np.r_[power, power[-2:0:-1]] if real else 1 / power
-    groups = zip(filters.spec.hops, filters.center_freqs_by_group(), gains, strict=True)
-    for hop, centers, gain in groups:
-        if not filters.spec.zero_phase:
-            centers, gain = centers[:1], torch.view_as_complex(gain.contiguous())
-        bins = slots_around(centers, gain.shape[1], n_fft, real=False)[0].view(len(centers), -1)
-        responses = gain.new_zeros(len(gain), n_fft).scatter(1, bins.expand_as(gain), gain).numpy()
+    inverse = (1 + real) / power_sum(groups, n_fft, real=real).numpy() if dual else None
+    for hop, (bins, _, gain) in zip(filters.spec.hops, groups, strict=True):
+        gain = gain if filters.spec.zero_phase else torch.view_as_complex(gain.contiguous())
+        responses = gain.new_zeros(len(gain), n_fft).scatter(1, bins, gain).numpy()
         yield hop, responses, None if inverse is None else responses * inverse
 
 
