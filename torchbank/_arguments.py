@@ -69,6 +69,19 @@ def flag(name: str, value: Any) -> bool:
     return value
 
 
+def typed(name: str, value: Any, kind: Any, wanted: str = "a tensor; use torch.as_tensor") -> Any:
+    """Return `value` if it is an instance of `kind`. `wanted` names that, and the way out."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} is a {type(value).__name__}, not {wanted}")
+    return value
+
+
+def within(what: str, count: float, most: int, way: str) -> None:
+    """Refuse a size that several arguments make together. `what` has `{}` for the count."""
+    if count > most:
+        raise ValueError(f"{what.format(f'{count:,.0f}')}, above the limit of {most:,}; {way}")
+
+
 class Whole(NamedTuple):
     least: float = 1
     most: float = math.inf

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._arguments import argument, one_of, whole
+from ._arguments import argument, one_of, typed, whole
 from ._ops.segments import fold
 from ._ops.signals import widened
 
@@ -14,8 +14,7 @@ __all__ = ["alias", "frequency_weighting", "unalias"]
 
 
 def _check(name: str, value: object) -> None:
-    if not isinstance(value, Tensor):
-        raise TypeError(f"{name} is a {type(value).__name__}, not a tensor; use torch.as_tensor")
+    typed(name, value, Tensor)
     if value.dim() == 0 or value.shape[-1] == 0:
         raise ValueError(f"{name} has shape {tuple(value.shape)}; put the bins on the last axis")
 
@@ -105,10 +104,7 @@ def frequency_weighting(frequencies: Tensor, curve: str = "A") -> Tensor:
         >>> gain = frequency_weighting(torch.fft.rfftfreq(16_000, 1 / 16_000))
         >>> (gain * torch.fft.rfft(error)).abs().square().mean().backward()
     """
-    if not isinstance(frequencies, Tensor):
-        raise TypeError(
-            f"frequencies is a {type(frequencies).__name__}, not a tensor; use torch.as_tensor"
-        )
+    typed("frequencies", frequencies, Tensor)
     if frequencies.is_complex():
         raise TypeError(f"frequencies has dtype {frequencies.dtype}; pass real numbers in Hz")
     hz = widened(frequencies) if frequencies.is_floating_point() else frequencies.float()

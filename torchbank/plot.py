@@ -17,7 +17,7 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from ._arguments import finite_array
+from ._arguments import finite_array, typed, within
 from .banks.base import Bank, require_bank
 from .banks.block import BlockTransform
 from .banks.filterbank import FilterBank
@@ -39,7 +39,6 @@ _Pair = tuple[np.ndarray, np.ndarray]
 
 _COLUMNS = 2000
 """More values than this across a picture are pooled, as they would share pixels."""
-_MOST_TAPS = 1 << 26
 _NOTES = ("C", "C♯", "D", "D♯", "E", "F", "F♯", "G", "G♯", "A", "A♯", "B")
 
 
@@ -64,7 +63,7 @@ def responses(bank: Bank, *, before: Bank | None = None, ax: "Axes | None" = Non
         ('Frequency (Hz)', 'Gain (dB)')
     """
     require_bank(bank)
-    _require("before", before, Bank | None, "a bank; pass bank.frozen(), taken before training")
+    typed("before", before, Bank | None, "a bank; pass bank.frozen(), taken before training")
     ax = _axes(ax)
     knee = _frequency_axis(ax, "x", bank)
     earlier, curves = [list(_curves(one, knee)) if one else [] for one in (before, bank)]
@@ -193,7 +192,7 @@ def subbands(sub: Subbands, bank: Bank, *, ax: "Axes | None" = None) -> "Axes":
         >>> subbands(bank(torch.randn(8000)), bank).get_xlim()[1].item()
         0.5
     """
-    _require("sub", sub, Subbands, "Subbands; pass bank(x)")
+    typed("sub", sub, Subbands, "Subbands; pass bank(x)")
     # A frame-wise bank marks its key with how it was called.
     if not require_bank(bank)._made(sub._layout.key.rstrip("=")):
         raise ValueError(f"sub is {sub!r}, made by another bank; pass the bank that made it")
@@ -237,8 +236,8 @@ def cqt(frames: Tensor, cqt: CQT, ax: "Axes | None" = None) -> "Axes":
         >>> [label.get_text() for label in ax.get_yticklabels()][:3]
         ['G2', 'C3', 'E3']
     """
-    _require("cqt", cqt, CQT, "a CQT; pass the one that made frames")
-    _require("frames", frames, Tensor, "a tensor; pass cqt(x)")
+    typed("cqt", cqt, CQT, "a CQT; pass the one that made frames")
+    typed("frames", frames, Tensor, "a tensor; pass cqt(x)")
     if frames.dim() < 2 or frames.shape[-2] != cqt.n_bands or frames.shape[-1] == 0:
         raise ValueError(
             f"frames has shape {tuple(frames.shape)}; pass ({cqt.n_bands}, frames), as cqt(x) gives"
@@ -260,11 +259,6 @@ def cqt(frames: Tensor, cqt: CQT, ax: "Axes | None" = None) -> "Axes":
     ax.yaxis.set_major_formatter(_note_name)
     ax.set(xlabel="Time (s)", xlim=(0, times[-1]), ylabel="Note", ylim=(edges[0], edges[-1]))
     return ax
-
-
-def _require(name: str, value: Any, kind: Any, wanted: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} is a {type(value).__name__}, not {wanted}")
 
 
 def _require_one_signal(name: str, batch: torch.Size, way_out: str) -> None:
@@ -303,9 +297,19 @@ def _magnitudes(bank: Any) -> Iterable[np.ndarray]:
     if isinstance(bank, VaryingBank):
         return bank._responses(bank._table(None, bank._like())).abs().numpy()
     if isinstance(bank, FilterBank):
-        _require_few(2 * int(bank._design.band_half_lengths.sum()))
+        within(
+            "this bank has {} taps to draw",
+            2 * int(bank._design.band_half_lengths.sum()),
+            1 << 26,
+            "use fewer or wider bands",
+        )
     if isinstance(bank, PortnoffBank):
-        _require_few(len(bank) * len(taps := bank.prototype.numpy()))
+        within(
+            "this bank has {} taps to draw",
+            len(bank) * len(taps := bank.prototype.numpy()),
+            1 << 26,
+            "use fewer or wider bands",
+        )
         turn = 2j * np.pi / len(bank) * np.arange(len(taps))
         return (_transform(taps * np.exp(k * turn)) for k in range(len(bank)))
     filters = (
@@ -316,14 +320,6 @@ def _magnitudes(bank: Any) -> Iterable[np.ndarray]:
         return gains
     # A cosine has both signs of frequency. For a real filter the sum is twice its own gain.
     return (gain + np.roll(gain[::-1], 1) for gain in gains)
-
-
-def _require_few(taps: int) -> None:
-    if taps > _MOST_TAPS:
-        raise ValueError(
-            f"this bank's filters have {taps:,} taps in all, and at most {_MOST_TAPS:,} can be "
-            "drawn; draw a bank with fewer or wider bands"
-        )
 
 
 def _transform(taps: np.ndarray) -> np.ndarray:
@@ -484,7 +480,7 @@ def _axes(ax: "Axes | None") -> "Axes":
         from matplotlib import pyplot
 
         return pyplot.subplots(figsize=(8, 4), layout="constrained")[1]
-    _require("ax", ax, Axes, "Matplotlib axes; pass one Axes or None")
+    typed("ax", ax, Axes, "Matplotlib axes; pass one Axes or None")
     return ax
 
 

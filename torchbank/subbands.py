@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arguments import flag, whole
+from ._arguments import flag, typed, whole
 from ._ops import modes
 from ._ops.causal import Tape, causal_power, current_tape, own_gains, own_power
 from ._ops.frames import Clock, Framing, spread_mask
@@ -205,8 +205,7 @@ class Subbands:
         if len(groups) != len(self.groups):
             raise ValueError(f"got {len(groups)} tensors; pass one a group, {len(self.groups)}")
         for g, (new, old) in enumerate(zip(groups, self.groups, strict=True)):
-            if not isinstance(new, Tensor):
-                raise TypeError(f"group {g} is a {type(new).__name__}; pass a tensor")
+            typed(f"group {g}", new, Tensor)
             if new.shape[-2:] != old.shape[-2:] or new.shape[:-2] != groups[0].shape[:-2]:
                 raise ValueError(
                     f"group {g} has shape {tuple(new.shape)}; keep its bands and samples, "
@@ -221,8 +220,7 @@ class Subbands:
         if len(bands) != len(self):
             raise ValueError(f"got {len(bands)} tensors; pass one a band, {len(self)}")
         for k, (new, old) in enumerate(zip(bands, self, strict=True)):
-            if not isinstance(new, Tensor):
-                raise TypeError(f"band {k} is a {type(new).__name__}; pass a tensor")
+            typed(f"band {k}", new, Tensor)
             if new.shape[-1:] != old.shape[-1:] or new.shape[:-1] != bands[0].shape[:-1]:
                 raise ValueError(
                     f"band {k} has shape {tuple(new.shape)}; keep its samples, (..., "
@@ -491,8 +489,7 @@ class Subbands:
         """
         hop_length = Framing.checked(hop_length, None, antialias=False).hop_length
         n_frames, clocks = self._frames("apply_mask", hop_length, causal)
-        if not isinstance(mask, Tensor):
-            raise TypeError(f"mask is a {type(mask).__name__}; convert it with torch.as_tensor")
+        typed("mask", mask, Tensor)
         shape = (*self.groups[0].shape[:-2], len(self), n_frames)
         if (
             mask.dim() != len(shape)

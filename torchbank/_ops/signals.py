@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._arguments import typed
 from .modes import readable, symbolic
 
 Lengths = Tensor | Sequence[int]
@@ -36,10 +37,7 @@ def from_parts(parts: Tensor, like: Tensor) -> Tensor:
 
 def as_values(x: object, name: str, *, allow_complex: bool = False) -> Tensor:
     """Check that `x` is a tensor of floats with a last axis; return it in the precision to use."""
-    if not isinstance(x, Tensor):
-        raise TypeError(
-            f"{name} is a {type(x).__name__}, not a tensor; convert it with torch.as_tensor({name})"
-        )
+    typed(name, x, Tensor, f"a tensor; convert it with torch.as_tensor({name})")
     if x.is_complex():
         if not allow_complex:
             raise TypeError(

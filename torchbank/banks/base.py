@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arguments import typed
 from .._module import DesignedModule
 from .._ops.signals import as_complex, as_signal, widened
 from .._stored import fingerprint
@@ -61,11 +62,7 @@ class Bank(DesignedModule):
 
     def _own_groups(self, sub: Subbands, *, is_complex: bool = True) -> list[Tensor]:
         """The groups of `sub` in one precision to compute in, if they are such as this bank's."""
-        if not isinstance(sub, Subbands):
-            raise TypeError(
-                f"sub is a {type(sub).__name__}, not Subbands; pass what the bank returned, "
-                "changed with sub.map, sub.with_groups or sub.unpack"
-            )
+        typed("sub", sub, Subbands, "Subbands; pass bank(x), changed with sub.map or sub.unpack")
         if not self._made(sub._layout.key):
             raise ValueError(
                 f"sub is {sub!r}, made by another bank than this {type(self).__name__} of "
@@ -117,12 +114,7 @@ class Bank(DesignedModule):
 
 def require_bank(bank: object) -> Bank:
     """Return `bank` if it is one."""
-    if not isinstance(bank, Bank):
-        raise TypeError(
-            f"bank is a {type(bank).__name__}, not a bank; pass one such as "
-            "FilterBank.mel(16_000, 80)"
-        )
-    return bank
+    return typed("bank", bank, Bank, "a bank; pass one such as FilterBank.mel(16_000, 80)")
 
 
 class GivenBank(Bank):

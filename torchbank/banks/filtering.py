@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .._arguments import whole
+from .._arguments import typed, whole
 from .._ops.analysis import analyse
 from .._ops.magnitude import squared
 from .._ops.measures import centers_and_bandwidths
@@ -149,12 +149,8 @@ class FilteringBank(Bank):
 
 def require_filters(bank: object) -> FilteringBank:
     """Return `bank` if its bands are filters on one time axis."""
-    if not isinstance(bank, FilteringBank):
-        raise TypeError(
-            f"bank is a {type(bank).__name__}, not a FilterBank or FIRBank; pass one such as "
-            "FilterBank.mel(16_000, 80)"
-        )
-    return bank
+    wanted = "a FilterBank or FIRBank; pass one such as FilterBank.mel(16_000, 80)"
+    return typed("bank", bank, FilteringBank, wanted)
 
 
 @torch.no_grad()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._arguments import checked, number, whole
+from .._arguments import checked, number, typed, whole, within
 from .._ops import fft
 from .._ops.modes import precise
 from .._ops.plan import first_bins, zero_phase_responses
@@ -25,7 +25,6 @@ from ..subbands import Subbands
 from .base import FramedBank
 
 _MAX_STRETCH = 2.0
-_MOST_SAMPLES = 1 << 26
 _Table = list[tuple[Tensor, Tensor]]
 """For each group: the bins that its bands read, and their gains there, `(..., bands, size)`."""
 
@@ -200,8 +199,7 @@ class VaryingBank(FramedBank):
             >>> VaryingBank([900, 1100], 8000).partition(torch.tensor([1500.0, 500.0])).tolist()
             [0.0, 500.0, 900.0, 4000.0]
         """
-        if not isinstance(edges, Tensor):
-            raise TypeError(f"edges is a {type(edges).__name__}; convert it with torch.as_tensor")
+        typed("edges", edges, Tensor)
         return self._partition(edges, edges.device)
 
     def _partition(self, edges: Tensor | None, device: torch.device) -> Tensor:
@@ -447,9 +445,6 @@ def _sizes(needed: np.ndarray, n_fft: int, hop_length: int) -> tuple[int, ...]:
     max_hop = math.gcd(n_fft // 2, hop_length)
     choices = [n_fft // hop for hop in range(max_hop, 0, -1) if max_hop % hop == 0]
     sizes = tuple(next((size for size in choices if size >= bins), n_fft) for bins in needed)
-    if sum(sizes) > _MOST_SAMPLES:
-        raise ValueError(
-            f"{len(sizes):,} bands with n_fft = {n_fft:,} have {sum(sizes):,} samples a frame, "
-            f"above the limit of {_MOST_SAMPLES:,}; lower n_fft or max_width, or use fewer edges"
-        )
+    way = "lower n_fft or max_width, or use fewer edges"
+    within(f"with n_fft = {n_fft} the bands have {{}} samples a frame", sum(sizes), 1 << 26, way)
     return sizes

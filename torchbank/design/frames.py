@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import finite_array, one_of, whole
+from .._arguments import finite_array, one_of, whole, within
 from .prototypes import main_lobe, window_for
 from .scales import is_sequence
 
@@ -201,12 +201,8 @@ def from_passbands(
     else:
         residual = [list(arc(free))] if free.any() else []
     bands, lead = (*asked, *[(low, high) for low, high in residual]), (n_fft - length) // 2
-    if len(bands) * n_fft > _MOST_NUMBERS:
-        raise ValueError(
-            f"passbands gives {len(bands)} bands, which with n_fft = {n_fft} need more than "
-            f"{_MOST_NUMBERS} numbers of responses; lower either, or use a FilterBank, which "
-            "stores only each band's own bins"
-        )
+    way = f"use fewer, lower n_fft = {n_fft}, or use a FilterBank, which stores far fewer"
+    within("passbands need {} numbers of responses", len(bands) * n_fft, _MOST_NUMBERS, way)
     transition = math.ceil(main_lobe(taps, n_fft) - 1e-9) if taps else 0
     options |= {"transition": transition, "window": taps}
     spans = _spans(bands, transition, sizes, n_fft)

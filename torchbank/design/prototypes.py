@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import checked, finite_array
+from .._arguments import checked, finite_array, within
 from .scales import checked_frequencies
 from .tapers import Taper
 
@@ -258,9 +258,6 @@ def cosine_modulated(length: int, n_bands: int, *, stopband_db: float = 80.0) ->
     return _mirrored((taper * np.sinc(2 * cutoff * time))[half:])
 
 
-_MOST_NUMBERS = 1 << 26
-
-
 @checked("gammatone")
 def gammatone(
     centers: Sequence[float] | np.ndarray | Tensor,
@@ -291,11 +288,7 @@ def gammatone(
     top, hz = sample_rate / 2, checked_frequencies("centers", centers)
     if not len(hz) or hz.min() < 0 or hz.max() > top:
         raise ValueError(f"centers = {centers!r:.60}; pass a list of Hz from 0 to {top:g}")
-    if len(hz) * n_fft > _MOST_NUMBERS:
-        raise ValueError(
-            f"{len(hz):,} centers with n_fft = {n_fft:,} make more than {_MOST_NUMBERS:,} numbers; "
-            "lower either"
-        )
+    within("centers and n_fft make {} numbers", len(hz) * n_fft, 1 << 26, "lower either")
     hz, time = hz[:, None], np.arange(n_fft, dtype=float)
     angle = time * (np.pi / top)
     envelope = time ** (order - 1) * np.exp(-1.019 * 24.7 * (1 + 0.00437 * hz) * angle)

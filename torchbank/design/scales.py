@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import argument, checked, finite_array, number
+from .._arguments import argument, checked, finite_array, number, within
 
 MOST_BANDS = 8192
 LEAST_HZ = 1e-30
@@ -197,11 +197,8 @@ def octave_edges(
     if high != low:
         frequency_range(sample_rate, low, high)
     first, last = (fraction * math.log(f / 1e3, _OCTAVE) for f in (low, high))
-    if last - first > MOST_BANDS:
-        raise ValueError(
-            f"fraction = {fraction} from f_min = {low:g} Hz makes {last - first:,.0f} bands, above "
-            f"the limit of {MOST_BANDS:,}; lower fraction or narrow the range"
-        )
+    what = f"fraction = {fraction} from f_min = {low:g} Hz makes {{}} bands"
+    within(what, last - first, MOST_BANDS, "lower fraction or narrow the range")
     steps = np.arange(math.floor(first) - 1, math.ceil(last) + 2)
     places = steps + (0.5 if fraction % 2 == 0 else 0)
     exact = 1e3 * _OCTAVE ** (places / fraction)

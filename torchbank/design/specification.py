@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import known_keys
+from .._arguments import known_keys, within
 from .._stored import difference, require_readable, require_same
 from .scales import MOST_BANDS, SCALES, complete_edges
 from .tapers import NAMES, Taper
 
 FORMAT = 1
 MOST_TAPS = 1 << 22
-MOST_DECIMATED_TAPS = 1 << 23
 _STORED_AS = {"half_lengths": "halves"}
 # Stored only where they are used, so that every other design is stored as the first release did.
 _OPTIONAL = ("groups", "pinned_edges", "frozen_bands")
@@ -196,12 +195,8 @@ class Design:
     def check_size(self) -> None:
         """Refuse a design whose tables would be huge."""
         total = sum(count * taps for count, taps in group_taps(self)) * (2 * self.order + 1)
-        if total > MOST_DECIMATED_TAPS:
-            raise ValueError(
-                f"the filters would hold {total:,} taps at their bands' rates, above the limit of "
-                f"{MOST_DECIMATED_TAPS:,}; use fewer bands, wider transitions, or less "
-                "oversampling (oversample, max_hop, hops)"
-            )
+        way = "use fewer bands, wider transitions, or less oversampling (oversample, max_hop, hops)"
+        within("the filters would hold {} taps at their bands' rates", total, 1 << 23, way)
 
 
 def require_same_filters(theirs: dict[str, Any], ours: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from .._arguments import checked, flag, known_keys, number, one_of, whole
+from .._arguments import checked, flag, known_keys, number, one_of, typed, whole
 from .._ops.magnitude import root
 from .._ops.modes import exporting, precise
 from .._ops.signals import Lengths, as_signal, as_values, zero_past
@@ -49,11 +49,7 @@ class _Fbank(Fbank):
 
 def _options(config: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     """The kind of extractor, and all its options, checked."""
-    if not isinstance(config, Mapping):
-        raise TypeError(
-            f"config is a {type(config).__name__}; pass a dict, such as extractor.to_dict(), or "
-            "use FeatureExtractor.from_pretrained"
-        )
+    typed("config", config, Mapping, "a dict; pass extractor.to_dict(), or use from_pretrained")
     kinds = {f"{kind}FeatureExtractor": kind for kind in _KINDS}
     kind = kinds[one_of("feature_extractor_type", config.get("feature_extractor_type"), kinds)]
     options = _SHARED | _KINDS[kind]

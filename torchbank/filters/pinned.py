@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import indices
+from .._arguments import indices, typed
 from .._module import DesignedModule
 from .._ops.signals import widened
 from ..banks.fir import taps_of
@@ -51,11 +51,7 @@ class Pinned(DesignedModule):
         upper_edges: Chosen = None,
     ) -> None:
         super().__init__()
-        if not isinstance(filters, nn.Module):
-            raise TypeError(
-                f"filters is a {type(filters).__name__}, not a module; pass Free(filters) to train "
-                "some of these taps"
-            )
+        typed("filters", filters, nn.Module, "a module; pass Free(filters) to train some taps")
         self.filters = filters
         rows, device = taps_of(filters)
         names = "frozen_bands", "lower_edges", "upper_edges"

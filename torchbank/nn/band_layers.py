@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d, pad
 
-from .._arguments import checked, flag, whole
+from .._arguments import checked, flag, typed, whole, within
 from .._module import DesignedModule, Layer
 from .._ops.causal import Tape, decayed_sums, raised_by
 from .._ops.modes import full_precision, precise
@@ -46,11 +46,8 @@ class BandLayer(DesignedModule):
 
     def _allocate(self, weight: tuple[int, ...] | None, bias: tuple[int, ...] | None) -> None:
         """Make the parameters that have a shape, at their initial values."""
-        if math.prod(weight or ()) > 1 << 32:
-            raise ValueError(
-                f"{super().extra_repr().replace('=', ' = ')} need {math.prod(weight or ()):,} "
-                "weights on this bank, above the limit of 2^32; lower a size, or use fewer bands"
-            )
+        what = f"{super().extra_repr().replace('=', ' = ')} need {{}} weights on this bank"
+        within(what, math.prod(weight or ()), 1 << 32, "lower a size, or use fewer bands")
         self.weight, self.bias = [s and nn.Parameter(torch.empty(s)) for s in (weight, bias)]
         self.reset_parameters()
 
@@ -65,8 +62,7 @@ class BandLayer(DesignedModule):
         return f"{self.n_bands} bands, {super().extra_repr()}"
 
     def _require_layout(self, sub: Subbands, name: str = "sub") -> None:
-        if not isinstance(sub, Subbands):
-            raise TypeError(f"{name} is a {type(sub).__name__}, not Subbands; pass bank(x)")
+        typed(name, sub, Subbands, "Subbands; pass bank(x)")
         layout = sub._layout
         hops = strided_hops(self._hops, layout.stride)
         if layout.framed or layout.counts != self._counts or layout.hops != hops:
@@ -436,11 +432,8 @@ class BandConv(BandLayer):
         bias: bool | None = None,
     ) -> None:
         super().__init__(bank, real)
-        if (span := (kernel_size - 1) * dilation + 1) > 1 << 24:
-            raise ValueError(
-                f"kernel_size = {kernel_size} and dilation = {dilation} span {span:,} samples, "
-                "above the limit of 2^24; lower one of them"
-            )
+        what = f"kernel_size = {kernel_size} and dilation = {dilation} span {{}} samples"
+        within(what, (kernel_size - 1) * dilation + 1, 1 << 24, "lower one of them")
         if bias and not real:
             raise ValueError("bias = True would add a tone to complex bands; use it with real=True")
         self.in_channels, self.out_channels, self.causal = in_channels, out_channels, causal

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._arguments import checked
+from .._arguments import checked, typed
 from .._module import DesignedModule
 from .._ops.magnitude import magnitude
 from .._ops.signals import widened
@@ -82,8 +82,7 @@ class BandMap(DesignedModule):
 
     def forward(self, sub: Subbands) -> Subbands:
         """Bands with the layout of `sub`."""
-        if not isinstance(sub, Subbands):
-            raise TypeError(f"sub is a {type(sub).__name__}, not Subbands; pass bank(x)")
+        typed("sub", sub, Subbands, "Subbands; pass bank(x)")
         if (sub._layout.causal or not sub._layout.whole) and not self.stepwise:
             for part in self.module.modules():
                 if not _stepwise(part):
@@ -140,11 +139,7 @@ def _stepwise(module: nn.Module) -> bool:
 
 def _call(module: nn.Module, values: Tensor) -> Tensor:
     result = module(values)
-    if not isinstance(result, Tensor):
-        raise TypeError(
-            f"{type(module).__name__} returned a {type(result).__name__}; wrap it in a module that "
-            "returns one tensor"
-        )
+    typed(f"what {type(module).__name__} returned", result, Tensor, "one tensor; wrap that module")
     if result.shape[-2:] != values.shape[-2:]:
         raise ValueError(
             f"{type(module).__name__} turned shape {tuple(values.shape)} into "

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._arguments import checked
+from .._arguments import checked, typed
 from .._module import DesignedModule
 from .._ops.magnitude import squared
 from .._ops.recovery import starting_signal, usable_peak
@@ -54,11 +54,7 @@ class GriffinLim(DesignedModule):
             initial: A signal `(..., time)` whose phases to start from, such as the noisy input of
                 a denoiser. By default white noise from torch's generator.
         """
-        if not isinstance(magnitudes, Subbands):
-            raise TypeError(
-                f"magnitudes is a {type(magnitudes).__name__}, not Subbands; pass abs(bank(x)), or "
-                "put your values in its place with unpack or with_groups"
-            )
+        typed("magnitudes", magnitudes, Subbands, "Subbands; pass abs(bank(x)), or sub.unpack(...)")
         if not magnitudes.groups[0].is_floating_point():
             raise TypeError(
                 f"magnitudes has dtype {magnitudes.groups[0].dtype}; pass abs(sub), or, if the "

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from .._arguments import typed
 from .._module import DesignedModule, Layer
 from .._ops.analysis import analyse, synthesise
 from .._ops.causal import buffered
@@ -293,11 +294,7 @@ class StreamingSpectrogram(_Stream):
 
     def __init__(self, spectrogram: FrontEnd) -> None:
         super().__init__()
-        if not isinstance(spectrogram, FrontEnd):
-            raise TypeError(
-                f"spectrogram is a {type(spectrogram).__name__}; pass a BandSpectrogram, "
-                "MelSpectrogram, Fbank or FeatureExtractor"
-            )
+        typed("spectrogram", spectrogram, FrontEnd, "a front end; pass one such as MelSpectrogram")
         self.spectrogram: Any = streamable(spectrogram)
         if spectrogram._cut is None:
             streamable(spectrogram.bank)
@@ -385,8 +382,7 @@ class StreamingCQT(_Stream):
 
     def __init__(self, cqt: ConstantQ) -> None:
         super().__init__()
-        if not isinstance(cqt, ConstantQ):
-            raise TypeError(f"cqt is a {type(cqt).__name__}; pass a CQT, HarmonicCQT or Chroma")
+        typed("cqt", cqt, ConstantQ, "constant-Q; pass a CQT, HarmonicCQT or Chroma")
         self.cqt = cqt
 
     @property
