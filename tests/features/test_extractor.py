@@ -75,7 +75,7 @@ def compare(theirs, extractor, clips):
 
 @each_kind
 @pytest.mark.parametrize(
-    "seed", [None, 0, *[pytest.param(s, marks=pytest.mark.sweep) for s in range(1, 25)]]
+    "seed", [None, *[pytest.param(s, marks=pytest.mark.sweep) for s in range(25)]]
 )
 def test_it_agrees_with_transformers(kind, seed):
     chance = random.Random(seed or 0)

@@ -49,22 +49,28 @@ def test_the_options_are_kaldis():
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(20), *[pytest.param(s, marks=pytest.mark.sweep) for s in range(20, 200)]]
+    "seed", [*range(8), *[pytest.param(s, marks=pytest.mark.sweep) for s in range(8, 200)]]
 )
 def test_it_agrees_with_torchaudio(seed):
     chance = random.Random(seed)
     options = draw(chance, OPTIONS)
     size = int(options["sample_frequency"] * options["frame_length"] / 1000)
     options["round_to_power_of_two"] |= size % 2 == 1  # torchaudio takes no odd FFT.
+    if options["high_freq"] > 0 and options["vtln_high"] < 0:
+        options["vtln_high"] = 3000  # The warp must end below high_freq.
     layers = [tb.Fbank(**options, learnable=kind) for kind in (False, True)]
     for name, signal in signals().items():
         for length in (chance.randint(5000, 9000), size):
             x = signal[None, :length] * chance.choice([1, 32768])
             wanted = kaldi.fbank(x, **options)
-            most = 2e-3 if options["use_log_fbank"] else 1e-5 * wanted.abs().max()
-            most = max(most, gap(wanted, kaldi.fbank(x.double(), **options)))
+            most = torch.full_like(wanted, 2e-3)
+            if not options["use_log_fbank"]:
+                first = int(options["use_energy"] and not options["htk_compat"])
+                bands = slice(first, first + options["num_mel_bins"])
+                most[:, bands] = 1e-5 * wanted[:, bands].abs().max()
+            most = most.clamp(min=gap(wanted, kaldi.fbank(x.double(), **options)))
             for layer in layers:
-                assert gap(wanted, layer(x)[0]) <= most, (name, options)
+                assert ((wanted - layer(x)[0]).abs() <= most).all(), (name, options)
                 assert layer.frames(length) == len(wanted)
 
 
@@ -136,8 +142,12 @@ def test_inverse(options):
 def test_onnx_at_full_size():
     layer = tb.Fbank(num_mel_bins=80)
     run = in_onnx(layer, torch.randn(2, 9000))
-    for x in (torch.stack([*signals().values()]), torch.randn(1, 400), torch.randn(3, 100)):
+    for x in (voice()[None], torch.randn(2, 400), torch.randn(3, 100)):
         assert gap(layer(x.double()), run(x)[0]) < 2e-3
+    # Pre-emphasis is part of the graph's DFT, so the rounding of loud bass shows in faint bands.
+    for x in signals().values():
+        power = layer(x[None].double()).exp()
+        assert gap(power, run(x[None])[0].exp()) < 1e-5 * power.max()
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ def test_the_arguments_are_torchaudios():
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(20), *[pytest.param(s, marks=pytest.mark.sweep) for s in range(20, 200)]]
+    "seed", [*range(8), *[pytest.param(s, marks=pytest.mark.sweep) for s in range(8, 200)]]
 )
 def test_it_agrees_with_torchaudio(seed):
     options = draw(random.Random(seed), OPTIONS)
@@ -60,8 +60,11 @@ def test_it_agrees_with_torchaudio(seed):
     least = options["n_fft"] // 2 + 2 if options["center"] else options["n_fft"]
     for name, signal in signals().items():
         for x in (signal[: 15 * theirs.hop_length + least], signal[:least]):
-            wanted = theirs(x)
-            most = max(1e-5 * wanted.max(), gap(wanted, exact(x.double())))
+            wanted, precise = theirs(x), exact(x.double())
+            most = 1e-5 * wanted.max()
+            if options["power"] < 1:  # It lifts the rounding in faint bins, theirs and ours.
+                assert gap(precise, layers[0](x.double())) <= most
+                most = max(most, 2 * gap(wanted, precise))
             for layer in layers:
                 assert gap(wanted, layer(x)) <= most, (name, options)
                 assert layer.frames(len(x)) == wanted.shape[-1]

@@ -65,12 +65,8 @@ class Cut(NamedTuple):
         length, inside = x.shape[-1], x[..., max(start, 0) : max(stop, 0)]
         if not any(ends := (max(-start, 0), max(stop - length, 0))):
             return inside
-        if not self.zeros and max(ends) < inside.shape[-1]:
-            if self.mode == "reflect":
-                most = max(ends)
-                return reflected(inside, most).narrow(-1, most - ends[0], stop - start)
-            if self.mode == "constant":
-                return pad(inside, ends)
+        if self.mode in ("reflect", "constant") and not self.zeros and max(ends) < inside.shape[-1]:
+            return reflected(inside, *ends) if self.mode == "reflect" else pad(inside, ends)
         first, last = min(max(start, 0), stop), min(max(start, length), stop)
         return torch.cat([self._at(x, start, first), inside, self._at(x, last, stop)], -1)
 

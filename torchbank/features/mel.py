@@ -406,7 +406,8 @@ def clip_lengths(lengths: Lengths | None, x: Tensor) -> Tensor:
 
 def without_mean(values: Tensor, counts: Tensor) -> Tensor:
     """`(..., frames, bins)` less each bin's mean over the first `counts` frames, then zeros."""
-    # Taken from the first frame, a constant column comes to exactly 0, whatever scales it next.
-    values = zero_frames_past(values - values[..., :1, :], counts)
-    mean = values.sum(-2, keepdim=True) / counts.unsqueeze(-1).clamp(min=1)
-    return zero_frames_past(values - mean, counts)
+    values = zero_frames_past(values, counts)
+    for _ in range(2):  # The second pass brings a constant column to exactly 0, whatever scales it.
+        mean = values.sum(-2, keepdim=True) / counts.unsqueeze(-1).clamp(min=1)
+        values = zero_frames_past(values - mean, counts)
+    return values
