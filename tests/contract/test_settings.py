@@ -70,6 +70,8 @@ RESOLVED = {"bank", "banks", "filters", "n_bands", "n_mels", "f_min", "f_max", "
 RESOLVED |= {"fraction", "bins_per_octave", "n_octaves", "tuning", "edges", "size", "sample_rate"}
 # And these as the keys that a checkpoint has.
 RESOLVED |= {"learnable", "band_weights"}
+# This only gives the hop its default.
+RESOLVED |= {"BandSpectrogram.mel n_fft"}
 
 
 def settings():
@@ -121,7 +123,7 @@ def test_a_checkpoint_of_another_setting(constructor, name):
         try:
             second.load_state_dict(first.state_dict())
         except RuntimeError as error:
-            assert name in RESOLVED or name in str(error), str(error)
+            assert RESOLVED & {name, f"{constructor} {name}"} or name in str(error), str(error)
         else:
             torch.testing.assert_close(numbers(second), numbers(first), rtol=1e-4, atol=1e-5)
         return

@@ -11,7 +11,7 @@ improves on those steps, for each row on its own.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from torch.nn.functional import max_pool1d, pad
 from . import fft
 from .segments import overlap_add, read_segment
 from .signals import as_signal
+from .stft import Map
 
 
 def _peaks(level: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,10 +32,8 @@ def _peaks(level: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
     for _ in range(3):
         peak = peak.gather(-1, peak)
     # The slopes of a parabola lie on a line, which crosses zero at its top.
-    slopes, between = (
-        level.diff() / centers.diff().clamp(min=1e-9),
-        (centers[1:] + centers[:-1]) / 2,
-    )
+    slopes = level.diff() / centers.diff().clamp(min=1e-9)
+    between = (centers[1:] + centers[:-1]) / 2
     share = (slopes[..., :-1] / (slopes[..., :-1] - slopes[..., 1:])).nan_to_num(0.5).clamp(0, 1)
     ends = centers.expand_as(level)
     tops = torch.cat([ends[..., :1], between[:-1] + share * between.diff(), ends[..., -1:]], -1)
@@ -74,8 +73,6 @@ def _partials(density: Tensor, centers: Tensor, hop_length: int, size: int) -> T
     window = torch.hann_window(size, dtype=frames.dtype, device=frames.device)
     return overlap_add(frames * window, hop_length)
 
-
-Map = Callable[[Tensor], Tensor]
 
 _MEMORY = 4
 _OVERSHOOT = 1.5

@@ -76,9 +76,7 @@ def _stored(source: str, name: str) -> dict[str, Any]:
         try:
             from huggingface_hub import errors, hf_hub_download
         except ImportError:
-            raise ImportError(
-                f"{source!r} is no folder; to fetch it, install torchbank[hub]"
-            ) from None
+            raise ImportError(f"{source!r} is no folder; install torchbank[hub]") from None
         with contextlib.suppress(errors.EntryNotFoundError):
             path = Path(hf_hub_download(source, name))
     try:
@@ -127,6 +125,8 @@ class FeatureExtractor(FrontEnd):
             kaldi = {"num_mel_bins": options["num_mel_bins"], "sample_frequency": rate}
             if kind == "AST":
                 kaldi |= {"window_type": "hanning"}
+                scaling = options["mean"], 2 * options["std"]
+                self._mean, self._scale = scaling if options["do_normalize"] else (0, 1)
             else:  # 400 and 160 samples at any rate
                 kaldi |= {"frame_length": 400_500 / rate, "frame_shift": 160_500 / rate}
                 kaldi |= {"high_freq": rate // 2}
@@ -252,14 +252,8 @@ class FeatureExtractor(FrontEnd):
     def _reader(self, like: Tensor) -> Map:
         return self.layer._reader(like)
 
-    @property
-    def _scaling(self) -> tuple[float, float]:
-        """What AST subtracts from its logarithms, and then divides them by."""
-        options = self._options
-        return (options["mean"], 2 * options["std"]) if options["do_normalize"] else (0, 1)
-
     def _compressed(self, values: Tensor) -> Tensor:
-        return (values - self._scaling[0]) / self._scaling[1]
+        return (values - self._mean) / self._scale
 
     def inverse(self, frames: Tensor | Mapping[str, Tensor], length: int, **options: Any) -> Tensor:
         """As `MelSpectrogram.inverse`, for the first `length` samples of Whisper or AST.
@@ -272,18 +266,15 @@ class FeatureExtractor(FrontEnd):
         values, axis = as_values(values, "frames"), self._time_axis
         count = self.layer._count(whole("length", length))
         # Whisper drops the last frame of a whole chunk, for which the one before must do.
-        held = values.shape[axis] if values.dim() > 1 else -1
-        if count > held + (self._kind == "Whisper"):
+        held, whisper = values.shape[axis] if values.dim() > 1 else -1, self._kind == "Whisper"
+        if count > held + whisper:
             raise ValueError(
                 f"frames has shape {tuple(values.shape)}, too few for length = {length}; pass the "
                 "extractor's features, and at most the samples that it reads"
             )
         index = torch.arange(count, device=values.device).clamp(max=held - 1)
         values = values.index_select(axis, index)
-        if self._kind == "Whisper":
-            values = 10 ** (4 * values - 4)
-        else:
-            values = values * self._scaling[1] + self._scaling[0]
+        values = 10 ** (4 * values - 4) if whisper else values * self._scale + self._mean
         return self.layer.inverse(values, length, **options)
 
 

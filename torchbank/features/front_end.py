@@ -28,8 +28,8 @@ class FrontEnd(DesignedModule):
     n_bands: int
     n_fft: int
     power: float
-    _cut: Cut | None = None
-    """Where the frames lie; `None` if they are those of a bank's bands and not an STFT's."""
+    _cut: Any = None
+    """The `Cut` of the frames; `None` if they are those of a bank's bands and not an STFT's."""
     _time_axis = -1
 
     def _start(self, filters: STFTFilters, cut: Cut) -> None:
@@ -39,12 +39,10 @@ class FrontEnd(DesignedModule):
     @property
     def _whole_clip(self) -> str | None:
         """Why the frames cannot stream."""
-        if self._cut is not None and self._cut.mode == "circular":
-            return "pad_mode='circular' pads the start with the end"
-        return None
+        circular = self._cut and self._cut.mode == "circular"
+        return "pad_mode='circular' pads the start with the end" if circular else None
 
     def _count(self, length: Any) -> Any:
-        assert self._cut is not None
         return self._cut.count(length)
 
     def frames(self, lengths: Lengths | int) -> Tensor:
@@ -79,7 +77,6 @@ class FrontEnd(DesignedModule):
     def _reader(self, like: Tensor) -> Map:
         """From padded samples like these to their frames, with the present parameters."""
         tables, cut = self._tables(like), self._cut
-        assert cut is not None
         return lambda samples: self._features(tables, cut, samples).transpose(-2, self._time_axis)
 
     def _compressed(self, values: Tensor) -> Tensor:
@@ -87,7 +84,6 @@ class FrontEnd(DesignedModule):
 
     def _framed(self, x: Tensor, lengths: Lengths | None) -> Tensor:
         """`(..., frames, bands)` from a checked signal."""
-        assert self._cut is not None
         tables, counts = self._tables(x), None if lengths is None else as_lengths(lengths, x)
         read = functools.partial(self._features, tables, self._cut)
         return framed(read, x, self._cut, counts, self.n_bands, *tables)
@@ -132,15 +128,12 @@ class FrontEnd(DesignedModule):
                 return frames.new_zeros(shape)
             start = starting_signal(initial, shape, frames).reshape(-1, length).clone()
             power = power.reshape(-1, *power.shape[-2:]).to(start.real.dtype)
-            x = recovered(
-                self._held_power(start), power, start, self._grid, n_iter, initial is None
-            )
-        return x.reshape(shape)
+            power_of, guess = self._held_power(start), initial is None
+            return recovered(power_of, power, start, self._grid, n_iter, guess).reshape(shape)
 
     @property
     def _grid(self) -> tuple[int, int, int]:
         """The hop, the window's span and the centre of frame 0."""
-        assert self._cut is not None
         return self._cut.hop, self._cut.size, self._cut.size // 2 - self._cut.lead
 
     def _expanded(self, frames: Tensor) -> Tensor:
@@ -155,7 +148,6 @@ class FrontEnd(DesignedModule):
     def _held_power(self, like: Tensor) -> Map:
         """What `_expanded` gives for a signal, with the present parameters as constants."""
         tables, cut = self._tables(as_signal(like, name="initial")), self._cut
-        assert cut is not None
         exponent, least = 2 / self.power, 1e-20 * (self.power != 2)
         return lambda x: self._sums(tables, cut, cut.padded(x)).mT.clamp(min=least) ** exponent
 

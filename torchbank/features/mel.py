@@ -153,15 +153,12 @@ class MelSpectrogram(FrontEnd):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         weights, window = self.bank.filters.arrays()
         buffers = {"mel_scale.fb": weights, "spectrogram.window": window / self._scale}
-        found = {name: state_dict.pop(prefix + name, None) for name in buffers}
-        for name, theirs in found.items():
-            if theirs is None:
+        for name, ours in buffers.items():
+            if (theirs := state_dict.pop(prefix + name, None)) is None:
                 continue
-            ours, slack = buffers[name], max(torch.finfo(theirs.dtype).eps, 1e-3)
-            near = theirs.shape == ours.shape and np.allclose(
-                theirs.double().numpy(force=True), ours, rtol=0, atol=slack * np.abs(ours).max()
-            )
-            if not near:
+            slack = max(torch.finfo(theirs.dtype).eps, 1e-3) * np.abs(ours).max()
+            given = theirs.double().numpy(force=True)
+            if given.shape != ours.shape or not np.allclose(given, ours, rtol=0, atol=slack):
                 rest[-1].append(
                     f"the checkpoint's {prefix}{name} is not this MelSpectrogram's; build it with "
                     "the checkpoint's arguments, or give the buffers to BandSpectrogram.from_stft"
@@ -218,7 +215,6 @@ class Fbank(FrontEnd):
 
     _time_axis = -2
     _rounding = torch.float32
-    _cut: Cut
 
     @checked("Fbank")
     def __init__(
@@ -253,8 +249,8 @@ class Fbank(FrontEnd):
     ) -> None:
         given = locals()
         super().__init__()
-        self._options = {n: v for n, v in given.items() if n not in ("self", "__class__", "given")}
-        del self._options["learnable"]
+        others = ("self", "__class__", "given", "learnable")
+        self._options = {name: value for name, value in given.items() if name not in others}
         size = self._samples("frame_length", 2, MOST_FFT)
         hop = self._samples("frame_shift", 1, 1 << 24)
         n_fft = power_of_two(size) if round_to_power_of_two else size
@@ -271,12 +267,8 @@ class Fbank(FrontEnd):
 
     def _samples(self, name: str, least: int, most: int) -> int:
         time, rate = self._options[name], self._options["sample_frequency"]
-        if not least <= (count := int(rate * time * 0.001)) <= most:
-            raise ValueError(
-                f"{name} = {time:g} ms is {count} samples at sample_frequency = {rate:g}; make it "
-                f"{least} to {most} samples"
-            )
-        return count
+        label = f"the count of samples in {name} = {time:g} ms at sample_frequency = {rate:g}"
+        return whole(label, int(rate * time * 0.001), least=least, most=most)
 
     def _window(self, size: int) -> np.ndarray:
         turn = 2 * math.pi / (size - 1) * torch.arange(size, dtype=self._rounding)
@@ -320,12 +312,9 @@ class Fbank(FrontEnd):
 
     @property
     def _whole_clip(self) -> str | None:
-        reasons = {
-            "subtract_mean takes the mean over the whole clip": self._options["subtract_mean"],
-            "min_duration depends on the whole clip's length": self._options["min_duration"],
-            "channel picks from a whole recording": self._options["channel"] >= 0,
-        }
-        return next((reason for reason, holds in reasons.items() if holds), None)
+        needy = [name for name in ("subtract_mean", "min_duration") if self._options[name]]
+        needy += ["channel"] * (self._options["channel"] >= 0)
+        return f"{needy[0]} needs the whole clip" if needy else None
 
     def _count(self, length: Any) -> Any:
         least = self._options["min_duration"] * self._options["sample_frequency"]
@@ -365,12 +354,9 @@ class Fbank(FrontEnd):
             values = values.clamp(min=_EPSILON).log()
         if not options["use_energy"]:
             return values
-        frames = (
-            self._centred(frames) if options["raw_energy"] else self._tapered(tables[0], frames)
-        )
-        energy = (
-            frames.square().sum(-1, True).clamp(min=max(options["energy_floor"], _EPSILON)).log()
-        )
+        raw, least = options["raw_energy"], max(options["energy_floor"], _EPSILON)
+        frames = self._centred(frames) if raw else self._tapered(tables[0], frames)
+        energy = frames.square().sum(-1, keepdim=True).clamp(min=least).log()
         return torch.cat([values, energy] if options["htk_compat"] else [energy, values], -1)
 
     def _emphasis(self, like: Tensor) -> Tensor:
@@ -399,9 +385,8 @@ def _kaldi_mel(hz: Tensor) -> Tensor:
 
 def clip_lengths(lengths: Lengths | None, x: Tensor) -> Tensor:
     """`as_lengths`, or without any the whole length."""
-    return as_lengths(
-        torch.full((), x.shape[-1], device=x.device) if lengths is None else lengths, x
-    )
+    whole_clip = torch.full((), x.shape[-1], device=x.device)
+    return as_lengths(whole_clip if lengths is None else lengths, x)
 
 
 def without_mean(values: Tensor, counts: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ class STFTFilters(DesignedModule):
     """
 
     _trained = ("shift", "stretch", "gain")
+    _settings = ("sample_rate", "n_fft", "power")
     _weights = b""  # Pickles of format 1 hold the responses alone.
 
     def __init__(
@@ -59,12 +60,11 @@ class STFTFilters(DesignedModule):
     def _derive(self) -> dict[str, np.ndarray]:
         arrays = {"centers": np.array(self._centers)}
         if self._weights:
-            weights, arrays["window"] = self.arrays()
-            arrays["weights"] = weights
+            arrays["weights"], arrays["window"] = self.arrays()
         if self._weights and (self._learns or self._learned):
             # At each edge of a bin: the sum so far, in two parts so that float32 loses no digit of
             # a difference, and the mean and half the rise of its slope.
-            ends = np.pad(weights, [(2, 2), (0, 0)])
+            ends = np.pad(arrays["weights"], [(2, 2), (0, 0)])
             below, above, total = ends[:-1], ends[1:], ends[:-1].cumsum(0)
             grid = np.spacing(np.abs(total).max(0).astype(np.float32))
             coarse, slopes = (total / grid).round() * grid, [above + below, above - below]
@@ -89,9 +89,9 @@ class STFTFilters(DesignedModule):
         # Weights that were computed in float32 differ between machines. These scales keep that
         # within the tolerance of the comparison.
         weights, window = self.arrays()
-        return {
-            **{name: getattr(self, name) for name in ("sample_rate", "n_fft", "power")},
-            "window": [len(window), *(np.abs(np.fft.fft(window, 4 * len(window))[:12]) / 1e5)],
+        lobes = np.abs(np.fft.fft(window, 4 * len(window))[:12]) / 1e5
+        return super()._describe() | {
+            "window (or window_fn and wkwargs)": [len(window), *lobes.tolist()],
             "weights' centers": [center / 100 for center in self._centers],
             "weights' sums": (np.log(filled(np.abs(weights)).sum(0)) / 1e5).tolist(),
         }
