@@ -7,19 +7,17 @@ validation:
 nav:
   - index.md
   - Guide:
+      - front-ends.md
       - banks.md
       - mathematics.md
       - filters.md
       - cqt.md
       - networks.md
-      - torchaudio.md
-      - data-loaders.md
       - real-time.md
       - gpu.md
   - Examples:
       - denoising.md
       - digits.md
-      - whisper.md
   - Reference:
       - command-line.md
       - benchmarks.md

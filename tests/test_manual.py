@@ -29,6 +29,11 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
 @pytest.mark.sweep
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
+    if path.stem == "whisper":
+        try:
+            pytest.importorskip("transformers").WhisperModel.from_pretrained("openai/whisper-tiny")
+        except OSError:
+            pytest.skip("the model hub cannot be reached")
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
