@@ -14,11 +14,9 @@ from torch import Tensor
 from ._arguments import flag, typed, whole
 from ._ops import modes
 from ._ops.causal import Tape, causal_power, current_tape, own_gains, own_power
-from ._ops.frames import Clock, Framing, spread_mask
-from ._ops.magnitude import magnitude, phase
-from ._ops.power import pooled
+from ._ops.frames import Clock, Framing, pooled, spread_mask
 from ._ops.segments import read_segment
-from ._ops.signals import as_parts, from_parts, widened
+from ._ops.signals import as_parts, from_parts, magnitude, phase, widened
 from ._stored import require_readable
 from .layout import Layout
 

@@ -15,10 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .frames import Clock, Framing, real_numbers
+from .frames import Clock, Framing, pooled
 from .modes import SHARED, exporting, symbolic
-from .power import pooled
-from .signals import as_parts, from_parts
+from .signals import as_parts, from_parts, real_numbers
 
 _THREAD = threading.local()
 _MOST_HISTORY = 1 << 24

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from .fft import fast_size, power_of_two
-from .magnitude import magnitude
 from .modes import matmul, precise, widest
 from .plan import Filters, mirrored
+from .signals import magnitude
 from .taps import group_spectra
 
 # Bins for each tap. The grid then misses a response's peak by a few parts in 10,000.

@@ -1,4 +1,4 @@
-"""What counts as a signal or a padded batch, and the precision in which it is processed."""
+"""Signals as tensors: what counts as one or as a padded batch, and their complex values."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import typed
-from .modes import readable, symbolic
+from .modes import exporting, readable, symbolic
 
 Lengths = Tensor | Sequence[int]
 
@@ -33,6 +33,47 @@ def as_parts(values: Tensor) -> Tensor:
 def from_parts(parts: Tensor, like: Tensor) -> Tensor:
     """Undo `as_parts`, for a tensor that is complex if `like` is."""
     return torch.view_as_complex(parts) if like.is_complex() else parts.squeeze(-1)
+
+
+def real_numbers(y: Tensor) -> Tensor:
+    """`(..., samples)` as real numbers, with the parts of complex ones side by side."""
+    return as_parts(y).flatten(-2) if y.is_complex() else y
+
+
+def squared(y: Tensor) -> Tensor:
+    """`|y|^2`, without the square root that `abs` would take."""
+    if not y.is_complex():
+        return y * y
+    re, im = as_parts(y).unbind(-1)
+    return torch.addcmul(re * re, im, im)
+
+
+def magnitude(y: Tensor) -> Tensor:
+    """`|y|`. The gradient of torch's complex `abs` overflows on the smallest values."""
+    if not y.is_complex():
+        return y.abs()
+    if exporting():
+        return squared(y).sqrt()
+    re, im = as_parts(y).unbind(-1)
+    zero = (re == 0) & (im == 0)
+    return torch.hypot(re.masked_fill(zero, 1), im).masked_fill(zero, 0)
+
+
+def phase(y: Tensor) -> Tensor:
+    """The angle of `y`. The gradient of torch's `angle` overflows on small values."""
+    if not y.is_complex():
+        return y.angle()
+    re, im = as_parts(y).unbind(-1)
+    size = torch.maximum(re.abs(), im.abs()).detach()
+    zero = size < torch.finfo(size.dtype).tiny
+    size = size.masked_fill(zero, 1)
+    return torch.atan2((im / size).masked_fill(zero, 0), (re / size).masked_fill(zero, 1))
+
+
+def root(power: Tensor) -> Tensor:
+    """The square root, with a gradient of 0 at silence, where that of `sqrt` is infinite."""
+    silent = power < torch.finfo(power.dtype).tiny
+    return power.masked_fill(silent, 1).sqrt().masked_fill(silent, 0)
 
 
 def as_values(x: object, name: str, *, allow_complex: bool = False) -> Tensor:

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from .._arguments import typed, whole
 from .._ops.analysis import analyse
-from .._ops.magnitude import squared
 from .._ops.measures import centers_and_bandwidths
 from .._ops.modes import symbolic, tracing
 from .._ops.plan import Filters, Geometry
 from .._ops.segments import fold
-from .._ops.signals import Lengths, as_complex, as_lengths, as_signal
+from .._ops.signals import Lengths, as_complex, as_lengths, as_signal, squared
 from ..subbands import Subbands
 from .base import Bank
 

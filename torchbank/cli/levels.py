@@ -15,7 +15,7 @@ import torch
 from scipy.signal import fftconvolve
 
 from .. import FilterBank, StreamingAnalysis, Subbands
-from .._ops.magnitude import squared
+from .._ops.signals import squared
 from ..functional import frequency_weighting
 from .reading import Recording
 

@@ -13,11 +13,18 @@ from .._arguments import checked
 from .._module import DesignedModule
 from .._ops import fft
 from .._ops.analysis import analyse
-from .._ops.magnitude import magnitude, squared
 from .._ops.modes import tracing
 from .._ops.plan import Filters, Geometry, block_size
 from .._ops.segments import reflected
-from .._ops.signals import Lengths, as_lengths, as_signal, sample_counts, zero_past
+from .._ops.signals import (
+    Lengths,
+    as_lengths,
+    as_signal,
+    magnitude,
+    sample_counts,
+    squared,
+    zero_past,
+)
 from .._ops.taps import decimated, filter_spec, fixed_taps, shortened
 from ..design import cqt_bins
 from ..design.cqt_bins import C1, MOST_SHIFT, MOST_STRETCH, Window, make_bins

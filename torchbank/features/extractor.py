@@ -14,9 +14,8 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from .._arguments import checked, flag, known_keys, number, one_of, typed, whole
-from .._ops.magnitude import root
 from .._ops.modes import exporting, precise
-from .._ops.signals import Lengths, as_signal, as_values, zero_past
+from .._ops.signals import Lengths, as_signal, as_values, root, zero_past
 from .._ops.stft import Map
 from .front_end import FrontEnd
 from .mel import Fbank, MelSpectrogram, clip_lengths, without_mean

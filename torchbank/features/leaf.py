@@ -12,10 +12,9 @@ from torch.nn.functional import conv1d
 from .._arguments import argument, checked
 from .._module import DesignedModule
 from .._ops.analysis import analyse
-from .._ops.magnitude import squared
 from .._ops.modes import full_precision, matmul
 from .._ops.segments import read_segment
-from .._ops.signals import Lengths, count_rows, sample_counts, zero_past
+from .._ops.signals import Lengths, count_rows, sample_counts, squared, zero_past
 from ..banks.filtering import lengths_for, signal_for
 from ..banks.fir import FIRBank, taps_of
 from ..design.fir_design import largest_divisor, largest_hop

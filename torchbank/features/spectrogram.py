@@ -8,10 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import argument, checked, finite_array, one_of
-from .._ops.frames import Framing
-from .._ops.magnitude import root
-from .._ops.power import band_power
-from .._ops.signals import Lengths, as_signal, zero_past
+from .._ops.frames import Framing, band_power
+from .._ops.signals import Lengths, as_signal, root, zero_past
 from .._ops.stft import Cut, Map, centred_cut
 from ..banks.base import Bank, require_bank
 from ..banks.filterbank import FilterBank

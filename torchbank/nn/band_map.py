@@ -7,8 +7,7 @@ from torch import Tensor, nn
 
 from .._arguments import checked, typed
 from .._module import DesignedModule
-from .._ops.magnitude import magnitude
-from .._ops.signals import widened
+from .._ops.signals import magnitude, widened
 from ..subbands import Subbands
 
 _STEPWISE = (

@@ -5,9 +5,8 @@ from torch import Tensor
 
 from .._arguments import checked, typed
 from .._module import DesignedModule
-from .._ops.magnitude import squared
 from .._ops.recovery import starting_signal, usable_peak
-from .._ops.signals import widened
+from .._ops.signals import squared, widened
 from ..banks.base import Bank, require_bank
 from ..subbands import Subbands
 

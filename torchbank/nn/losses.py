@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from .._arguments import argument, checked, few, finite_array
 from .._module import DesignedModule
 from .._ops.fft import power_of_two
-from .._ops.magnitude import root, squared
-from .._ops.signals import Lengths, as_signal, zero_past
+from .._ops.signals import Lengths, as_signal, root, squared, zero_past
 from ..banks.filterbank import FilterBank
 from ..banks.filtering import FilteringBank, centers_on_host, lengths_for, require_filters
 from ..design.cqt_bins import C1, refuse_others, relative_bandwidth

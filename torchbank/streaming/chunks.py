@@ -16,8 +16,7 @@ from .._module import DesignedModule, Layer
 from .._ops.analysis import analyse, synthesise
 from .._ops.causal import buffered
 from .._ops.fft import fast_size, round_up
-from .._ops.frames import Clock
-from .._ops.power import pooled
+from .._ops.frames import Clock, pooled
 from .._ops.segments import read_segment
 from .._ops.signals import as_signal
 from ..banks.filtering import FilteringBank, require_filters, signal_for

@@ -17,10 +17,9 @@ from torch import Tensor
 
 from .._ops.causal import Tape
 from .._ops.fft import fast_size
-from .._ops.frames import real_numbers
 from .._ops.modes import matmul
 from .._ops.plan import Filters, power_sum
-from .._ops.signals import as_parts
+from .._ops.signals import as_parts, real_numbers
 
 _SPARE_WEIGHTS = 1 << 15
 """To multiply by so many zeros takes about as long as to start another product."""
