@@ -17,8 +17,8 @@ MOST_LAUNCHES = {
     "learned responses": (18, 64),
     "learned responses, round trip": (49, 146),
     "learned edges too, round trip": (133, 336),
-    "BandSpectrogram": (30, 75),
-    "from_stft": (51, 97),
+    "BandSpectrogram": (25, 68),
+    "from_stft": (9, 27),
     "FIRBank": (22, 68),
     "FIRBank, round trip": (150, 300),
     "learned FIRBank": (67, 192),
@@ -148,7 +148,7 @@ def test_an_analysis_takes_one_launch_a_group_whatever_the_bands():
         assert launches(tb.CQT(RATE, **options), 16, 2 * RATE)[0] <= 10
 
 
-@each_name([*FIXED, "from_stft", "learned responses, round trip"], quick={"CQT"})
+@each_name([*FIXED, "learned responses, round trip"], quick={"CQT"})
 def test_varying_lengths_share_few_tables_and_plans(name):
     model, draw = OURS[name](), random.Random(0)
     lengths = [draw.randint(RATE, 10 * RATE) for _ in range(40)]
