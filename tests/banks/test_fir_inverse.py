@@ -75,9 +75,9 @@ def test_blocks_give_the_signal_and_gradients_of_one_fft(hops, monkeypatch):
 def test_a_dual_that_rings_past_a_block_still_gives_the_signal_back(monkeypatch):
     monkeypatch.setattr(solving, "_MOST_RESPONSES", 0)
     comb = torch.zeros(1, 101, dtype=torch.complex128)
-    comb[0, 0], comb[0, -1] = 1, 0.7
+    comb[0, 0], comb[0, -1] = 1, 0.8
     bank, x = tb.FIRBank(comb, 8000, hops=1), torch.randn(70_000, dtype=torch.float64)
-    assert snr(x, bank.inverse(bank(x), steps=5)) < 110 < snr(x, bank.inverse(bank(x)))
+    assert snr(x, bank.inverse(bank(x), steps=5)) < 110 and snr(x, bank.inverse(bank(x))) > 250
 
 
 @torch.no_grad()

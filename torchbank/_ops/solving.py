@@ -205,7 +205,7 @@ def trial(filters: Filters, dtype: torch.dtype) -> tuple[float, int]:
         noise = np.random.default_rng(0).standard_normal(max(6 * geometry.margin, 3000))
         x = torch.from_numpy(noise).to(dtype)
         table = _table(here, n_fft := fft_size(geometry.span(len(x)), geometry, 1), x)
-        y = _fitted(analyse(x, here), table, n_fft, lambda *given: _iterated(*given, ended))
+        y = _fitted(analyse(x, here), table, n_fft, lambda b, _: _iterated(b, table, ended))
         error = y.narrow(0, geometry.margin, len(x)) - x
         return x.new_tensor([20 * (x.norm() / error.norm()).log10(), len(steps)])
 
@@ -250,14 +250,6 @@ _solve.register_fake(lambda b, *_: b.new_empty(b.shape))
 _solve.register_autograd(_backward, setup_context=_save)
 
 
-@torch.no_grad()
-def _dies_away(table: Sequence[Tensor], n_fft: int, reach: int, solve: Any) -> bool:
-    """Whether the inverse operator's response to an impulse is only rounding past `reach`."""
-    spectrum = solve(pad(table[1][:, 0] + 1, (0, 1)).flatten(), table)
-    response = fft.irfft(view_as_complex(spectrum.view(-1, 2)), n_fft).abs()
-    return bool(response[reach:-reach].max() < torch.finfo(response.dtype).eps * response.max())
-
-
 def least_squares(
     groups: Sequence[Tensor], length: int, filters: Filters, steps: int | None
 ) -> Tensor:
@@ -276,9 +268,9 @@ def least_squares(
 
     geometry, spec, like = filters.geometry, filters.spec, groups[0]
     hop, margin, rows = geometry.max_hop, geometry.margin, count_rows(like.shape[:-2])
-    # The dual filters ring for longer than the filters.
-    overlap = fft.round_up(max(8 * margin, 2048), hop)
-    size, span = block_size(overlap, hop), geometry.span(length) + overlap // 2
+    # The dual filters ring for longer than the filters, most of all where those are short.
+    overlap = fft.round_up(max(4 * margin, min(16 * margin, 16384), 4096), hop)
+    size, span = block_size(overlap, hop), geometry.span(length) + max(4 * margin, 1024)
     responses = sum([n * f / d for (d, n, _), f in zip(spec.groups, spec.folds, strict=True)])
     if not symbolic(length) and span <= max(size, _MOST_RESPONSES / responses):
         n_fft = fft_size(span, geometry, rows, like)
@@ -293,8 +285,17 @@ def least_squares(
     strides = [Stride((margin - overlap) // d, step // d, size // d) for d in spec.hops]
     job = Job(run, strides, [length], *batched_blocks(length, step, size, rows, like))
     (x,) = blockwise(job, groups, table)
-    if steps is not None or (readable(x) and _dies_away(table, size, overlap - margin, solve)):
-        return x
-    # What rings past a block's overlap is found in a second pass.
-    errors = [y - found for y, found in zip(groups, analyse(x, filters), strict=True)]
-    return x + blockwise(job, errors, table)[0]
+    passes = int(steps is None)
+
+    def ringing() -> Tensor:
+        duals = _fitted([y.new_ones(y.shape[-2], 1) for y in groups], table, size, solve).detach()
+        return (duals[overlap:-overlap].abs().max() / duals.abs().max()).clamp(1e-30, 0.5)
+
+    # Each further pass finds what the dual filters have carried past a block's overlap.
+    if passes and readable(x):
+        tail = ringing() if spec.learning else filters.cache.get(("tail", spec.text), x, ringing)
+        passes = int(np.log(torch.finfo(x.dtype).eps) / np.log(float(tail)))
+    for _ in range(passes):
+        errors = [y - found for y, found in zip(groups, analyse(x, filters), strict=True)]
+        x = x + blockwise(job, errors, table)[0]
+    return x

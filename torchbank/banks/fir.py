@@ -313,10 +313,9 @@ class FIRBank(FilteringBank):
 
         They are the filters as applied, so leaving out bins makes them a little longer than yours.
         """
-        filters, spread, found = self._present(), self._design.spread, []
-        for g, group in enumerate(self._design.groups):
-            found += resampled(filters, g, group.hop, 2 * group.reach(spread) + 1).unbind()
-        return found
+        filters, design = self._present(), self._design
+        sizes = [(group.hop, 2 * group.reach(design.spread) + 1) for group in design.groups]
+        return [taps for g, size in enumerate(sizes) for taps in resampled(filters, g, *size)]
 
     def frequency_response(self, n_fft: int) -> Tensor:
         """The complex responses at the bins of an FFT, `(bands, n_fft // 2 + 1)`; differentiable.

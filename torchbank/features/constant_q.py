@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -127,7 +127,7 @@ class ConstantQ(DesignedModule):
         power: `None` for complex values, or the exponent of the magnitudes.
     """
 
-    _settings: tuple[str, ...] = ("power",)  # type: ignore[misc]
+    _settings: ClassVar[tuple[str, ...]] = ("power",)
     _unrecorded = ("accuracy_db", "power", "norm", "floor")
     _arguments: dict[str, Any] = {}  # noqa: RUF012
     """Those that decide the filters. A subclass sets its own before it calls `__init__`."""
@@ -229,11 +229,10 @@ class ConstantQ(DesignedModule):
 
     def _move(self, anchor: Tensor) -> None:
         super()._move(anchor)
-        self._shared = {}
+        self._shared: dict[Any, Any] = {}
 
     def _derive(self) -> dict[str, np.ndarray]:
-        self._shared: dict[Any, Any] = {}
-        """What is made when first asked for, and shared with replicas."""
+        self._shared = {}  # What is made when first asked for, and shared with replicas.
         self._bins, places = bins, _ = make_bins(self._arguments)
         hop, count = self.hop_length, min(_GROUP, max(self.bins_per_octave, 2))
         parts = [bins.part(slice(k, k + count)) for k in range(0, len(bins.sizes), count)]

@@ -94,8 +94,8 @@ class CQT(ConstantQ):
         taps, ranges = self._bins.taps(), None
         if self._movable:
             taps = [centered(row, self._bins.reach) for row in taps]
-            ranges = [g.center + np.array([-0.5, 0.5]) * g.folds / g.hop for g in self._groups]
-            ranges = np.repeat(ranges, [g.bands for g in self._groups], 0)
+            spans = [g.center + np.array([-0.5, 0.5]) * g.folds / g.hop for g in self._groups]
+            ranges = np.repeat(spans, [g.bands for g in self._groups], 0)
         counts = np.bincount(np.arange(self.n_bands) // self.bins_per_octave).tolist()
         arguments = self._arguments["sample_rate"], "octave", 30.0, self._accuracy_db
         design = make_design(taps, *arguments, self._movable, ranges, counts)

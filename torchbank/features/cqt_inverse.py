@@ -96,7 +96,7 @@ def inverted(cqt: ConstantQ, frames: Tensor, length: int, strict: bool | None) -
         return normal(x, present, values[3], values[1])
 
     def pull(x: Tensor, u: Tensor, values: list[Tensor]) -> list[Tensor | None]:
-        _, back = torch.func.vjp(lambda *moving: apply(x, [*moving, *values[2:]]), *values[:2])
+        back = torch.func.vjp(lambda *moving: apply(x, [*moving, *values[2:]]), *values[:2])[1]
         return [*back(u), *[None] * len(values[2:])]
 
     def solve(b: Tensor, values: list[Tensor]) -> Tensor:
@@ -144,7 +144,7 @@ def _trial(cqt: ConstantQ, learned: dict[str, list[float]] | None, hop: int) -> 
     """Whether the highest bins give white noise back at a hop, away from its ends."""
     count = min(cqt.n_bands, _TRIAL_BINS)
     lowest = float(cqt._bins.frequencies[-count])
-    changes = {"hop_length": hop, "f_min": lowest, "n_bands": count}
+    changes: dict = {"hop_length": hop, "f_min": lowest, "n_bands": count}
     top = ConstantQ(**cqt._arguments | changes, accuracy_db=cqt._accuracy_db)
     if learned:
         top._learned = {name: values[-count:] for name, values in learned.items()}
