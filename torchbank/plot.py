@@ -280,8 +280,10 @@ def _records(name: str, values: Any, shape: tuple[int, ...] | None = None) -> np
 
 def _onesided(bank: Bank) -> bool:
     """Whether the bands lie from 0 Hz to Nyquist, and not round the whole circle."""
-    if isinstance(bank, FilterBank | FrameBank):
+    if isinstance(bank, FilterBank):
         return bank._design.onesided
+    if isinstance(bank, FrameBank):
+        return bank._plan.onesided
     if isinstance(bank, BlockTransform):
         return not bank._complex_bands
     return not isinstance(bank, PortnoffBank)
@@ -290,40 +292,31 @@ def _onesided(bank: Bank) -> bool:
 def _magnitudes(bank: Any) -> Iterable[np.ndarray]:
     """Each band's gain in the FFT's order, where 2 keeps the amplitude of a one-sided cosine."""
     if isinstance(bank, FrameBank):
-        design = bank._design
+        design = bank._plan
         # A bin that is its own mirror image has gain 1, unless a window smooths that away.
         ideal = design.onesided and not design.window and not design.given
         return bank.responses.abs().numpy() * (1 + ideal * (design.mirror == np.arange(bank.n_fft)))
     if isinstance(bank, VaryingBank):
         return bank._responses(bank._table(None, bank._like())).abs().numpy()
     if isinstance(bank, FilterBank):
-        within(
-            "this bank has {} taps to draw",
-            2 * int(bank._design.band_half_lengths.sum()),
-            1 << 26,
-            "use fewer or wider bands",
-        )
+        _require_drawable(2 * int(bank._design.band_half_lengths.sum()))
+        return map(_transform, bank.impulse_responses())
     if isinstance(bank, PortnoffBank):
-        within(
-            "this bank has {} taps to draw",
-            len(bank) * len(taps := bank.prototype.numpy()),
-            1 << 26,
-            "use fewer or wider bands",
-        )
+        _require_drawable(len(bank) * len(taps := bank.prototype.numpy()))
         turn = 2j * np.pi / len(bank) * np.arange(len(taps))
         return (_transform(taps * np.exp(k * turn)) for k in range(len(bank)))
-    filters = (
-        bank.analysis_filters if isinstance(bank, BlockTransform) else bank.impulse_responses()
-    )
-    gains = (_transform(taps.numpy()) for taps in filters)
-    if isinstance(bank, FilterBank) or not _onesided(bank):
-        return gains
+    block = isinstance(bank, BlockTransform)
+    gains = map(_transform, bank.analysis_filters if block else bank.impulse_responses())
     # A cosine has both signs of frequency. For a real filter the sum is twice its own gain.
-    return (gain + np.roll(gain[::-1], 1) for gain in gains)
+    return (gain + np.roll(gain[::-1], 1) for gain in gains) if _onesided(bank) else gains
 
 
-def _transform(taps: np.ndarray) -> np.ndarray:
-    return np.abs(fft.fft(taps, max(8192, 1 << (4 * len(taps)).bit_length())))
+def _require_drawable(taps: int) -> None:
+    within("this bank has {} taps to draw", taps, 1 << 26, "use fewer or wider bands")
+
+
+def _transform(taps: Tensor | np.ndarray) -> np.ndarray:
+    return np.abs(fft.fft(np.asarray(taps), max(8192, 1 << (4 * len(taps)).bit_length())))
 
 
 def _gains(bank: Bank) -> Iterator[_Pair]:
@@ -332,7 +325,7 @@ def _gains(bank: Bank) -> Iterator[_Pair]:
     if isinstance(bank, OrthogonalBank):
         yield from bank._tone_gains()
         return
-    shift = bank._design.half_bin / 2 if isinstance(bank, FrameBank) else 0
+    shift = bank._plan.half_bin / 2 if isinstance(bank, FrameBank) else 0
     for gain in _magnitudes(bank):
         bins = np.arange(-len(gain) // 2 - 1, len(gain) // 2 + 1)
         cycles = (bins + shift) / len(gain)
@@ -359,12 +352,12 @@ def _rows(bank: Bank) -> _Pair:
     """
     if isinstance(bank, FilterBank | OrthogonalBank | VaryingBank):
         return bank.edges.cpu().numpy(), np.arange(len(bank))
-    if isinstance(bank, FrameBank) and not bank._design.given:
+    if isinstance(bank, FrameBank) and not bank._plan.given:
         bins = np.arange(-bank.n_fft // 2 - 1, bank.n_fft // 2 + 2)
         # A residual band comes last, and so loses the bins of the bands that it encloses.
-        owners = bank._design.inside(bank.passbands).argmax(0)[bins % bank.n_fft]
+        owners = bank._plan.inside(bank.passbands).argmax(0)[bins % bank.n_fft]
         starts = np.flatnonzero(np.diff(owners, prepend=-1))
-        edges = np.append(bins[starts], bins[-1] + 1) + (bank._design.half_bin - 1) / 2
+        edges = np.append(bins[starts], bins[-1] + 1) + (bank._plan.half_bin - 1) / 2
         edges, bands = edges / bank.n_fft, owners[starts]
     else:
         edges, bands = _rows_around(bank)

@@ -327,7 +327,7 @@ def test_training_cannot_raise_the_stopband():
         ({"passbands": [(0.5, 8)]}, "whole bins"),
         ({"onesided": True}, "129 or less"),
         ({"window": torch.ones(128)}, "odd length"),
-        ({"window": torch.ones(301)}, "more than n_fft"),
+        ({"window": torch.ones(301)}, "limit of 256.*raise n_fft"),
         ({"window": "hann"}, "chebyshev"),
         ({"frame_length": 257}, "frame_length"),
         ({"sizes": [32] * 5}, "residual"),

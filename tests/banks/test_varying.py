@@ -189,7 +189,7 @@ def test_edges_that_are_not_numbers_spoil_only_their_frame():
     [
         ({"n_fft": 255}, "odd"),
         ({"hop_length": 128}, "127 or less"),
-        ({"hop_length": 100, "window": torch.ones(127)}, "65 or less"),
+        ({"hop_length": 100, "window": torch.ones(127)}, "limit of 65"),
         ({"crossfade": "linear"}, "'bartlett'"),
         ({"max_width": 700}, "band 3"),
         ({"max_width": [900, 900]}, "pass 4"),

@@ -4,7 +4,7 @@ import base64
 import dataclasses
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -21,10 +21,25 @@ from ..subbands import Subbands
 class Bank(DesignedModule):
     """`bank(x)` gives `Subbands`, and `bank.inverse(sub)` the signal.
 
-    A subclass sets `_layout` in `_derive()`.
+    A subclass sets `_layout` and `inner` in `_derive()`.
     """
 
+    inner: slice
+    """The bands that were asked for, without those that only complete the spectrum."""
     _layout: Layout
+    _shown: tuple[str, ...]
+    """The entries of `_describe()` that `repr` shows."""
+
+    @classmethod
+    def _from_design(cls, design: Any, anchor: Tensor | None = None) -> Self:
+        """The bank of a finished design, on the device and in the type of the empty `anchor`."""
+        bank = cls.__new__(cls)
+        Bank.__init__(bank)
+        bank._start(design, anchor)
+        return bank
+
+    def _start(self, design: Any, anchor: Tensor | None = None) -> None:
+        raise NotImplementedError
 
     def forward(self, x: Tensor) -> Subbands:
         raise NotImplementedError
@@ -50,11 +65,6 @@ class Bank(DesignedModule):
     def group_slices(self) -> tuple[slice, ...]:
         """Which bands each group of the bank's `Subbands` holds."""
         return self._layout.group_slices
-
-    @property
-    def inner(self) -> slice:
-        """The bands that were asked for, without those that only complete the spectrum."""
-        return slice(0, len(self))
 
     def _made(self, key: str) -> bool:
         """Whether bands with this key may come from this bank."""
@@ -111,6 +121,11 @@ class Bank(DesignedModule):
                 )
         return groups
 
+    def extra_repr(self) -> str:
+        design = self._describe()
+        words = [f"{len(self)} bands", *[f"{name}={design[name]!r}" for name in self._shown]]
+        return ", ".join(words + ["frozen"] * bool(self._learned))
+
 
 def require_bank(bank: object) -> Bank:
     """Return `bank` if it is one."""
@@ -138,12 +153,12 @@ class GivenBank(Bank):
     def _given(self) -> np.ndarray:
         return np.frombuffer(self._data, self._stored).reshape(self._options["shape"])
 
-    def _key(self, **identity: Any) -> str:
-        """Names the bands in stored subbands."""
-        if self._origin is not None:
-            return self._origin
-        digest = hashlib.sha256(self._data).hexdigest()
-        return fingerprint({"values": digest, "complex": not self.onesided, **identity})
+    def _set_layout(self, n_bands: int, hop: int, identity: dict[str, int], **fields: Any) -> None:
+        """With the array, `identity` names the bands in stored subbands."""
+        self.inner, self.onesided = slice(0, n_bands), not self._options["complex_input"]
+        named = {"values": hashlib.sha256(self._data).hexdigest(), "complex": not self.onesided}
+        key = self._origin or fingerprint(named | identity)
+        self._layout = Layout(key, (n_bands,), ((hop, 1),), self._options["sample_rate"], **fields)
 
     def _frozen_to(self, present: Callable[[], Tensor], **options: Any) -> dict[str, Any]:
         """`_baked` for a fixed bank of the array that `present` gives, with these options."""
@@ -175,11 +190,6 @@ class GivenBank(Bank):
             )
         self._data = data
         self._build(self._anchor)
-
-    @property
-    def onesided(self) -> bool:
-        """Whether the bank is for real signals alone, and so `inverse` gives real ones."""
-        return not self._options["complex_input"]  # As stored designs name it.
 
     def _signal(self, x: Tensor) -> Tensor:
         x = as_signal(x, allow_complex=not self.onesided)

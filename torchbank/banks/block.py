@@ -13,7 +13,6 @@ from .._arguments import RANGES, argument, checked, finite_array, one_of
 from .._ops.modes import matmul, precise
 from .._ops.segments import cut_to, padded_to
 from .._ops.signals import as_complex
-from ..layout import Layout
 from ..subbands import Subbands
 from .base import GivenBank
 
@@ -45,6 +44,9 @@ class BlockTransform(GivenBank):
         sample_rate: In Hz, for `Subbands.times` alone, which gives the middle of each block.
 
     Attributes:
+        onesided: Whether the bank is for real signals alone, and so `inverse` gives real ones.
+        redundancy: Real numbers out for each real number in: 2 for a complex matrix on real
+            signals, and otherwise 1.
         mixing: If learnable, the parameter `(N, N)`. Its antisymmetric part rotates, and with
             `"matrix"` its symmetric part stretches. Zero is the given matrix.
 
@@ -57,6 +59,7 @@ class BlockTransform(GivenBank):
         tensor([3., 1., 5., 5.])
     """
 
+    _shown = ("matrix", "onesided", "learnable")
     _trained = ("mixing",)
     _array = "matrix"
 
@@ -71,12 +74,9 @@ class BlockTransform(GivenBank):
         sample_rate: float = 1.0,
     ) -> None:
         super().__init__()
-        most = int(RANGES["BlockTransform", "size"][1])
-        values = finite_array("matrix", matrix, most**2)
+        values = finite_array("matrix", matrix, int(RANGES["BlockTransform", "size"][1]) ** 2)
         if values.ndim != 2 or not 0 < len(values) == values.shape[1]:
-            raise ValueError(
-                f"matrix has shape {values.shape}; pass a square one, of size 1 to {most}"
-            )
+            raise ValueError(f"matrix has shape {values.shape}; pass a square one, (N, N)")
         mode = "matrix" if learnable else None
         if not isinstance(learnable, bool | None):
             mode = one_of("learnable", learnable, ("matrix", "orthogonal"))
@@ -140,10 +140,11 @@ class BlockTransform(GivenBank):
         return cls(hadamard(size) / math.sqrt(size), **options)
 
     def _derive(self) -> dict[str, np.ndarray]:
-        size, rate = len(self._given()), self._options["sample_rate"]
-        middle = (size - 1) / (2 * size)
-        self._layout = Layout(self._key(), (size,), ((size, 1),), rate, 0, middle, separable=True)
-        return {"matrix": self._given(), "inverse": np.linalg.inv(self._given())}
+        size = len(matrix := self._given())
+        self._set_layout(size, size, {}, phase=(size - 1) / (2 * size), separable=True)
+        self._complex_bands = not self.onesided or np.iscomplexobj(matrix)
+        self.redundancy = 2.0 if self._complex_bands and self.onesided else 1.0
+        return {"matrix": matrix, "inverse": np.linalg.inv(matrix)}
 
     def _matrix(self, like: Tensor, *, inverse: bool = False) -> Tensor:
         """The present matrix or its inverse, in the precision of `like`."""
@@ -186,15 +187,6 @@ class BlockTransform(GivenBank):
         """`(bands, N)`: the inverse matrix's rows. `x[n] = sum_k sum_m y_k[m] g_k[n - m N]`."""
         return self._matrix(self._like(), inverse=True).clone()
 
-    @property
-    def redundancy(self) -> float:
-        """Real numbers out for each real number in: 2 for a complex matrix on real signals."""
-        return 2.0 if self._complex_bands and self.onesided else 1.0
-
-    @property
-    def _complex_bands(self) -> bool:
-        return not self.onesided or self._placed["matrix"].is_complex()
-
     def _counts(self, length: int) -> list[int]:
         return [(length + len(self) - 1) // len(self)]
 
@@ -228,11 +220,6 @@ class BlockTransform(GivenBank):
 
     def _product(self, *factors: Tensor) -> Tensor:
         return matmul(*[as_complex(f) if self._complex_bands else f for f in factors])
-
-    def extra_repr(self) -> str:
-        kind, mode = "complex" if self._stored == "<c16" else "real", self._options["learnable"]
-        words = [f"{kind} matrix of size {len(self)}"] + ["complex input"] * (not self.onesided)
-        return ", ".join(words + [f"learnable={mode!r}"] * bool(mode))
 
 
 def _room_to_stretch(matrix: np.ndarray, mode: str | None, max_condition: float) -> float:

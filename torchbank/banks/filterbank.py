@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import checked
-from .._module import DesignedModule, require_frozen_alike
+from .._module import require_frozen_alike
 from .._ops.analysis import analyse, synthesise
 from .._ops.fft import fast_size, round_up
 from .._ops.modes import affordable, compiling, exporting, placed, precise, tracing, widest
@@ -96,6 +96,8 @@ class FilterBank(FilteringBank, OnEdges):
         frozen_bands: Indices or a slice of bands that keep their initial filters, edges included.
 
     Attributes:
+        redundancy: Real numbers out for each real number in, without the margins; see
+            `redundancy_at`.
         shape: With `"response"`, the parameter `(bands, 9)`: each band's gain, and four cosine and
             four sine ripples across it. Zero is the initial design.
         stretch: With `"edges"`, the parameter `(bands,)`: positive widens a band at the others'
@@ -164,13 +166,6 @@ class FilterBank(FilteringBank, OnEdges):
                     raise
                 edges, options = wider, options | {"stopband_db": error.stopband_db}
 
-    @classmethod
-    def _from_design(cls, design: Design, anchor: Tensor | None = None) -> Self:
-        bank = cls.__new__(cls)
-        DesignedModule.__init__(bank)
-        bank._start(design, anchor)
-        return bank
-
     def _start(self, design: Design, anchor: Tensor | None = None) -> None:
         self._design = design
         like = torch.empty(0) if anchor is None else anchor
@@ -181,6 +176,7 @@ class FilterBank(FilteringBank, OnEdges):
 
     def _derive(self) -> dict[str, np.ndarray]:
         design = self._design
+        self.inner, self.redundancy = slice(*design.inner), summary.redundancy(design)
         described = design.to_dict()
         key = fingerprint({name: described[name] for name in _IDENTITY if name in described})
         if design.learned is not None:
@@ -379,11 +375,6 @@ class FilterBank(FilteringBank, OnEdges):
         return self._from_design(tighten(design), self._like())
 
     @property
-    def inner(self) -> slice:
-        """The bands that were asked for, without those that only complete the spectrum."""
-        return slice(*self._design.inner)
-
-    @property
     def edges(self) -> Tensor:
         """The present edges in Hz, of the whole spectrum, `(bands + 1,)` in float64.
 
@@ -404,11 +395,6 @@ class FilterBank(FilteringBank, OnEdges):
         if "edges" in self._names:
             return midpoints(design.scale, self.edges, torch, self._constant("bark_hz", device))
         return placed(torch.from_numpy(midpoints(design.scale, summary.edges(design))), device)
-
-    @property
-    def redundancy(self) -> float:
-        """Real numbers out for each real number in, without the margins; see `redundancy_at`."""
-        return summary.redundancy(self._design)
 
     def _without_margins(self) -> str:
         return 'use longer signals, or boundary="circular", which has no margins'

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import json
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -55,6 +55,8 @@ class FIRBank(FilteringBank):
     Attributes:
         filters: The module, or `None` for fixed filters.
         steps: As given; it may be set.
+        inner: Your own bands, in your order, without the fillers.
+        redundancy: Real numbers out for each real number in, without the margins.
 
     Examples:
         >>> time = torch.arange(-100, 101)
@@ -101,14 +103,9 @@ class FIRBank(FilteringBank):
         self._design = make_design(taps, sample_rate, hops, alias_db, accuracy_db, learning=learns)
         self._build(torch.empty(0, device=device))
 
-    @classmethod
-    def _from_design(cls, design: FIRDesign, anchor: Tensor) -> Self:
-        """The bank of a finished design, on the device and in the type of the empty `anchor`."""
-        bank = cls.__new__(cls)
-        DesignedModule.__init__(bank)
-        bank._design, bank.filters, bank.steps = design, None, None
-        bank._build(anchor)
-        return bank
+    def _start(self, design: FIRDesign, anchor: Tensor | None = None) -> None:
+        self._design, self.filters, self.steps = design, None, None
+        self._build(anchor)
 
     def _derive(self) -> dict[str, np.ndarray]:
         design = self._design
@@ -128,6 +125,8 @@ class FIRBank(FilteringBank):
         if design.taps is not None:
             key += "/" + _signature(design.taps)
         self._layout = Layout(key, counts, hops, rate, start=-margin)
+        self.inner = slice(design.n_below, design.n_below + len(lengths))
+        self.redundancy = sum(2 / hop for hop in self.hops)
         self._own = groups[own.start : own.stop]
         arrays = {"taps": fixed_taps(*design.fixed()), "center_freqs": centers_of(groups)}
         if learns:
@@ -213,17 +212,6 @@ class FIRBank(FilteringBank):
             fillers = self._constant("taps", device, taps.dtype)
             parts = [fillers[: self._n_before], *parts, fillers[self._n_before :]]
         return Filters(torch.cat(parts), centers, spec, self._geometry, self._cache)
-
-    @property
-    def inner(self) -> slice:
-        """Your own bands, in your order, without the fillers."""
-        design = self._design
-        return slice(design.n_below, design.n_below + len(design.arguments["lengths"]))
-
-    @property
-    def redundancy(self) -> float:
-        """Real numbers out for each real number in, without the margins."""
-        return sum(2 / hop for hop in self.hops)
 
     def inverse(self, sub: Subbands, *, steps: int | None = None) -> Tensor:
         """The signal whose bands are nearest to `sub`, in the sum of `D_k |y_k - sub_k|^2`.

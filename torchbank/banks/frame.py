@@ -90,6 +90,16 @@ class FrameBank(FramedBank):
             side of 0 Hz and none at 0 Hz or Nyquist.
 
     Attributes:
+        n_fft: The size of each frame's FFT.
+        frame_length: The samples in a frame, and from one frame to the next.
+        sizes: The size of each band's inverse FFT: its samples in a frame.
+        passbands: Each band's half-open range of bins; for a residual band, the range that
+            encloses it.
+        transition: The bins by which a band reaches past each end of its passband.
+        spans: The half-open range of bins of each band's inverse FFT; bins count modulo `n_fft`.
+        inner: The bands that were asked for, without the residual ones.
+        redundancy: Real numbers out for each real number in; unless `onesided`, of a complex
+            signal.
         shape: If learnable, the parameter `(bands, 9)`: the weights of 0 to 8 half-periods of a
             cosine across each band. Zero is the initial design.
 
@@ -106,8 +116,7 @@ class FrameBank(FramedBank):
         True
     """
 
-    _design: FrameDesign
-    _design_type = FrameDesign
+    _shown = ("n_fft", "frame_length", "stopband", "synthesis", "onesided", "half_bin", "learnable")
     _trained = ("shape",)
     _unrecorded = ("responses", "passbands above stopband_db", "sizes")
 
@@ -169,16 +178,8 @@ class FrameBank(FramedBank):
             True
         """
         options = _options(stopband, synthesis, learnable, onesided)
-        return cls._of(
-            frames.from_responses(responses, stopband_db, frame_length, sizes, **options)
-        )
-
-    @classmethod
-    def _of(cls, design: FrameDesign) -> Self:
-        bank = cls.__new__(cls)
-        FramedBank.__init__(bank)
-        bank._start(design)
-        return bank
+        design = frames.from_responses(responses, stopband_db, frame_length, sizes, **options)
+        return cls._from_design(design)
 
     def tightened(self) -> Self:
         """A new bank whose bands are narrowed until they fill inverse FFTs of a power of two.
@@ -193,25 +194,29 @@ class FrameBank(FramedBank):
             >>> FrameBank(256, octaves, window=chebyshev(127, 80)).tightened().sizes
             (32, 32, 64, 64, 128, 32)
         """
-        return self._of(frames.tighten(self._design)).to(self._anchor)
+        return self._from_design(frames.tighten(self._plan), self._anchor)
 
-    def _start(self, design: FrameDesign) -> None:
-        self._design = design
+    def _start(self, design: FrameDesign, anchor: Tensor | None = None) -> None:
+        self._design, like = vars(design), self._anchor if anchor is None else anchor
         if design.learnable:
-            self.shape = nn.Parameter(torch.zeros(len(design.spans), frames.RIPPLES))
-        self._build()
+            self.shape = nn.Parameter(like.new_zeros(len(design.spans), frames.RIPPLES))
+        self._build(like)
 
     def _describe(self) -> dict[str, Any]:
         # A refusal names the first difference, so the arguments come before what follows from them.
-        design = self._design.describe()
+        design = self._plan.describe()
         named = {name: design[name] for name in ("n_fft", "window", "passbands")}
         if design["given"]:
             named = {"responses": design["given"], "passbands above stopband_db": self.passbands}
         return named | {"sizes": self.sizes} | design
 
     def _derive(self) -> dict[str, np.ndarray]:
-        design = self._design
-        self._leakage, self._sizes = design.leakage(), design.sizes
+        design = self._plan = FrameDesign(**self._design)
+        self.n_fft, self.frame_length, self.sizes = design.n_fft, design.frame_length, design.sizes
+        self.passbands, self.spans = design.passbands, design.spans
+        self.inner, self.transition = slice(0, design.asked), design.transition
+        self.redundancy = sum(design.sizes) * (1 + design.onesided) / design.frame_length
+        self._leakage = design.leakage()
         hops = [Fraction(design.n_fft, size) for size in design.sizes]
         self._set_layout(design.describe(), hops, periodic=True)
         arrays = {
@@ -229,46 +234,6 @@ class FrameBank(FramedBank):
         return arrays | ({"changes": design.changes()} if design.learnable else {})
 
     @property
-    def n_fft(self) -> int:
-        """The size of each frame's FFT."""
-        return self._design.n_fft
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """The size of each band's inverse FFT: its samples in a frame."""
-        return self._sizes
-
-    @property
-    def frame_length(self) -> int:
-        """The samples in a frame, and from one frame to the next."""
-        return self._design.frame_length
-
-    @property
-    def passbands(self) -> tuple[tuple[int, int], ...]:
-        """Each band's half-open range of bins; for a residual band, the range that encloses it."""
-        return self._design.passbands
-
-    @property
-    def transition(self) -> int:
-        """The bins by which a band reaches past each end of its passband."""
-        return self._design.transition
-
-    @property
-    def spans(self) -> tuple[tuple[int, int], ...]:
-        """The half-open range of bins of each band's inverse FFT; bins count modulo `n_fft`."""
-        return self._design.spans
-
-    @property
-    def inner(self) -> slice:
-        """The bands that were asked for, without the residual ones."""
-        return slice(0, self._design.asked)
-
-    @property
-    def redundancy(self) -> float:
-        """Real numbers out for each real number in; unless `onesided`, of a complex signal."""
-        return sum(self.sizes) * (1 + self._design.onesided) / self.frame_length
-
-    @property
     def responses(self) -> Tensor:
         """The present responses with their stopbands, `(bands, n_fft)`; differentiable.
 
@@ -278,18 +243,18 @@ class FrameBank(FramedBank):
 
     def _responses(self, device: torch.device) -> Tensor:
         responses = self._constant("responses", device)
-        if not self._design.learnable:
+        if not self._plan.learnable:
             return responses
         weights = frames.bounded_ripples(self._value("shape", device)).T[..., None]
         return responses + (weights * self._constant("changes", device)).sum(0)
 
     def _synthesis_gains(self, responses: Tensor) -> Tensor:
         """`(bands, n_fft)`: the gains with which bands of these responses add up to the input."""
-        dual = self._design.synthesis == "dual"
+        dual = self._plan.synthesis == "dual"
         gains = responses.conj() if dual else torch.ones_like(responses)
         total = (gains * responses).sum(0)
-        if self._design.onesided:
-            total = (total + total.flip(0).roll(1 - self._design.half_bin).conj()) / 2
+        if self._plan.onesided:
+            total = (total + total.flip(0).roll(1 - self._plan.half_bin).conj()) / 2
         return gains / total
 
     def _table(self, like: Tensor, frame: Frame, *, synthesis: bool) -> Table:
@@ -315,12 +280,12 @@ class FrameBank(FramedBank):
 
     def _turned(self, values: Tensor, direction: int) -> Tensor:
         """Shift a frame's spectrum up (1) or down (-1) by half a bin, if the bank does that."""
-        if not self._design.half_bin:
+        if not self._plan.half_bin:
             return values
         size, n_fft = values.shape[-1], self.n_fft
         time = torch.arange(size, device=values.device)
         # The last samples come before the frame, and half a bin does not repeat after `n_fft`.
-        time = torch.where(time * n_fft < (n_fft - self._design.lead) * size, time, time - size)
+        time = torch.where(time * n_fft < (n_fft - self._plan.lead) * size, time, time - size)
         angle = precise(time) * (direction * math.pi / size)
         return values * torch.complex(angle.cos(), angle.sin()).to(as_complex(values).dtype)
 
@@ -329,12 +294,12 @@ class FrameBank(FramedBank):
 
     def _padded_frames(self, x: Tensor) -> Tensor:
         """`(..., frames, n_fft)`: the frames of `x`, each followed by zeros."""
-        x, hop = as_signal(x, allow_complex=not self._design.onesided), self.frame_length
+        x, hop = as_signal(x, allow_complex=not self._plan.onesided), self.frame_length
         count = self._counts(x.shape[-1])[0]
         return padded_to(padded_to(x, count * hop).unflatten(-1, (count, hop)), self.n_fft)
 
     def _signal(self, buffers: Tensor, length: int) -> Tensor:
-        lead = self._design.lead
+        lead = self._plan.lead
         total = overlap_add(buffers.roll(lead, -1), self.frame_length)
         return total.narrow(-1, lead, length).contiguous()
 
@@ -351,7 +316,7 @@ class FrameBank(FramedBank):
 
     def _synthesise(self, groups: Sequence[Tensor], real: bool) -> Tensor:
         groups = [self._turned(group, -1) for group in groups]
-        frame = Frame(self.n_fft, 0, self.n_fft, real and not self._design.half_bin)
+        frame = Frame(self.n_fft, 0, self.n_fft, real and not self._plan.half_bin)
         table = self._table(groups[0], frame, synthesis=True)
         if len(table.shapes) > len(groups):
             groups = groups + [1j * group for group in groups]
@@ -413,19 +378,6 @@ class FrameBank(FramedBank):
         gains = (responses * self._synthesis_gains(responses)).to(spectrum.dtype)
         buffers = self._turned(fft.ifft(spectrum[..., None, :, :] * gains[:, None]), 1)
         return self._signal(buffers if x.is_complex() else buffers.real, x.shape[-1])
-
-    def extra_repr(self) -> str:
-        design = self._design
-        filters = f"window of {len(design.window)}" if design.window else "ideal"
-        filters = "given responses" if design.given else filters
-        flags = [name for name in ("onesided", "half_bin") if getattr(design, name)]
-        flags += ["learnable" if self._learns else "learned"] * design.learnable
-        return (
-            f"{len(self)} bands ({', '.join([filters, *flags])}), "
-            f"n_fft={self.n_fft}, frame_length={self.frame_length}, "
-            f"sizes {min(self.sizes)} to {max(self.sizes)}, stopband={design.stopband!r}, "
-            f"synthesis={design.synthesis!r}"
-        )
 
 
 def _options(stopband: str, synthesis: str, learnable: Any, onesided: bool) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from .._arguments import checked
 from .._ops.fft import ifft, is_smooth
 from .._ops.modes import designing, placed, symbolic
-from .._ops.segments import cut_to, padded_to
+from .._ops.segments import cut_to, joined, padded_to
 from .._ops.signals import as_signal
 from .._stored import fingerprint
 from ..design import lapped
@@ -69,6 +69,8 @@ class OrthogonalBank(Bank, OnEdges):
             widens, but a click may decay more slowly. The edges do not learn.
 
     Attributes:
+        block: Signals are padded to a multiple of this many samples.
+        redundancy: Real numbers out for each real number in, without the padding: always 1.
         angles: If learnable, the parameter `(bands - 1, 8)`: smooth ripples on the angles across
             each inner edge's transition. Zero is the initial design.
 
@@ -121,17 +123,16 @@ class OrthogonalBank(Bank, OnEdges):
         return bank
 
     def _derive(self) -> dict[str, np.ndarray]:
-        design = self._design
-        widths = np.diff(design["cells"]).tolist()
-        counts, hops = runs(Fraction(self.block, width) for width in widths)
+        design, cells = self._design, np.array(self._design["cells"], dtype=np.int64)
+        self.block, self.inner, self.redundancy = int(cells[-1]), slice(*design["inner"]), 1.0
+        counts, hops = runs(Fraction(self.block, width) for width in np.diff(cells).tolist())
         key = fingerprint({name: design[name] for name in design.keys() - {"inner", "learnable"}})
         self._layout = Layout(key, counts, hops, design["sample_rate"], phase=0.5)
         reaches = lapped.reaches(design["cells"], design["overlap"])
-        edges = np.array(design["cells"]) / self.block * (self.sample_rate / 2)
         return {
-            "cells": np.array(design["cells"], dtype=np.int64),
+            "cells": cells,
             "reaches": reaches,
-            "edges": edges,
+            "edges": cells / self.block * (self.sample_rate / 2),
             "transitions": reaches / self.block * (self.sample_rate / 2),
             "knots": lapped.initial_angles(design["side_lobes_db"]),
             "ripples": lapped.ripples(),
@@ -140,16 +141,6 @@ class OrthogonalBank(Bank, OnEdges):
     def _describe(self) -> dict[str, Any]:
         stopband_db = self._design["side_lobes_db"] - lapped.HEADROOM_DB
         return {"block": self.block, "stopband_db": stopband_db, **self._design}
-
-    @property
-    def block(self) -> int:
-        """Signals are padded to a multiple of this many samples."""
-        return self._design["cells"][-1]
-
-    @property
-    def inner(self) -> slice:
-        """The bands that were asked for, without those that only complete the spectrum."""
-        return slice(*self._design["inner"])
 
     @property
     def edges(self) -> Tensor:
@@ -166,11 +157,6 @@ class OrthogonalBank(Bank, OnEdges):
     def transitions(self) -> Tensor:
         """How many Hz past each edge its two bands reach: `(bands + 1,)`, float64."""
         return self._placed["transitions"].clone()
-
-    @property
-    def redundancy(self) -> float:
-        """Real numbers out for each real number in, without the padding: always 1."""
-        return 1.0
 
     def _shapes(self, count: int) -> list[tuple[int, int]]:
         """Each group's bands and samples, for a signal of `count` blocks."""
@@ -254,8 +240,7 @@ class OrthogonalBank(Bank, OnEdges):
         count = (length + self.block - 1) // self.block
         rotations, whole, *tables = self._tables(count, groups[0])
         parts = [_dct4(g, *table).flatten(-2) for g, table in zip(groups, tables, strict=True)]
-        spectrum = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
-        return cut_to(_dct4(_rotated(spectrum, rotations, -1), *whole), length)
+        return cut_to(_dct4(_rotated(joined(parts, -1), rotations, -1), *whole), length)
 
     def extra_repr(self) -> str:
         edges, inner = self._host["edges"], self.inner

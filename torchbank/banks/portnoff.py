@@ -13,11 +13,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._arguments import checked, finite_array
+from .._arguments import checked, finite_array, within
 from .._ops import fft
 from .._ops.modes import symbolic
 from ..design import polyphase
-from ..layout import Layout
 from ..subbands import Subbands
 from .base import GivenBank
 
@@ -66,6 +65,9 @@ class PortnoffBank(GivenBank):
         sample_rate: In Hz, for `Subbands.times` alone.
 
     Attributes:
+        hop_length: The samples from one of a band's samples to the next.
+        onesided: Whether the bank is for real signals alone, and so `inverse` gives real ones.
+        redundancy: Real numbers out for each real number in, without the margins.
         change: If learnable, the parameter `(taps,)`, which is added to the prototype after it is
             scaled and bounded. Zero is the given prototype.
 
@@ -80,6 +82,7 @@ class PortnoffBank(GivenBank):
         True
     """
 
+    _shown = ("prototype", "hop_length", "synthesis", "onesided", "learnable")
     _trained = ("change",)
     _array = "prototype"
 
@@ -119,8 +122,9 @@ class PortnoffBank(GivenBank):
     def _derive(self) -> dict[str, np.ndarray]:
         options, taps = self._options, self._given()
         n_bands, hop, middle = options["n_bands"], options["hop_length"], len(taps) // 2
-        key, start = self._key(n_bands=n_bands, hop_length=hop), -(middle // hop * hop)
-        self._layout = Layout(key, (n_bands,), ((hop, 1),), options["sample_rate"], start)
+        start = -(middle // hop * hop)
+        self._set_layout(n_bands, hop, {"n_bands": n_bands, "hop_length": hop}, start=start)
+        self.hop_length, self.redundancy = hop, (2 if self.onesided else 1) * n_bands / hop
         # The first window begins `_offset` samples into a block, `_lead` before the signal.
         first = start + middle - (len(taps) - 1)
         self._offset, self._lead = first % n_bands, first % n_bands - first
@@ -154,20 +158,10 @@ class PortnoffBank(GivenBank):
         return self._frozen_to(lambda: self._taps(device), learnable=False, max_condition=limit)
 
     @property
-    def hop_length(self) -> int:
-        """The samples from one of a band's samples to the next."""
-        return self._options["hop_length"]
-
-    @property
     def prototype(self) -> Tensor:
         """The present prototype, `(taps,)`; differentiable."""
         like = self._like()
         return self._taps(like.device).to(like.dtype, copy=True)
-
-    @property
-    def redundancy(self) -> float:
-        """Real numbers out for each real number in, without the margins."""
-        return (2 if self.onesided else 1) * len(self) / self.hop_length
 
     def _taps(self, device: torch.device) -> Tensor:
         taps = self._constant("prototype", device)
@@ -202,10 +196,7 @@ class PortnoffBank(GivenBank):
         """`(n_bands, n_fft // 2 + 1)`: the response, block to block, of analysis and adjoint."""
         n_bands, hop, offset = len(self), self.hop_length, self._offset
         parts = pad(window, (offset, -(offset + len(window)) % n_bands)).view(-1, n_bands)
-        if n_fft == 1:
-            power = parts.square().sum(0)[:, None]
-        else:
-            power = torch.view_as_real(fft.rfft(parts.T, n_fft)).square().sum(-1)
+        power = torch.view_as_real(fft.rfft(parts.T, n_fft)).square().sum(-1)
         return n_bands * power.unflatten(0, (-1, hop)).sum(0).repeat(n_bands // hop, 1)
 
     def _counts(self, length: int) -> list[int]:
@@ -269,7 +260,7 @@ class PortnoffBank(GivenBank):
         The room for the dual to ring keeps changes at one end from wrapping to the other.
         """
         if self._options["shape"][0] <= len(self):
-            return blocks / self._table("gains", blocks, lambda w: self._power(w, 1))[:, 0]
+            return blocks / self._table("gains", blocks, lambda w: self._power(w, 2))[:, 0]
         half = (blocks.shape[-2] + self._decay_blocks + 1) // 2
         n_fft = 2 * (half if symbolic(half) else fft.fast_size(half))
         response = self._table(n_fft, blocks, lambda w: 1 / self._power(w, n_fft))
@@ -281,14 +272,8 @@ class PortnoffBank(GivenBank):
         return columns.narrow(-1, 0, blocks.shape[-2]).mT
 
     def extra_repr(self) -> str:
-        options = self._options
-        return (
-            f"{len(self)} bands, prototype of {options['shape'][0]} taps, "
-            f"hop_length={self.hop_length}, synthesis={options['synthesis']!r}"
-            + ", no stable inverse" * (self._room <= 0 and options["synthesis"] == "dual")
-            + ", complex" * (not self.onesided)
-            + ", learnable" * options["learnable"]
-        )
+        unstable = self._room <= 0 and self._options["synthesis"] == "dual"
+        return super().extra_repr() + ", no stable inverse" * unstable
 
 
 def _checked_hop(hop: int | None, n_bands: int, synthesis: str) -> int:
@@ -315,9 +300,7 @@ def _checked_prototype(prototype: object, n_bands: int, hop: int) -> np.ndarray:
         raise ValueError(f"prototype has shape {taps.shape}; pass one filter, (taps,)")
     if not taps.any():
         raise ValueError("prototype is empty or all zero; pass a lowpass filter or a window")
-    if (len(taps) + n_bands) * n_bands > _MOST_WEIGHTS * hop:
-        raise ValueError(
-            f"prototype has {len(taps):,} taps, too many for n_bands = {n_bands} and hop_length = "
-            f"{hop}; shorten it, or raise hop_length"
-        )
+    what = f"prototype, n_bands = {n_bands} and hop_length = {hop} make {{}} weights"
+    way = "shorten the prototype, or raise hop_length"
+    within(what, (len(taps) + n_bands) * n_bands // hop, _MOST_WEIGHTS, way)
     return taps

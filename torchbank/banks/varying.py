@@ -58,6 +58,9 @@ class VaryingBank(FramedBank):
         learnable: `"response"` (or `True`), `"edges"`, or a tuple of both.
 
     Attributes:
+        n_fft: The size of each frame's FFT.
+        hop_length: The samples from one frame, and one partition, to the next.
+        sizes: The size of each band's inverse FFT: its samples in a frame.
         shape: With `"response"`, the parameter `(bands, 9)`: a factor between 0.5 and 1.5 across
             each band, as in `FrameBank`, which moves and stretches with the band.
         stretch: With `"edges"`, the parameter `(bands,)` that moves the default partition:
@@ -74,6 +77,7 @@ class VaryingBank(FramedBank):
         True
     """
 
+    _shown = ("sample_rate", "n_fft", "hop_length", "crossfade", "learnable")
     _trained = ("shape", "stretch")
 
     @checked("VaryingBank")
@@ -91,9 +95,7 @@ class VaryingBank(FramedBank):
     ) -> None:
         super().__init__()
         complete, inner = complete_edges(edges, sample_rate)
-        taps, hop_length = _window_and_hop(
-            chebyshev if window is None else window, hop_length, n_fft
-        )
+        taps, hop_length = _window_and_hop(window, hop_length, n_fft)
         widths = _max_widths(max_width, np.diff(complete), sample_rate / 2)
         needed = widths * n_fft / sample_rate + 2 * main_lobe(taps, n_fft) + 1
         self._design: dict[str, Any] = {
@@ -118,7 +120,10 @@ class VaryingBank(FramedBank):
         return self._design | {"window": np.round(self._design["window"], 12).tolist()}
 
     def _derive(self) -> dict[str, np.ndarray]:
-        design, hops = self._describe(), [self.n_fft // size for size in self.sizes]
+        design = self._describe()
+        self.n_fft, self.hop_length = design["n_fft"], design["hop_length"]
+        self.sizes, self.inner = design["sizes"], slice(*design["inner"])
+        hops = [self.n_fft // size for size in self.sizes]
         self._set_layout(design, hops, sample_rate=design["sample_rate"], start=-self.n_fft // 2)
         self._joined = dataclasses.replace(self._layout, key=self._layout.key + "=", framed=False)
         # From time zero on, and doubled after it, as `zero_phase_responses` takes its taps.
@@ -138,26 +143,6 @@ class VaryingBank(FramedBank):
             "slices": np.linspace(0, 1, RIPPLES + 1)[:, None],
             "cosines": ripple_cosines((np.arange(RIPPLES) + 0.5) / RIPPLES),
         }
-
-    @property
-    def n_fft(self) -> int:
-        """The size of each frame's FFT."""
-        return self._design["n_fft"]
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """The size of each band's inverse FFT: its samples in a frame."""
-        return self._design["sizes"]
-
-    @property
-    def hop_length(self) -> int:
-        """The samples from one frame, and one partition, to the next."""
-        return self._design["hop_length"]
-
-    @property
-    def inner(self) -> slice:
-        """The bands that were asked for, without those that only complete the spectrum."""
-        return slice(*self._design["inner"])
 
     @property
     def edges(self) -> Tensor:
@@ -266,9 +251,8 @@ class VaryingBank(FramedBank):
         for own, center, bands in zip(taps, centers, self.group_slices, strict=True):
             size, own = self.sizes[bands.start], own.unflatten(-2, (center.shape[-2], -1))
             bins = torch.arange(size, device=device)
-            if (
-                size < n_fft
-            ):  # The `size` bins around the band's centre, with bin `b` at `b % size`.
+            if size < n_fft:
+                # The `size` bins around the band's centre, with bin `b` at `b % size`.
                 first = first_bins(center, size, n_fft) % n_fft
                 start = first - first % size
                 bins = bins + torch.where(bins < first - start, (start + size) % n_fft, start)
@@ -392,15 +376,6 @@ class VaryingBank(FramedBank):
         groups = [overlap_add(g.transpose(-3, -2), self.hop_length // hop) for g, (hop, _) in each]
         return Subbands._make(groups, sub.length, self._joined)
 
-    def extra_repr(self) -> str:
-        learnable, state = self._design["learnable"], "learnable" if self._learns else "learned"
-        return (
-            f"{len(self)} bands at {self.sample_rate:g} Hz, n_fft={self.n_fft}, "
-            f"hop_length={self.hop_length}, crossfade={self._design['crossfade']!r}, "
-            f"sizes {min(self.sizes)} to {max(self.sizes)}"
-            + (f", {state}={learnable}" if learnable else "")
-        )
-
 
 def _both_sides(response: Tensor) -> Tensor:
     """What a response does to a real signal whose real part is kept: its even part."""
@@ -412,13 +387,10 @@ def _window_and_hop(window: Any, hop: int | None, n_fft: int) -> tuple[np.ndarra
     if n_fft % 2:
         raise ValueError(f"n_fft = {n_fft} is odd; use an even size, best a power of two")
     room = None if hop is None else n_fft - 2 * whole("hop_length", hop, most=n_fft // 2 - 1) + 1
-    taps = window_for(window, n_fft, room)
+    taps = window_for(chebyshev if window is None else window, n_fft, room)
     longest = (n_fft - len(taps) + 1) // 2
-    if hop is not None and hop > longest:
-        raise ValueError(
-            f"hop_length = {hop} is too long: two hops and the window's ringing must fit in "
-            f"n_fft = {n_fft}; use {longest} or less, or a shorter window"
-        )
+    way = f"lower it or shorten the window, as two hops and its ringing must fit in n_fft = {n_fft}"
+    within("hop_length = {} is too long", hop or 0, longest, way)
     return taps, hop or 1 << (longest.bit_length() - 1)
 
 

@@ -10,7 +10,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -72,13 +72,6 @@ class FrameDesign:
     transition: int = 0
     window: tuple[float, ...] = ()
     given: tuple[Any, ...] = ()
-
-    def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-    @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Self:
-        return cls(**data)
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -249,12 +242,11 @@ def _lead(responses: np.ndarray, room: int) -> int:
 def _partition(passbands: Any, n_bins: int, *, wrap: bool) -> tuple[list[Range], np.ndarray]:
     """The checked passbands, and which bins they leave free."""
     wanted = "pairs (first, stop) of whole bins, such as [(0, 4), (4, 8)]"
-    listed = (
-        list(itertools.islice(passbands, 8192)) if isinstance(passbands, Iterator) else passbands
-    )
-    pairs = finite_array("passbands", listed, 2 * 8192, wanted)
+    if isinstance(passbands, Iterator):
+        passbands = list(itertools.islice(passbands, 8192))
+    pairs = finite_array("passbands", passbands, 2 * 8192, wanted)
     if pairs.shape[1:] != (2,) or not pairs.size or (pairs != pairs.real.round()).any():
-        raise ValueError(f"passbands = {listed!r:.60} makes no list of bands; pass {wanted}")
+        raise ValueError(f"passbands = {passbands!r:.60} makes no list of bands; pass {wanted}")
     bands, owner = [(int(low), int(high)) for low, high in pairs], np.full(n_bins, -1)
     for k, (low, high) in enumerate(bands):
         whole(f"passbands[{k}][0]", low, least=-n_bins if wrap else 0, most=n_bins - 1)

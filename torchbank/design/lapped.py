@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arguments import RANGES
+from .._arguments import RANGES, within
 from .tapers import Taper
 
 KNOTS = 1024
@@ -20,13 +20,12 @@ def choose_block(asked: np.ndarray) -> int:
     widths = np.diff(asked)
     narrower = np.minimum(np.append(widths, 1), np.append(1, widths))
     block, most = _LEAST_ROUNDED_BLOCK, RANGES["OrthogonalBank", "block"].most
+    what = (
+        f"edges make a band of {widths.min():.3g} of the spectrum, and so a block of {{}} or more"
+    )
     while (_off_grid(asked, block) > _MOST_SHIFT * narrower).any():
         block *= 2
-        if block > most:
-            raise ValueError(
-                f"edges make a band of {widths.min():.3g} of the spectrum, which needs a block of "
-                f"more than {most:,} samples; widen it"
-            )
+        within(what, block, most, "widen it")
     candidates = np.arange(1, block + 1)
     for edge in asked:
         candidates = candidates[_off_grid(edge, candidates) < min(1e-7, widths.min() / 8)]

@@ -54,10 +54,7 @@ def window_for(window: Any, n_fft: int, room: int | None) -> np.ndarray:
         room = max(n_fft // 2, 1) if room is None else room
         window = window(room - 1 + room % 2)
     values = as_window(window)
-    if len(values) > n_fft:
-        raise ValueError(
-            f"window has {len(values)} samples, more than n_fft = {n_fft}; use a shorter one"
-        )
+    within("window has {} samples", len(values), n_fft, "use a shorter one, or raise n_fft")
     return values
 
 
