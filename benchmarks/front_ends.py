@@ -23,16 +23,16 @@ WHISPER = {"feature_extractor_type": "WhisperFeatureExtractor"}
 Pair = tuple[str, Callable[[], object], Callable[[], object]]
 """A row's name, the peer's call and ours."""
 
-# In a process of its own, since the peak only rises.
+# In a process of its own, since the peak only rises. `ru_maxrss` would begin at the parent's.
 MEMORY = """
-import resource, sys, torch, torchbank as tb
+import re, torch, torchbank as tb
+def peak():
+    return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 torch.set_num_threads(1)
 layer, x = tb.{layer}, torch.randn({samples})
-layer(x[:160_000])
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-result = layer(x)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(((peak - before) * (1 if sys.platform == "darwin" else 1024) - result.nbytes) / 1e6)
+layer(x[:1000])
+before, result = peak(), layer(x)
+print((peak() - before - result.nbytes) / 1e6)
 """
 
 
@@ -136,7 +136,7 @@ def front_ends(seconds: float) -> None:
                 peer, own = medians({"peer": theirs, "ours": ours}, seconds=seconds).values()
                 rows.append([name, f"{1e3 * peer:.2f}", f"{1e3 * own:.2f}", f"{own / peer:.2f}"])
     print_table(["", "Peer, ms", "torchbank, ms", "Ratio"], rows)
-    if installed("resource"):
+    if sys.platform == "linux":
         layers = {"MelSpectrogram": f"MelSpectrogram(**{MEL})", "Fbank": "Fbank(num_mel_bins=80)"}
         rows = [[name, *[spare_memory(made, m) for m in (5, 60)]] for name, made in layers.items()]
         print_table(["MB beyond input and result", "5 minutes", "An hour"], rows)

@@ -22,6 +22,7 @@ from ..filters.stft import MatchingBank, STFTFilters
 from .front_end import FrontEnd, Tables
 from .mel import MOST_WEIGHTS, window_scale
 from .pcen import PCEN
+from .stft_frames import stored_power
 
 _TAPS_WINDOW = 0.7
 """Of the STFT's window. The filters' own ringing supplies the rest of its spread in time."""
@@ -58,8 +59,8 @@ class BandSpectrogram(FrontEnd):
         torch.Size([4, 80, 101])
     """
 
-    _unrecorded = ("hop_length", "win_length", "antialias", "power", "compression", "floor")
-    _unrecorded += ("center", "pad", "pad_mode", "weights' empty bands")
+    _settings = ("hop_length", "win_length", "antialias", "power", "compression", "floor")
+    _unrecorded = (*_settings, "center", "pad", "pad_mode", "weights' empty bands")
     # For pickles that hold no values of their own.
     antialias = False
     power = 2.0
@@ -103,9 +104,8 @@ class BandSpectrogram(FrontEnd):
 
     def _describe(self) -> dict[str, Any]:
         kind = "pcen" if isinstance(self.compression, nn.Module) else self.compression
-        own = {name: getattr(self, name) for name in self._unrecorded[:6]}
         empty = {"weights' empty bands": list(self._empty)} if self._empty else {}
-        return own | {"compression": kind, **self._padding, **empty}
+        return super()._describe() | {"compression": kind, **self._padding, **empty}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -299,9 +299,9 @@ class BandSpectrogram(FrontEnd):
         return super()._tables(like) if stored is None else stored.tables(self.bank, like)
 
     def _sums(self, tables: Tables, cut: Cut, samples: Tensor) -> Tensor:
-        if (stored := self._modules.get("stft")) is None:
+        if "stft" not in self._modules:
             return super()._sums(tables, cut, samples)
-        power = stored.power(tables, samples, cut.hop)
+        power = stored_power(tables, samples, cut)
         return power if self.power == 2 else root(power)
 
     @property

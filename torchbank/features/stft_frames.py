@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._module import DesignedModule
 from .._ops.modes import matmul
+from .._ops.stft import Cut
 
 
 class STFTFrames(DesignedModule):
@@ -39,6 +40,7 @@ class STFTFrames(DesignedModule):
         rows = pairs[self._constant("taps", like.device)].transpose(0, 1).flatten(1)
         return rows, self._constant("sums", like.device, like.dtype)
 
-    def power(self, tables: tuple[Tensor, Tensor], samples: Tensor, hop: int) -> Tensor:
-        """`(..., frames, bands)` from padded samples."""
-        return matmul(matmul(samples.unfold(-1, self.size, hop), tables[0]).square(), tables[1])
+
+def stored_power(tables: tuple[Tensor, Tensor], samples: Tensor, cut: Cut) -> Tensor:
+    """`(..., frames, bands)` from padded samples."""
+    return matmul(matmul(samples.unfold(-1, cut.size, cut.hop), tables[0]).square(), tables[1])

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -205,7 +205,7 @@ class MatchingBank(FIRBank):
     """
 
     filters: STFTFilters
-    _design_type = None
+    _design_type: ClassVar[Any] = None
     _derived = DesignedModule._derived | {"_design"}
 
     def __init__(self, filters: STFTFilters) -> None:
