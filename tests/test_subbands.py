@@ -204,8 +204,8 @@ def test_leading_dimensions_are_the_signals(on_bands, on_signal, framed):
 
 def test_leading_dimensions_never_reach_the_bands(sub):
     for error, message, call in [
-        (IndexError, "covers 2 dimensions", lambda: sub.at[0, 0]),
-        (IndexError, "covers 2 dimensions", lambda: sub.at[torch.ones(2, 1) > 0]),
+        (IndexError, r"leading dimensions, \(2,\)", lambda: sub.at[0, 0]),
+        (IndexError, r"leading dimensions, \(2,\)", lambda: sub.at[torch.ones(2, 1) > 0]),
         (IndexError, "use -1 to 0", lambda: sub.sum(1)),
         (IndexError, "use -2 to 1", lambda: sub.unsqueeze(2)),
         (IndexError, r"unsqueeze\(0\)", lambda: sub.at[0].unbind()),

@@ -178,11 +178,10 @@ class Subbands:
         return iter([band for group in self.groups for band in group.unbind(-2)])
 
     def __repr__(self) -> str:
-        first = self.groups[0]
         return (
             f"Subbands({len(self)} bands in {len(self.groups)} groups, "
-            f"batch={tuple(first.shape[:-2])}, length={self.length}, start={self.start}, "
-            f"dtype={first.dtype})"
+            f"batch={tuple(self.groups[0].shape[:-2])}, length={self.length}, start={self.start}, "
+            f"dtype={self.groups[0].dtype})"
         )
 
     def times(self, band: int) -> Tensor:
@@ -199,31 +198,12 @@ class Subbands:
 
     def with_groups(self, tensors: Iterable[Tensor]) -> "Subbands":
         """The same layout with new values. Leading dimensions and dtype may change."""
-        groups = tuple(tensors)
-        if len(groups) != len(self.groups):
-            raise ValueError(f"got {len(groups)} tensors; pass one a group, {len(self.groups)}")
-        for g, (new, old) in enumerate(zip(groups, self.groups, strict=True)):
-            typed(f"group {g}", new, Tensor)
-            if new.shape[-2:] != old.shape[-2:] or new.shape[:-2] != groups[0].shape[:-2]:
-                raise ValueError(
-                    f"group {g} has shape {tuple(new.shape)}; keep its bands and samples, "
-                    f"(..., {old.shape[-2]}, {old.shape[-1]}), and give every group the same "
-                    "leading dimensions"
-                )
+        groups = _replacing(self.groups, tensors, "group", 2)
         return Subbands._make(groups, self.length, self._layout)
 
     def with_bands(self, bands: Iterable[Tensor]) -> "Subbands":
         """Undo `list(sub)`: the same layout with one new `(..., samples)` tensor for each band."""
-        bands = list(bands)
-        if len(bands) != len(self):
-            raise ValueError(f"got {len(bands)} tensors; pass one a band, {len(self)}")
-        for k, (new, old) in enumerate(zip(bands, self, strict=True)):
-            typed(f"band {k}", new, Tensor)
-            if new.shape[-1:] != old.shape[-1:] or new.shape[:-1] != bands[0].shape[:-1]:
-                raise ValueError(
-                    f"band {k} has shape {tuple(new.shape)}; keep its samples, (..., "
-                    f"{old.shape[-1]}), and give every band the same leading dimensions"
-                )
+        bands = _replacing(list(self), bands, "band", 1)
         return self.with_groups([torch.stack(bands[part], -2) for part in self.group_slices])
 
     @property
@@ -538,10 +518,8 @@ class Subbands:
             stop = ((self.length - min(self.start, 0)) * steps + samples - 1) // samples
             groups.append(group[..., first:stop])
         old, start = self._layout, max(self.start, 0)
-        layout = Layout(
-            old.key, old.counts, old.hops, old.sample_rate, start, old.phase, cropped=True
-        )
-        return Subbands._make(groups, self.length, layout)
+        kept = old.key, old.counts, old.hops, old.sample_rate, start, old.phase
+        return Subbands._make(groups, self.length, Layout(*kept, cropped=True))
 
     @staticmethod
     def cat(parts: Iterable["Subbands"]) -> "Subbands":
@@ -558,10 +536,8 @@ class Subbands:
         samples, steps = first._layout.hops[0]
         end, length, layout = first.start, 0, first._layout
         for p, part in enumerate(parts):
-            placed = dataclasses.replace(
-                part._layout, start=first.start, head=layout.head, tail=layout.tail
-            )
-            if placed != first._layout:
+            place: Any = {"start": first.start, "head": layout.head, "tail": layout.tail}
+            if dataclasses.replace(part._layout, **place) != first._layout:
                 raise ValueError(f"parts[{p}] is {part!r}, from another bank than parts[0]")
             # Pieces without margins carry no position of their own, and join if they are whole.
             abuts = part.start == first.start == 0 and end == length
@@ -576,10 +552,8 @@ class Subbands:
             end += part.groups[0].shape[-1] * samples // steps
             length += part.length
         columns = zip(*(part.groups for part in parts), strict=True)
-        groups = [torch.cat(column, -1) for column in columns]
-        return Subbands._make(
-            groups, length, dataclasses.replace(layout, tail=parts[-1]._layout.tail)
-        )
+        layout = dataclasses.replace(layout, tail=parts[-1]._layout.tail)
+        return Subbands._make([torch.cat(column, -1) for column in columns], length, layout)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -602,21 +576,30 @@ class _Indexer:
     sub: Subbands
 
     def __getitem__(self, index: Any) -> Subbands:
-        parts, shape = index if isinstance(index, tuple) else (index,), self.sub.leading_shape
-        if (used := sum([_dimensions(part) for part in parts])) > len(shape):
+        index = index if isinstance(index, tuple) else (index,)
+        index = *index, *[slice(None)] * (3 + self.sub._layout.framed)
+        try:
+            return self.sub._map_parts(lambda group: group[index])
+        except IndexError as error:
             raise IndexError(
-                f"the index covers {used} dimensions, but the leading ones are {tuple(shape)}; "
+                f"the index does not fit the leading dimensions, {tuple(self.sub.leading_shape)}; "
                 "bands and samples are indexed with sub[band] and sub.groups"
+            ) from error
+
+
+def _replacing(olds: Sequence[Tensor], news: Any, what: str, axes: int) -> list[Tensor]:
+    """`news`, if they keep the last `axes` of `olds` and agree in the others."""
+    if len(news := list(news)) != len(olds):
+        raise ValueError(f"got {len(news)} tensors; pass one a {what}, {len(olds)}")
+    for k, (new, old) in enumerate(zip(news, olds, strict=True)):
+        if not isinstance(new, Tensor):
+            raise TypeError(f"{what} {k} is a {type(new).__name__}; pass a tensor")
+        if new.shape[-axes:] != old.shape[-axes:] or new.shape[:-axes] != news[0].shape[:-axes]:
+            raise ValueError(
+                f"{what} {k} has shape {tuple(new.shape)}; keep its {'bands and ' * (axes - 1)}"
+                f"samples, {tuple(old.shape[-axes:])}, and give all the same leading dimensions"
             )
-        index = *parts, *[slice(None)] * (3 + self.sub._layout.framed)
-        return self.sub._map_parts(lambda group: group[index])
-
-
-def _dimensions(part: Any) -> int:
-    if part is None or part is Ellipsis or isinstance(part, (bool, slice)):
-        return int(isinstance(part, slice))
-    part = part if isinstance(part, int) else torch.as_tensor(part)
-    return part.dim() if isinstance(part, Tensor) and part.dtype == torch.bool else 1
+    return news
 
 
 def _several(parts: Iterable[Subbands]) -> list[Subbands]:
@@ -639,18 +622,8 @@ def _times(group: Tensor, gains: Tensor) -> Tensor:
     return group * gains
 
 
-def _flatten(sub: Subbands) -> tuple[list[Any], Layout]:
-    return [sub.groups, sub._extent], sub._layout
-
-
 def _flatten_with_keys(sub: Subbands) -> tuple[list[tuple[Any, Any]], Layout]:
-    keys = modes.GetAttrKey("groups"), modes.GetAttrKey("_extent")
-    return [(keys[0], sub.groups), (keys[1], sub._extent)], sub._layout
-
-
-def _unflatten(children: Iterable[Any], layout: Layout) -> Subbands:
-    groups, extent = children
-    return Subbands(groups, extent, layout)
+    return [(modes.GetAttrKey(n), getattr(sub, n)) for n in ("groups", "_extent")], sub._layout
 
 
 def _collate(batch: Sequence[Subbands], *, collate_fn_map: Any = None) -> Subbands:
@@ -662,8 +635,8 @@ def _collate(batch: Sequence[Subbands], *, collate_fn_map: Any = None) -> Subban
 
 modes.register_pytree_node(
     Subbands,
-    _flatten,
-    _unflatten,
+    lambda sub: ([sub.groups, sub._extent], sub._layout),
+    lambda children, layout: Subbands(*[*children, layout]),
     serialized_type_name="torchbank.Subbands",
     to_dumpable_context=lambda layout: json.dumps(dataclasses.asdict(layout)),
     from_dumpable_context=lambda text: Layout.from_dict(json.loads(text)),

@@ -26,12 +26,7 @@ _MOST_HISTORY = 1 << 24
 def buffered(held: Tensor, new: Tensor, count: int, dim: int = -1) -> tuple[Tensor, Tensor]:
     """Every stream's buffer: `new` after `held`, and the last `count` entries, to hold next."""
     joined = torch.cat([held, new], dim)
-    return joined, _compact(joined.narrow(dim, joined.shape[dim] - count, count))
-
-
-def _compact(state: Tensor) -> Tensor:
-    # A copy frees the chunk, and has the strides of a fresh state, so a step is compiled once.
-    return state.clone(memory_format=torch.contiguous_format)
+    return joined, joined.narrow(dim, joined.shape[dim] - count, count)
 
 
 class Tape:
@@ -61,7 +56,8 @@ class Tape:
         )
 
     def keep(self, state: Tensor) -> None:
-        self.kept.append(_compact(state))
+        # The strides of a fresh state, so that a compiled step is compiled once.
+        self.kept.append(state.clone(memory_format=torch.contiguous_format))
 
     def extended(self, owner: str, values: Tensor, count: int, dim: int = -1) -> Tensor:
         """`values` after the `count` entries that came before them along `dim`."""
@@ -75,7 +71,7 @@ class Tape:
         shape = list(values.shape)
         shape[dim] = count
         joined, kept = buffered(self.take(owner, shape, values), values, count, dim)
-        self.kept.append(kept)
+        self.keep(kept)
         return joined
 
 

@@ -50,13 +50,6 @@ def frame_latency(cut: Any) -> int:
     return max(cut.size - cut.lead - 1 - min(cut.zeros + cut.after, 0), cut.before)
 
 
-def compressed(layer: Any, values: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """A front end's next frames from their band power, and the next state of its PCEN if any."""
-    if isinstance(getattr(layer, "compression", None), PCEN):
-        return layer.compression._resume(layer._uncompressed(values), level)
-    return layer._compressed(values), None
-
-
 class _State(NamedTuple):
     owner: tuple[str, int]
     held: Sequence[Tensor]
@@ -122,7 +115,8 @@ class _Stream(Layer):
         counts = [(end - first) // hop for hop in hops]
         joined, held = zip(*map(buffered, state.held, new, counts), strict=True)
         result, carried = self._between(state._replace(held=joined), stop)
-        return result, state._replace(held=held, first=first, done=stop, carried=carried)
+        kept = [tensor.clone() for tensor in held]  # A view would hold on to the whole chunk.
+        return result, state._replace(held=kept, first=first, done=stop, carried=carried)
 
     def _take(self, chunk: Tensor, state: Any, done: int = 0) -> tuple[Any, _State]:
         """`_advance` for a chunk of a signal."""
@@ -351,15 +345,17 @@ class StreamingSpectrogram(_Stream):
         if (cut := layer._cut) is not None:
             start = state.done * cut.hop - cut.lead - state.first
             values = layer._reader(x)(cut.read(x, start, start + (count - 1) * cut.hop + cut.size))
-            return compressed(layer, values, state.carried)
-        bank, half, centre = layer.bank, self._half_window, state.done * layer.hop_length
-        geometry = bank._geometry
-        start = max(-round_up(half - centre, geometry.max_hop), -geometry.margin)
-        end = min((stop - 1) * layer.hop_length + half, state.end + geometry.margin)
-        end = round_up(end, geometry.max_hop)
-        groups = _bands(bank, state, start, end, True)
-        clocks = [Clock(start - centre, (end - start) // y.shape[-1]) for y in groups]
-        return compressed(layer, pooled(groups, clocks, layer._framing, count), state.carried)
+        else:
+            half, centre = self._half_window, state.done * layer.hop_length
+            max_hop, margin = layer.bank._geometry.max_hop, layer.bank._geometry.margin
+            start = max(-round_up(half - centre, max_hop), -margin)
+            end = round_up(min((stop - 1) * layer.hop_length + half, state.end + margin), max_hop)
+            groups = _bands(layer.bank, state, start, end, True)
+            clocks = [Clock(start - centre, (end - start) // y.shape[-1]) for y in groups]
+            values = pooled(groups, clocks, layer._framing, count)
+        if isinstance(getattr(layer, "compression", None), PCEN):
+            return layer.compression._resume(layer._uncompressed(values), state.carried)
+        return layer._compressed(values), None
 
 
 class StreamingCQT(_Stream):

@@ -229,9 +229,7 @@ class StreamingStep(DesignedModule):
         finally:
             swap_tape(outer)
         if not isinstance(result, tuple) or len(result) != 2:
-            raise TypeError(
-                f"process returned a {type(result).__name__}; return the pair (sub, state)"
-            )
+            raise TypeError(f"process gave a {type(result).__name__}; return the pair (sub, state)")
         if self.synthesis and not isinstance(result[0], Subbands):
             raise TypeError(
                 f"process returned a {type(result[0]).__name__} in place of Subbands; return the "
@@ -363,16 +361,11 @@ class StreamingStep(DesignedModule):
         return y, (*following, -state[-1])
 
     def _batch_of(self, state: Any) -> tuple[int, ...]:
+        way = "pass this step's initial_state(batch) first, and then what each call returns"
         if not _all_tensors(state):
-            raise TypeError(
-                f"state is a {type(state).__name__}, not a tuple of tensors; pass "
-                "step.initial_state(batch) first, and then what each call returns"
-            )
+            raise TypeError(f"state is a {type(state).__name__}, not a tuple of tensors; {way}")
         if len(state) <= len(self._own_shapes) or tuple(state[-1].shape[-2:]) != (0, self._tag):
-            raise ValueError(
-                "state comes from another step, or has lost a tensor; pass this step's "
-                "initial_state(batch) first, and then what each call returns"
-            )
+            raise ValueError(f"state comes from another step, or has lost a tensor; {way}")
         return tuple(state[-1].shape[:-2])
 
     def reset(self, state: Sequence[Tensor], rows: int | Sequence[int] | Tensor) -> State:
@@ -387,10 +380,8 @@ class StreamingStep(DesignedModule):
             raise ValueError("state has no batch, and so no rows; use initial_state()")
         chosen = _row_mask(rows, batch[0])
         # Whichever dimension grows with the batch holds the streams, such as a GRU's second.
-        fresh, larger = (
-            self.initial_state(size, *batch[1:], dtype=state[-1].dtype)
-            for size in (batch[0], batch[0] + 1)
-        )
+        fresh = self.initial_state(*batch, dtype=state[-1].dtype)
+        larger = self.initial_state(batch[0] + 1, *batch[1:], dtype=state[-1].dtype)
         if [t.shape for t in state] != [t.shape for t in fresh]:
             raise ValueError("state comes from another step; use this step's initial_state(batch)")
         results = []

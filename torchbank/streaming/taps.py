@@ -7,7 +7,7 @@ matrix. In onnxruntime that takes half as long as the same in polyphase convolut
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -84,23 +84,26 @@ def stream_stages(
     _require_room(reach * max(bands for _, bands, _ in spec.groups), _MOST_TAPS)
     _require_room(reach * spec.n_bands, 8 * _MOST_TAPS)
     n_fft = fast_size(4 * reach, 2 * filters.geometry.max_hop)
-    tail = _TAIL_BEFORE_SYNTHESIS if dual else _TAIL_OF_BANDS
+    groups = filters.responses(n_fft, torch.empty(0, dtype=torch.float64))
+    real, tail = filters.geometry.real, _TAIL_BEFORE_SYNTHESIS if dual else _TAIL_OF_BANDS
+    inverse = (1 + real) / power_sum(groups, n_fft, real=real).numpy() if dual else 0
     analysis, synthesis = [], []
-    for hop, responses, duals in _spectra(filters, n_fft, dual is not None):
+    for hop, (bins, _, gain) in zip(spec.hops, groups, strict=True):
+        gain = gain if spec.zero_phase else torch.view_as_complex(gain.contiguous())
+        responses = gain.new_zeros(len(gain), n_fft).scatter(1, bins, gain).numpy()
         kept = _cut(fft.ifft(responses), hop, (ahead, ahead), tail)
         analysis.append(kept._replace(delay=kept.delay + ahead))
-        if dual is not None and duals is not None:
-            rings = fft.ifft(hop * duals)
+        if dual:
+            rings = fft.ifft(hop * responses * inverse)
             kept = _cut(rings, hop, dual, _TAIL_OF_DUALS)
-            synthesis.append(
-                _predicting(kept, rings, responses) if kept.delay == -dual[0] else kept
-            )
+            withheld = kept.delay == -dual[0]
+            synthesis.append(_predicting(kept, rings, responses) if withheld else kept)
     delay = max([0, *(-taps.delay for taps in synthesis)])
     synthesis = [taps._replace(delay=taps.delay + delay) for taps in synthesis]
     sides = _runs(analysis, chunk, False), _runs(synthesis, chunk, True)
     _require_room(sum(stage.size for runs in sides for stage, _ in runs), _MOST_WEIGHTS)
     matrices = {
-        f"{side}.{s}": _matrix(*run, side == 1, filters.geometry.real)
+        f"{side}.{s}": _matrix(*run, side == 1, real)
         for side, runs in enumerate(sides)
         for s, run in enumerate(runs)
     }
@@ -115,28 +118,12 @@ def _require_room(count: int, most: int) -> None:
         )
 
 
-def _spectra(
-    filters: Filters, n_fft: int, dual: bool
-) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
-    """Each group's hop, its responses `(bands, n_fft)`, and those of its duals over the hop."""
-    groups = filters.responses(n_fft, torch.empty(0, dtype=torch.float64))
-    real = filters.geometry.real
-    inverse = (1 + real) / power_sum(groups, n_fft, real=real).numpy() if dual else None
-    for hop, (bins, _, gain) in zip(filters.spec.hops, groups, strict=True):
-        gain = gain if filters.spec.zero_phase else torch.view_as_complex(gain.contiguous())
-        responses = gain.new_zeros(len(gain), n_fft).scatter(1, bins, gain).numpy()
-        yield hop, responses, None if inverse is None else responses * inverse
-
-
 def _cut(rings: np.ndarray, hop: int, most: tuple[int, int], tail: float) -> Taps:
     """The taps around time zero that matter, from at most `most` before it and after it."""
     half, energy = rings.shape[1] // 2, np.abs(rings) ** 2
     energy = (energy / energy.sum(1, keepdims=True).clip(min=1e-300)).mean(0)
     sides = energy[half:], energy[half - 1 : 0 : -1]
-    ahead, behind = (
-        min(int((np.cumsum(side) > tail).sum()), limit)
-        for side, limit in zip(sides, most, strict=True)
-    )
+    ahead, behind = np.minimum([(side.cumsum() > tail).sum() for side in sides], most).tolist()
     return Taps(hop, -ahead, rings[:, np.arange(-ahead, behind + 1)])
 
 
@@ -174,11 +161,9 @@ def _stage(groups: Sequence[Taps], chunk: int, synthesis: bool) -> Stage:
     return Stage(shapes, widths, block, held, lag + (held - 1) * block, held * block * sum(widths))
 
 
-def _runs(
-    groups: Sequence[Taps], chunk: int, synthesis: bool
-) -> list[tuple[Stage, Sequence[Taps]]]:
+def _runs(groups: list[Taps], chunk: int, synthesis: bool) -> list[tuple[Stage, list[Taps]]]:
     """Runs of groups. All of a run are as long as its longest, so it ends where that is costly."""
-    runs: list[tuple[Stage, Sequence[Taps]]] = []
+    runs: list[tuple[Stage, list[Taps]]] = []
     for taps in groups:
         alone = _stage([taps], chunk, synthesis)
         if runs:
@@ -211,10 +196,9 @@ def _product(blocks: Tensor, held: int, count: int, matrix: Tensor) -> Tensor:
     """`count` blocks of the result, from the start of `(..., blocks, numbers)` on."""
     each = max(_MOST_GATHERED // matrix.shape[0], 1)
     if count > each:
-        pieces = [(first, min(each, count - first)) for first in range(0, count, each)]
-        return torch.cat(
-            [_product(blocks.narrow(-2, at, held + n - 1), held, n, matrix) for at, n in pieces], -2
-        )
+        starts = range(0, count, each)
+        parts = [_product(blocks[..., n:, :], held, min(each, count - n), matrix) for n in starts]
+        return torch.cat(parts, -2)
     if count > 1:
         starts = torch.arange(count, device=blocks.device)
         index = starts[:, None] + torch.arange(held, device=blocks.device)
