@@ -592,8 +592,7 @@ def _replacing(olds: Sequence[Tensor], news: Any, what: str, axes: int) -> list[
     if len(news := list(news)) != len(olds):
         raise ValueError(f"got {len(news)} tensors; pass one a {what}, {len(olds)}")
     for k, (new, old) in enumerate(zip(news, olds, strict=True)):
-        if not isinstance(new, Tensor):
-            raise TypeError(f"{what} {k} is a {type(new).__name__}; pass a tensor")
+        typed(f"{what} {k}", new, Tensor)
         if new.shape[-axes:] != old.shape[-axes:] or new.shape[:-axes] != news[0].shape[:-axes]:
             raise ValueError(
                 f"{what} {k} has shape {tuple(new.shape)}; keep its {'bands and ' * (axes - 1)}"
