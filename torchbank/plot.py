@@ -473,8 +473,7 @@ def _axes(ax: "Axes | None") -> "Axes":
         from matplotlib import pyplot
 
         return pyplot.subplots(figsize=(8, 4), layout="constrained")[1]
-    typed("ax", ax, Axes, "Matplotlib axes; pass one Axes or None")
-    return ax
+    return typed("ax", ax, Axes, "Matplotlib axes; pass one Axes or None")
 
 
 def _knee(edges: np.ndarray, rows: slice | np.ndarray) -> float:

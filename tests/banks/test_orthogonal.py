@@ -166,7 +166,7 @@ def test_edges_snap_to_the_grid():
     assert bank.transitions.tolist() == [0, 150, 350, 500, 500, 0]
     assert bank.hops == (Fraction(80, 3), Fraction(80, 7), 8, 8, Fraction(8, 5))
     assert (bank.inner, bank.group_slices[2]) == (slice(1, 5), slice(2, 4))
-    assert "4 bands from 300 to 8000 Hz and 1 for the rest" in repr(bank)
+    assert "5 bands, sample_rate=16000.0, block=80" in repr(bank)
 
 
 def test_the_default_block():

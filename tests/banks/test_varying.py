@@ -204,7 +204,7 @@ def test_bad_arguments(options, message):
 def test_bad_calls():
     bank, x = make(), noise(500)
     edges = wandering(bank, 500)
-    with pytest.raises(ValueError, match="pass them again"):
+    with pytest.raises(ValueError, match=r"from bank\(x, edges\); pass edges"):
         bank.inverse(bank(x, edges))
     with pytest.raises(ValueError, match="without edges"):
         bank.inverse(bank(x), edges)

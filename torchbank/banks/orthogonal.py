@@ -84,6 +84,7 @@ class OrthogonalBank(Bank, OnEdges):
         True
     """
 
+    _shown = ("sample_rate", "block", "overlap", "stopband_db", "learnable")
     _trained = ("angles",)
     _unrecorded = ("stopband_db",)
 
@@ -125,10 +126,12 @@ class OrthogonalBank(Bank, OnEdges):
     def _derive(self) -> dict[str, np.ndarray]:
         design, cells = self._design, np.array(self._design["cells"], dtype=np.int64)
         self.block, self.inner, self.redundancy = int(cells[-1]), slice(*design["inner"]), 1.0
-        counts, hops = runs(Fraction(self.block, width) for width in np.diff(cells).tolist())
+        widths = np.diff(cells)
+        counts, hops = runs(Fraction(self.block, width) for width in widths.tolist())
         key = fingerprint({name: design[name] for name in design.keys() - {"inner", "learnable"}})
         self._layout = Layout(key, counts, hops, design["sample_rate"], phase=0.5)
-        reaches = lapped.reaches(design["cells"], design["overlap"])
+        # The cells that each edge's transition covers on either side; none at the ends.
+        reaches = np.pad(design["overlap"] * np.minimum(widths[:-1], widths[1:]), 1)
         return {
             "cells": cells,
             "reaches": reaches,
@@ -217,15 +220,14 @@ class OrthogonalBank(Bank, OnEdges):
             The bands, each `(..., samples)`: as many in all as `x` has when padded to whole blocks.
         """
         x = as_signal(x)
-        length = x.shape[-1]
-        count = (length + self.block - 1) // self.block
+        count = (x.shape[-1] + self.block - 1) // self.block
         (rotations, whole, *tables), shapes = self._tables(count, x), self._shapes(count)
         spectrum = _rotated(_dct4(padded_to(x, count * self.block), *whole), rotations, 1)
         sizes = [bands * size for bands, size in shapes]
         parts = spectrum.split(sizes, -1) if len(sizes) > 1 else [spectrum]
         each = zip(parts, shapes, tables, strict=True)
         groups = [_dct4(part.unflatten(-1, shape), *table) for part, shape, table in each]
-        return Subbands._make(groups, length, self._layout)
+        return Subbands._make(groups, x.shape[-1], self._layout)
 
     def inverse(self, sub: Subbands) -> Tensor:
         """Put bands back together by the transpose of analysis, whatever the bank has learned.
@@ -241,19 +243,6 @@ class OrthogonalBank(Bank, OnEdges):
         rotations, whole, *tables = self._tables(count, groups[0])
         parts = [_dct4(g, *table).flatten(-2) for g, table in zip(groups, tables, strict=True)]
         return cut_to(_dct4(_rotated(joined(parts, -1), rotations, -1), *whole), length)
-
-    def extra_repr(self) -> str:
-        edges, inner = self._host["edges"], self.inner
-        rest = len(self) - (inner.stop - inner.start)
-        words = [
-            f"{len(self) - rest} bands from {edges[inner.start]:.5g} to {edges[inner.stop]:.5g} Hz"
-            + (f" and {rest} for the rest" if rest else ""),
-            f"sample_rate={self.sample_rate:g}",
-            f"block={self.block}",
-            f"hops {float(min(self.hops)):.4g} to {float(max(self.hops)):.4g}",
-        ]
-        state = "learnable" if self._learns else "learned"
-        return ", ".join(words + [state] * self._design["learnable"])
 
 
 def _cosine_table(size: int, like: Tensor) -> list[Tensor]:

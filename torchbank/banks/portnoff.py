@@ -130,7 +130,9 @@ class PortnoffBank(GivenBank):
         self._offset, self._lead = first % n_bands, first % n_bands - first
         low, high = polyphase.gain_range(taps, n_bands, hop)
         self._condition = high / low if low > 1e-14 * high else math.inf
-        self._room = polyphase.room_to_learn(low, high, options["max_condition"])
+        # The largest `sqrt(B)` of an added prototype that keeps `B / A` under `max_condition`.
+        ratio = math.sqrt(options["max_condition"])
+        self._room = (ratio * math.sqrt(low) - math.sqrt(high)) / (ratio + 1)
         self._decay_blocks = polyphase.dual_decay(taps, n_bands, hop) if self._room > 0 else 0
         if options["learnable"]:
             # Learning can bring the gain's zeros nearer, which makes the dual longer.
@@ -280,14 +282,10 @@ def _checked_hop(hop: int | None, n_bands: int, synthesis: str) -> int:
     divisors = [size for size in range(1, n_bands + 1) if n_bands % size == 0]
     if hop is None:
         return 1 if synthesis == "sum" or n_bands == 1 else divisors[-2]
-    if hop not in divisors:
+    if hop not in ([1] if synthesis == "sum" else divisors):
         raise ValueError(
-            f"hop_length = {hop} does not divide n_bands = {n_bands}; use one of {divisors}"
-        )
-    if synthesis == "sum" and hop != 1:
-        raise ValueError(
-            f"hop_length = {hop}, but synthesis='sum' needs every sample of the bands; use "
-            "hop_length=1 or synthesis='dual'"
+            f"hop_length = {hop} does not suit n_bands = {n_bands} and synthesis = {synthesis!r}; "
+            f"use one of {divisors} with 'dual', or hop_length=1 with 'sum'"
         )
     return hop
 

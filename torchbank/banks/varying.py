@@ -147,7 +147,13 @@ class VaryingBank(FramedBank):
     @property
     def edges(self) -> Tensor:
         """The present default partition in Hz, from 0 to Nyquist: `(bands + 1,)`, float64."""
-        return self._partition(None, self._like().device)
+        return self._default_partition(self._like().device)
+
+    def _default_partition(self, device: torch.device) -> Tensor:
+        arrays = {name: self._constant(name, device) for name in self._placed}
+        moves = "edges" in self._design["learnable"]
+        values = {"edges": self._value("stretch", device)} if moves else {}
+        return self.partition(filters.current_edges(torch, arrays, values, _MAX_STRETCH))
 
     def _counts(self, length: int) -> list[int]:
         return [(length + self.hop_length - 1) // self.hop_length + 1] * len(self._layout.counts)
@@ -185,16 +191,7 @@ class VaryingBank(FramedBank):
             [0.0, 500.0, 900.0, 4000.0]
         """
         typed("edges", edges, Tensor)
-        return self._partition(edges, edges.device)
-
-    def _partition(self, edges: Tensor | None, device: torch.device) -> Tensor:
         (first, stop), top = self._design["inner"], self.sample_rate / 2
-        if edges is None:
-            edges = self._constant("edges", device)
-            if "edges" in self._design["learnable"]:
-                arrays = {name: self._constant(name, device) for name in self._placed}
-                values = {"edges": self._value("stretch", device)}
-                edges = filters.current_edges(torch, arrays, values, _MAX_STRETCH)
         if edges.is_complex():
             raise TypeError(f"edges has dtype {edges.dtype}; pass real frequencies in Hz")
         if edges.dim() == 0 or edges.shape[-1] not in (stop - first + 1, len(self) + 1):
@@ -205,7 +202,7 @@ class VaryingBank(FramedBank):
         skipped = 1 - first if edges.shape[-1] <= len(self) else 1
         moving = precise(edges).narrow(-1, skipped, len(self) - 1).sort(-1).values
         # From 0 Hz, bands of the greatest widths would reach this far.
-        reach = self._constant("reach", device)
+        reach = self._constant("reach", edges.device)
         ahead = reach[1:-1]
         moving = moving.clamp((top - reach[-1] + ahead).clamp(min=0), ahead.clamp(max=top))
         moving = (moving - ahead).cummin(-1).values + ahead
@@ -216,7 +213,7 @@ class VaryingBank(FramedBank):
         if edges is None:
 
             def build() -> _Table:
-                return self._designed(self._partition(None, like.device), like)
+                return self._designed(self._default_partition(like.device), like)
 
             return build() if self._learns else self._cache.get("default", like, build)
         cuts, shape = self.partition(edges), like.shape[:-1]
@@ -323,10 +320,9 @@ class VaryingBank(FramedBank):
             raise ValueError("sub has been joined; invert the frames from before bank.join(sub)")
         groups = self._invertible(sub)
         had_edges = sub._layout.key == self._marked.key
-        if had_edges and edges is None:
-            raise ValueError("sub came from bank(x, edges); pass them again: inverse(sub, edges)")
-        if edges is not None and not had_edges:
-            raise ValueError("sub came from bank(x) without edges; pass them to both or to neither")
+        if had_edges != (edges is not None):
+            call = "bank(x, edges)" if had_edges else "bank(x) without edges"
+            raise ValueError(f"sub came from {call}; pass edges to it and inverse, or to neither")
         table, frames = self._table(edges, groups[0][..., 0, :]), groups[0].shape[:-2]
         axes = table[0][0].dim() - 1
         total = groups[0].real.new_zeros(*frames, self.n_fft, 2).flatten(-axes - 1, -2)

@@ -57,12 +57,6 @@ def snap(
     return [0] * below + cells + [block] * above, (below, below + len(cells) - 1)
 
 
-def reaches(cells: list[int], overlap: float) -> np.ndarray:
-    """How many cells of the grid each edge's transition covers on either side; 0 at the ends."""
-    widths = np.diff(cells)
-    return np.pad(overlap * np.minimum(widths[:-1], widths[1:]), 1)
-
-
 def initial_angles(side_lobes_db: float) -> np.ndarray:
     """`(KNOTS + 1,)`: from 45 degrees at an edge to 0, as a Chebyshev window's running sum.
 

@@ -5,8 +5,6 @@ samples `r, r + N, r + 2 N, ...` apart from all others. That filter's response i
 summed power of the components `r, r + hop, r + 2 hop, ...`. A dual exists where it has no zero.
 """
 
-import math
-
 import numpy as np
 
 _DENSITY = 16
@@ -61,12 +59,6 @@ def dual_decay(prototype: np.ndarray, n_bands: int, hop: int) -> int:
         if decay < size // 4 or size * n_bands >= 2 * _LONGEST_DECAY:
             return decay
         size *= 2
-
-
-def room_to_learn(low: float, high: float, max_condition: float) -> float:
-    """The largest `sqrt(B)` of an added prototype that keeps `B / A` under `max_condition`."""
-    ratio = math.sqrt(max_condition)
-    return (ratio * math.sqrt(low) - math.sqrt(high)) / (ratio + 1)
 
 
 def require_nyquist(prototype: np.ndarray, n_bands: int) -> None:
