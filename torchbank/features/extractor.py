@@ -124,8 +124,8 @@ class FeatureExtractor(FrontEnd):
             kaldi = {"num_mel_bins": options["num_mel_bins"], "sample_frequency": rate}
             if kind == "AST":
                 kaldi |= {"window_type": "hanning"}
-                scaling: tuple[float, float] = options["mean"], 2 * options["std"]
-                self._mean, self._scale = scaling if options["do_normalize"] else (0, 1)
+                self._mean: float = options["mean"] if options["do_normalize"] else 0
+                self._scale: float = 2 * options["std"] if options["do_normalize"] else 1
             else:  # 400 and 160 samples at any rate
                 kaldi |= {"frame_length": 400_500 / rate, "frame_shift": 160_500 / rate}
                 kaldi |= {"high_freq": rate // 2}
