@@ -25,16 +25,9 @@ def whole(name: str, value: Any, *, least: float = 1, most: float = math.inf) ->
     return int(value)
 
 
-def number(
-    name: str,
-    value: Any,
-    *,
-    least: float = -math.inf,
-    most: float = math.inf,
-    above: float = -math.inf,
-    under: float = math.inf,
-) -> float:
-    """Return `value` as a finite float from `least` to `most`, and between `above` and `under`."""
+def number(name: str, value: Any, **limits: float) -> float:
+    """Return `value` as a finite float within `limits`, which are those of `Real`."""
+    least, most, above, under = Real(**limits)
     try:
         if isinstance(value, bool | str | bytes):
             raise TypeError
@@ -88,12 +81,15 @@ class Whole(NamedTuple):
 
 
 class Real(NamedTuple):
+    """From `least` to `most`, and strictly between `above` and `under`."""
+
     least: float = -math.inf
     most: float = math.inf
     above: float = -math.inf
     under: float = math.inf
 
 
+_PAD_MODES = ["reflect", "constant", "replicate", "circular"]
 # Whose arguments, which, and their range or choices. A limit that depends on another argument is
 # checked where both are known. `docs/limits.md` shows this table to users.
 _TABLE: list[tuple[str, str, Whole | Real | list[str]]] = [
@@ -102,19 +98,18 @@ _TABLE: list[tuple[str, str, Whole | Real | list[str]]] = [
     ("All", "reduction", ["mean", "sum", "none"]),
     ("All", "length", Whole()),
     ("FilterBank OrthogonalBank PortnoffBank", "n_bands fraction", Whole(1, 8192)),
-    ("FilterBank OrthogonalBank", "stopband_db", Real(20, 200)),
+    ("FilterBank OrthogonalBank FIRBank CQT", "stopband_db accuracy_db", Real(20, 200)),
     ("FilterBank", "bins_per_octave", Whole(1, 1 << 20)),
     ("FilterBank", "overlap", Real(1e-12, 8)),
     ("FilterBank", "transition", Real(1e-30)),
     ("FilterBank", "oversample", Whole(1, 1 << 30)),
-    ("FilterBank", "max_hop", Whole()),
+    ("FilterBank VaryingBank PortnoffBank", "max_hop hop_length", Whole()),
     ("FilterBank", "max_latency", Real(above=0, most=1e15)),
     ("FilterBank", "max_stretch", Real(above=1, most=64)),
     ("FilterBank", "max_condition", Real(above=1)),
     ("FilterBank", "crossover", ["amplitude", "power"]),
     ("FilterBank", "boundary", ["zeros", "circular"]),
     ("FIRBank CQT", "hops hop_length", Whole(1, 1 << 18)),
-    ("FIRBank CQT", "accuracy_db", Real(20, 200)),
     ("FIRBank", "alias_db", Real(1, 120)),
     ("FIRBank", "steps", Whole(1, 200)),
     ("Bandpass CQT", "n_bands bins_per_octave", Whole(1, 4096)),
@@ -137,7 +132,6 @@ _TABLE: list[tuple[str, str, Whole | Real | list[str]]] = [
     ("FrameBank PortnoffBank", "synthesis", ["sum", "dual"]),
     ("VaryingBank", "n_fft", Whole(8, 1 << 20)),
     ("VaryingBank", "crossfade", ["hann", "bartlett"]),
-    ("VaryingBank PortnoffBank", "hop_length", Whole()),
     ("PortnoffBank BlockTransform", "max_condition", Real(above=1, most=1e12)),
     ("BlockTransform", "size", Whole(1, 2048)),
     ("BandSpectrogram", "n_mels", Whole(1, 8192)),
@@ -146,11 +140,7 @@ _TABLE: list[tuple[str, str, Whole | Real | list[str]]] = [
     ("BandSpectrogram", "n_fft", Whole(2, 2 * 10**11)),
     ("BandSpectrogram", "n_iter", Whole(0, 10_000)),
     ("MelSpectrogram BandSpectrogram", "pad", Whole(0, 1 << 24)),
-    (
-        "MelSpectrogram BandSpectrogram",
-        "pad_mode",
-        ["reflect", "constant", "replicate", "circular"],
-    ),
+    ("MelSpectrogram BandSpectrogram", "pad_mode", _PAD_MODES),
     ("MelSpectrogram", "n_fft", Whole(2, 1 << 16)),
     ("MelSpectrogram", "win_length", Whole(1, 1 << 16)),
     ("MelSpectrogram", "hop_length", Whole(1, 1 << 24)),
@@ -221,24 +211,22 @@ def checked(*owners: str) -> Callable[[F], F]:
     """
 
     def check(name: str, kind: Any, value: Any) -> Any:
-        if value is None and isinstance(None, kind):
-            return None
+        if kind is None or (value is None and isinstance(None, kind)):
+            return value
         if kind in (bool, bool | None):
             return flag(name, value)
         of = next((of for of in (*owners, "All") if (of, name) in RANGES), None)
         return value if of is None else argument(of, name, value)
 
     def decorate(function: F) -> F:
-        signature, plain = inspect.signature(function), [int, float, str, bool]
+        parameters, plain = inspect.signature(function).parameters, [int, float, str, bool]
         plain += [kind | None for kind in plain]  # type: ignore[misc]
-        kinds = {n: p.annotation for n, p in signature.parameters.items() if p.annotation in plain}
+        kinds = {n: p.annotation for n, p in parameters.items() if p.annotation in plain}
 
         @functools.wraps(function)
         def wrapper(*args: Any, **kwargs: Any) -> Any:
-            given = dict(zip(signature.parameters, args, strict=False)) | kwargs
-            good = {n: check(n, kinds[n], value) for n, value in given.items() if n in kinds}
-            first = [good.get(n, a) for n, a in zip(signature.parameters, args, strict=False)]
-            rest = {name: good.get(name, value) for name, value in kwargs.items()}
+            first = [check(n, kinds.get(n), a) for n, a in zip(parameters, args, strict=False)]
+            rest = {name: check(name, kinds.get(name), value) for name, value in kwargs.items()}
             return function(*first, *args[len(first) :], **rest)
 
         return cast(F, wrapper)
@@ -257,10 +245,8 @@ def few(name: str, values: Any, most: int) -> Any:
     return values
 
 
-def finite_array(
-    name: str, values: Any, most: int = 1 << 26, wanted: str = "a tensor"
-) -> np.ndarray:
-    """A sequence, array or tensor of at most `most` finite numbers as float64 or complex128."""
+def as_array(name: str, values: Any, most: int, wanted: str, kinds: str = "biufc") -> np.ndarray:
+    """At most `most` numbers, of these kinds of dtype, as float64 or complex128 on the host."""
     few(name, values, most)
     if isinstance(values, Tensor):
         if values.is_meta:
@@ -268,14 +254,22 @@ def finite_array(
         values = values.detach().cpu().tolist()
     try:
         array = np.asarray(values)
-        if array.dtype.kind not in "biufc":
+        if array.dtype.kind not in kinds:
             raise TypeError
     except (TypeError, ValueError):
         raise TypeError(f"{name} = {values!r:.60} is not numbers; pass {wanted}") from None
+    return array.astype(complex if np.iscomplexobj(array) else float)
+
+
+def finite_array(
+    name: str, values: Any, most: int = 1 << 26, wanted: str = "a tensor"
+) -> np.ndarray:
+    """`as_array`, without NaN or infinity."""
+    array = as_array(name, values, most, wanted)
     for place in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1].tolist():
         value = np.atleast_1d(array)[*place]
         raise ValueError(f"{name}{place} = {value} is not finite; pass no NaN or infinity")
-    return array.astype(complex if np.iscomplexobj(array) else float)
+    return array
 
 
 def indices(name: str, value: Any, count: int, named: Mapping[str, int] = {}) -> tuple[int, ...]:

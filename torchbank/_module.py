@@ -219,16 +219,8 @@ class DesignedModule(Layer):
             vars(self).update(before)
             raise
 
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        local_metadata, *_, error_msgs = rest
         key = prefix + "_extra_state"
         try:
             if key not in state_dict and set(self._describe()) <= set(self._unrecorded):
@@ -241,9 +233,7 @@ class DesignedModule(Layer):
             name = f"{type(self).__name__} {prefix[:-1]}".strip()
             error_msgs.append(f"the checkpoint holds a different design of {name}: {error}")
             return
-        super()._load_from_state_dict(
-            state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
-        )
+        super()._load_from_state_dict(state_dict, prefix, *rest)
         if local_metadata.get("assign_to_params_buffers"):
             like = next(self.parameters(recurse=False), None)
             if like is not None:

@@ -9,46 +9,34 @@ import types
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 FORMAT = 2
 
-# Pickles of format 1 name these modules, whose classes now live in the others.
+# Each module, and the paths by which pickles of format 1 name its classes.
 _MOVED = {
-    "constant_q.cqt": "features.cqt",
-    "constant_q.features": "features.cqt",
-    "constant_q.learning": "features.constant_q",
-    "constant_q.loss": "nn.losses",
-    "constant_q.streaming": "streaming.chunks",
-    "filters.shapes": "filters.bandpass",
-    "layers.aliasing": "nn.wrappers",
-    "layers.augment": "nn.equalizer",
-    "layers.band_codec": "nn.band_layers",
-    "layers.band_conv": "nn.band_layers",
-    "layers.band_map": "nn.band_map",
-    "layers.band_norm": "nn.band_layers",
-    "layers.directions": "nn.wrappers",
-    "layers.equalizer": "nn.equalizer",
-    "layers.griffin_lim": "nn.griffin_lim",
-    "layers.leaf": "features.leaf",
-    "layers.loss": "nn.losses",
-    "layers.pcen": "features.pcen",
-    "layers.spectrogram": "features.spectrogram",
-    "layers.stft_frames": "features.stft_frames",
-    "layers.streaming": "streaming.chunks",
-    "layers.streaming_spectrogram": "streaming.chunks",
-    "realtime.step": "streaming.step",
+    "features.constant_q": "constant_q.learning",
+    "features.cqt": "constant_q.cqt constant_q.features",
+    "filters.bandpass": "filters.shapes",
+    "nn.band_layers": "layers.band_codec layers.band_conv layers.band_norm",
+    "nn.equalizer": "layers.augment layers.equalizer",
+    "nn.losses": "constant_q.loss layers.loss",
+    "nn.wrappers": "layers.aliasing layers.directions",
+    "streaming.chunks": "constant_q.streaming layers.streaming layers.streaming_spectrogram",
+    "streaming.step": "realtime.step",
+    **{f"nn.{name}": f"layers.{name}" for name in ("band_map", "griffin_lim")},
+    **{f"features.{n}": f"layers.{n}" for n in ("leaf", "pcen", "spectrogram", "stft_frames")},
 }
 
 
 def register_moved_modules() -> None:
     """Let `pickle` find the classes that it knows by an earlier path."""
-    for old, new in _MOVED.items():
-        parent = f"torchbank.{old.split('.')[0]}"
-        sys.modules.setdefault(parent, types.ModuleType(parent))
-        sys.modules[f"torchbank.{old}"] = importlib.import_module(f"torchbank.{new}")
+    for new, paths in _MOVED.items():
+        for old in paths.split():
+            parent = f"torchbank.{old.split('.')[0]}"
+            sys.modules.setdefault(parent, types.ModuleType(parent))
+            sys.modules[f"torchbank.{old}"] = importlib.import_module(f"torchbank.{new}")
 
 
 def require_readable(version: int, what: str, newest: int = FORMAT) -> None:
@@ -63,7 +51,7 @@ def require_readable(version: int, what: str, newest: int = FORMAT) -> None:
 def encoded(design: Mapping[str, Any], version: int = FORMAT) -> Tensor:
     """A design as JSON in a tensor of bytes, which every checkpoint format can hold."""
     text = json.dumps({"format": version, "design": design}, separators=(",", ":"))
-    return torch.from_numpy(np.frombuffer(text.encode(), dtype=np.uint8).copy())
+    return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
 
 
 def decoded(stored: Tensor) -> tuple[int, dict[str, Any]]:

@@ -114,6 +114,7 @@ class FilterBank(FilteringBank, OnEdges):
     """
 
     _design: Design
+    _without_margins = 'use longer signals, or boundary="circular", which has no margins'
     _design_type = Design
     _trained = ("shape", "stretch")
 
@@ -395,9 +396,6 @@ class FilterBank(FilteringBank, OnEdges):
         if "edges" in self._names:
             return midpoints(design.scale, self.edges, torch, self._constant("bark_hz", device))
         return placed(torch.from_numpy(midpoints(design.scale, summary.edges(design))), device)
-
-    def _without_margins(self) -> str:
-        return 'use longer signals, or boundary="circular", which has no margins'
 
     def inverse(self, sub: Subbands) -> Tensor:
         """Put bands back together, by the canonical dual of the present filters.

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -18,7 +18,6 @@ from .._ops.signals import Lengths, as_complex, as_lengths, as_signal, squared
 from ..subbands import Subbands
 from .base import Bank
 
-_MOST_RESPONSES = 1 << 30
 _WARNED: "weakref.WeakSet[FilteringBank]" = weakref.WeakSet()
 
 
@@ -32,12 +31,13 @@ class FilteringBank(Bank):
     _dual_geometry: Geometry
     """The sizes for synthesis, whose filters are longer."""
     _lookahead: int
-
-    def _filters(self, device: torch.device, inner: bool = False) -> Filters:
-        raise NotImplementedError
-
-    def _stream_reach(self) -> int:
-        raise NotImplementedError
+    _filters: Callable[..., Filters]
+    """Of a device; with `inner=True`, only those of the bands that were asked for."""
+    _stream_reach: Callable[[], int]
+    frequency_response: Callable[[int], Tensor]
+    impulse_responses: Callable[[], list[Tensor]]
+    _without_margins = "use longer signals or shorter filters"
+    """What a user can do about margins that outweigh the signal."""
 
     def _counts(self, length: int) -> list[int]:
         return [self._geometry.steps(length, hop) for hop, _ in self._layout.hops]
@@ -54,12 +54,6 @@ class FilteringBank(Bank):
     @property
     def _dtype(self) -> torch.dtype:
         return self._like().dtype
-
-    def frequency_response(self, n_fft: int) -> Tensor:
-        raise NotImplementedError
-
-    def impulse_responses(self) -> list[Tensor]:
-        raise NotImplementedError
 
     def measured_centers(self) -> Tensor:
         """The centroid of each band's present power response `|H|^2`, in Hz; differentiable.
@@ -91,6 +85,22 @@ class FilteringBank(Bank):
         """
         return centers_and_bandwidths(self._filters(self._device))[1] * self._layout.sample_rate
 
+    @torch.no_grad()
+    def _centers_on_host(self) -> Tensor:
+        """The measured centres on the CPU, also of a bank that was built on the meta device."""
+        with torch.device("cpu"):
+            if not self._like().is_meta:
+                return self.measured_centers().cpu()
+            filters = self.frozen()._filters(torch.device("cpu"))
+            return centers_and_bandwidths(filters)[0] * self.sample_rate
+
+    def _passed_power(self, n_fft: int) -> Tensor:
+        """`(bands, bins)`: `|H|^2` at an FFT's bins; for real signals, plus its mirror image."""
+        power = squared(spectra_of(self.impulse_responses(), n_fft))
+        if not self._geometry.real:
+            return power
+        return (power + power.flip(-1).roll(1, -1))[:, : n_fft // 2 + 1]
+
     def redundancy_at(self, length: int) -> float:
         """Real numbers out for each real number in, margins and padding included.
 
@@ -103,13 +113,9 @@ class FilteringBank(Bank):
             >>> round(bank.redundancy, 1), round(bank.redundancy_at(8192))
             (1.5, 32)
         """
-        length, geometry = whole("length", length), self._geometry
-        steps = sum(geometry.steps(length, hop) for hop in self.hops)
-        return (2 if geometry.real else 1) * steps / length
-
-    def _without_margins(self) -> str:
-        """What a user can do about margins that outweigh the signal."""
-        return "use longer signals or shorter filters"
+        length = whole("length", length)
+        steps = sum(self._geometry.steps(length, hop) for hop in self.hops)
+        return (2 if self._geometry.real else 1) * steps / length
 
     def _warn_if_short(self, length: int) -> None:
         """Say, once for this bank, that the margins are most of a signal's bands."""
@@ -121,7 +127,7 @@ class FilteringBank(Bank):
             warnings.warn(
                 f"the bands' margins are {margins / span:.0%} of the output for a signal of "
                 f"{length:,} samples, which gets {self.redundancy_at(length):,.1f} numbers a "
-                f"sample; {self._without_margins()}",
+                f"sample; {self._without_margins}",
                 stacklevel=5,  # Past forward and nn.Module's two frames.
             )
 
@@ -152,33 +158,15 @@ def require_filters(bank: object) -> FilteringBank:
     return typed("bank", bank, FilteringBank, wanted)
 
 
-@torch.no_grad()
-def centers_on_host(bank: FilteringBank) -> Tensor:
-    """The measured centres on the CPU, also of a bank that was built on the meta device."""
-    with torch.device("cpu"):
-        if not bank._like().is_meta:
-            return bank.measured_centers().cpu()
-        filters = bank.frozen()._filters(torch.device("cpu"))
-        return centers_and_bandwidths(filters)[0] * bank.sample_rate
-
-
 def checked_n_fft(bank: Bank, n_fft: int) -> int:
     """The size of an FFT at whose bins all the bank's responses are wanted."""
-    return whole("n_fft", n_fft, most=_MOST_RESPONSES // len(bank))
+    return whole("n_fft", n_fft, most=(1 << 30) // len(bank))
 
 
 def spectra_of(filters: Iterable[Tensor], n_fft: int) -> Tensor:
     """`(bands, n_fft)`: the responses of filters of any lengths, each centred on time zero."""
     rings = [fold(taps, n_fft).roll(-(len(taps) // 2)) for taps in filters]
     return torch.fft.fft(torch.stack(rings))
-
-
-def passed_power(bank: FilteringBank, n_fft: int) -> Tensor:
-    """`(bands, bins)`: `|H|^2` at the bins of an FFT; for real signals, plus its mirror image."""
-    power = squared(spectra_of(bank.impulse_responses(), n_fft))
-    if not bank._geometry.real:
-        return power
-    return (power + power.flip(-1).roll(1, -1))[:, : n_fft // 2 + 1]
 
 
 def inner_rows(bank: Bank) -> list[tuple[int, int, int]]:

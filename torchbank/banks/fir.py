@@ -25,7 +25,7 @@ from ..design import fir_design
 from ..design.fir_design import FIRDesign, band_limits, centers_of, largest_divisor, make_design
 from ..layout import Layout
 from ..subbands import Subbands
-from .filtering import FilteringBank, checked_n_fft, passed_power, spectra_of
+from .filtering import FilteringBank, checked_n_fft, spectra_of
 
 Taps = Tensor | np.ndarray | Sequence[Tensor | np.ndarray | Sequence[complex]]
 
@@ -253,7 +253,7 @@ class FIRBank(FilteringBank):
     def _remedy(self, dtype: torch.dtype) -> str:
         """Why the bank cannot be inverted, and what was tried and found to work."""
         taps, rate, n_fft = self._present_taps(), self.sample_rate, 8 * self._geometry.margin
-        power = passed_power(self, n_fft).sum(0)
+        power = self._passed_power(n_fft).sum(0)
         depth = float(10 * torch.log10(power.max() / power.min()))
         cause = "Its hops are too long for its filters"
         if not depth < 50:

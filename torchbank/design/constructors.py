@@ -1,11 +1,12 @@
 """The constructors that put a class's bands on a frequency scale."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import checked
-from .scales import constant_q_edges, octave_edges, scale_edges
+from .._arguments import checked, number
+from .scales import LEAST_HZ, nyquist, octave_edges, scale_edges
 
 
 class OnScales:
@@ -51,16 +52,8 @@ class OnScales:
         return cls._on_scale(mel_scale, sample_rate, n_bands, f_min, f_max, **options)
 
     @classmethod
-    def erb(
-        cls,
-        sample_rate: float,
-        n_bands: int,
-        *,
-        f_min: float = 0.0,
-        f_max: float | None = None,
-        **options: Any,
-    ) -> Self:
-        """As `mel`, on the ERB-number scale, `21.4 log10(1 + 0.00437 f)`.
+    def erb(cls, sample_rate: float, n_bands: int, **options: Any) -> Self:
+        """As `mel`, `f_min` and `f_max` included, in ERB numbers: `21.4 log10(1 + 0.00437 f)`.
 
         Examples:
             >>> from torchbank import FilterBank
@@ -68,26 +61,20 @@ class OnScales:
             >>> len(bank), bank.inner
             (33, slice(1, 33, None))
         """
-        return cls._on_scale("erb", sample_rate, n_bands, f_min, f_max, **options)
+        ends = options.pop("f_min", 0.0), options.pop("f_max", None)
+        return cls._on_scale("erb", sample_rate, n_bands, *ends, **options)
 
     @classmethod
-    def bark(
-        cls,
-        sample_rate: float,
-        n_bands: int,
-        *,
-        f_min: float = 0.0,
-        f_max: float | None = None,
-        **options: Any,
-    ) -> Self:
-        """As `mel`, in Bark: 24 bands up to 15,500 Hz are Zwicker's critical bands.
+    def bark(cls, sample_rate: float, n_bands: int, **options: Any) -> Self:
+        """As `erb`, in Bark: 24 bands up to 15,500 Hz are Zwicker's critical bands.
 
         Examples:
             >>> from torchbank import FilterBank
             >>> FilterBank.bark(32_000, 24, f_max=15_500).edges[4:8].round().tolist()
             [400.0, 510.0, 630.0, 770.0]
         """
-        return cls._on_scale("bark", sample_rate, n_bands, f_min, f_max, **options)
+        ends = options.pop("f_min", 0.0), options.pop("f_max", None)
+        return cls._on_scale("bark", sample_rate, n_bands, *ends, **options)
 
 
 class OnEdges(OnScales):
@@ -122,7 +109,7 @@ class OnEdges(OnScales):
         """
         lowest = 0.0 if options.get("onesided", True) else -sample_rate / 2
         f_min = lowest if f_min is None else f_min
-        edges = scale_edges("linear", sample_rate, n_bands, f_min, f_max, lowest=lowest)
+        edges = scale_edges("linear", sample_rate, n_bands, f_min, f_max, lowest)
         return cls._from_edges("linear", edges, sample_rate, **options)
 
     @classmethod
@@ -157,6 +144,7 @@ class OnEdges(OnScales):
         return cls._from_edges("octave", edges, sample_rate, **options)
 
     @classmethod
+    @checked("FilterBank")
     def cqt(
         cls,
         sample_rate: float,
@@ -182,5 +170,12 @@ class OnEdges(OnScales):
             >>> [bands.stop - bands.start for bands in bank.group_slices]
             [1, 12, 12, 12, 1]
         """
-        edges = constant_q_edges(sample_rate, f_min, n_bands, bins_per_octave)
+        top, f_min = nyquist(sample_rate), number("f_min", f_min, above=0, least=LEAST_HZ)
+        room = math.floor(bins_per_octave * math.log2(top / f_min) + 0.5 + 1e-9)
+        if n_bands > room:
+            raise ValueError(
+                f"n_bands = {n_bands} from f_min = {f_min:g} Hz passes the Nyquist frequency "
+                f"({top:g} Hz); use at most {max(room, 0)}, or lower f_min"
+            )
+        edges = f_min * 2 ** ((np.arange(n_bands + 1) - 0.5) / bins_per_octave)
         return cls._from_edges("log", edges, sample_rate, **options)

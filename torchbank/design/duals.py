@@ -1,6 +1,7 @@
 """What a design means for synthesis: its conditioning, and how far its dual filters reach."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.fft import hfft, ifft
@@ -15,9 +16,7 @@ def ringing_length(design: Design) -> int:
     return max(2 * int(design.band_half_lengths.max()) + 1, int(3 / sharpest))
 
 
-def _responses(
-    design: Design, multiple: int
-) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+def _responses(design: Design, multiple: int) -> tuple[list[tuple[Any, Any]], np.ndarray]:
     """Bins and responses by group, for an FFT of `multiple` ringing lengths; their power sum."""
     max_hop = max(design.hops)
     n_fft = max_hop << (multiple * ringing_length(design) // max_hop).bit_length()
@@ -75,7 +74,7 @@ def _deepest_dip(design: Design, widths: np.ndarray) -> float:
     return max(0.0, -float(hfft(real + 1j * imag, 4096).min()))
 
 
-def _dual_reach(design: Design, level_db: float) -> int:
+def dual_reach(design: Design, level_db: float) -> int:
     """The samples on each side of time zero beyond which every dual filter is `level_db` down."""
     groups, power = _responses(design, 12 if design.learned else 6)
     reach = 0
@@ -93,14 +92,9 @@ def latency_budget(max_latency: float, sample_rate: float) -> int:
     return math.floor(max_latency * sample_rate + 1e-6)
 
 
-def least_reach(design: Design) -> int:
-    """How far a stream's synthesis must look ahead to be right down to the stopband."""
-    return _dual_reach(design, design.stopband_db)
-
-
 def stream_reach(design: Design) -> int:
-    """How far it does look ahead: until well under the stopband, if `max_latency` allows."""
-    reach = _dual_reach(design, design.stopband_db + 25)
+    """How far streamed synthesis looks ahead: to well under the stopband if `max_latency` allows."""
+    reach = dual_reach(design, design.stopband_db + 25)
     if design.request.max_latency is None:
         return reach
     budget = latency_budget(design.request.max_latency, design.sample_rate)

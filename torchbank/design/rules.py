@@ -1,5 +1,6 @@
 """The rules that turn edges and options into a FilterBank's design."""
 
+import bisect
 import contextlib
 import dataclasses
 import math
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import argument, indices, one_of, whole
-from .duals import condition_bound, latency_budget, least_reach, lookahead
+from .duals import condition_bound, dual_reach, latency_budget, lookahead
 from .scales import LEAST_HZ, checked_frequencies, complete_edges, is_sequence
 from .specification import MOST_TAPS, Design, Request, supports
 from .tapers import choose_taper
@@ -44,17 +45,13 @@ def _asked_hops(hops: Any, n_bands: int, inner: tuple[int, int]) -> tuple[int, .
         raise TypeError(
             f"hops = {hops!r:.60} is not a list; pass one hop a band, 'octave', or use max_hop"
         )
-    first, stop = inner
-    if len(hops) not in (stop - first, n_bands):
-        others = f", or {n_bands} with those outside the edges" if stop - first < n_bands else ""
-        raise ValueError(f"hops has {len(hops)} entries; give one a band: {stop - first}{others}")
+    first, asked, above = inner[0], inner[1] - inner[0], n_bands - inner[1]
+    if len(hops) not in (asked, n_bands):
+        others = f", or {n_bands} with those outside the edges" if asked < n_bands else ""
+        raise ValueError(f"hops has {len(hops)} entries; give one a band: {asked}{others}")
     listed = hops.tolist() if hasattr(hops, "tolist") else hops
-    chosen = [whole(f"hops[{k}]", hop, most=MOST_TAPS) for k, hop in enumerate(listed)]
-    for k, hop in enumerate(chosen):
-        _require_power_of_two(f"hops[{k}]", hop)
-    return tuple(
-        chosen if len(chosen) == n_bands else [0] * first + chosen + [0] * (n_bands - stop)
-    )
+    chosen = [_power_of_two(f"hops[{k}]", hop, MOST_TAPS) for k, hop in enumerate(listed)]
+    return tuple(chosen if len(chosen) == n_bands else [0] * first + chosen + [0] * above)
 
 
 def with_hops(design: Design) -> Design:
@@ -72,20 +69,6 @@ def with_hops(design: Design) -> Design:
         asked = np.array(request.hops)
         hops = np.where(asked > 0, np.minimum(asked, hops), hops)
     return dataclasses.replace(design, hops=tuple(hops.tolist()), groups=tuple(groups))
-
-
-def require_asked_hops(design: Design) -> None:
-    """Refuse a finished design that could not have the hops that were listed."""
-    if not isinstance(design.request.hops, tuple):
-        return
-    for k, (asked, hop) in enumerate(zip(design.request.hops, design.hops, strict=True)):
-        if asked > hop:
-            limited = design.request.oversample > 1 or design.request.max_hop is not None
-            cause = "oversample and max_hop allow" if limited else "it can have without aliasing"
-            raise ValueError(
-                f"hops gives {asked} to band {k} ({design.edges[k]:g} to {design.edges[k + 1]:g} "
-                f"Hz), more than {cause}; use {hop} or less"
-            )
 
 
 def _octave_starts(edges: np.ndarray, inner: tuple[int, int]) -> np.ndarray:
@@ -109,7 +92,7 @@ def outline(
 ) -> Design:
     """A design of checked edges and lists, which has no filters yet."""
     whole_edges, inner = complete_edges(edges, sample_rate, onesided=onesided)
-    _require_power_of_two("oversample", request.oversample)
+    _power_of_two("oversample", request.oversample)
     transition = _per_edge(request.transition, len(whole_edges), inner)
     hops = _asked_hops(request.hops, len(whole_edges) - 1, inner)
     request = dataclasses.replace(request, transition=transition, hops=hops)
@@ -143,11 +126,13 @@ def with_filters(design: Design, window: Any, stopband_db: float | None) -> Desi
     return at(last)
 
 
-def _require_power_of_two(name: str, value: int) -> None:
+def _power_of_two(name: str, value: Any, most: float = math.inf) -> int:
+    value = whole(name, value, most=most)
     if value & (value - 1):
         raise ValueError(
             f"{name} = {value} is no power of two, as hops are; use {1 << value.bit_length() - 1}"
         )
+    return value
 
 
 def learnable_names(learnable: Any) -> tuple[str, ...]:
@@ -199,7 +184,15 @@ def resolve(design: Design) -> Design:
         design = _with_transitions(design, transitions)
     else:
         design = _within_latency(design, transitions, design.request.max_latency)
-    require_asked_hops(design)
+    listed = design.request.hops if isinstance(design.request.hops, tuple) else ()
+    for k, (asked, hop) in enumerate(zip(listed, design.hops, strict=False)):
+        if asked > hop:
+            limited = design.request.oversample > 1 or design.request.max_hop is not None
+            cause = "oversample and max_hop allow" if limited else "it can have without aliasing"
+            raise ValueError(
+                f"hops gives {asked} to band {k} ({design.edges[k]:g} to {design.edges[k + 1]:g} "
+                f"Hz), more than {cause}; use {hop} or less"
+            )
     return _with_radius(design) if design.learnable else design
 
 
@@ -210,7 +203,14 @@ def _with_transitions(design: Design, transitions: np.ndarray) -> Design:
     cycles = transitions / rate
     plain = design.taper.half_lengths(cycles, design.stopband_db)
     exact = design.taper.half_lengths(cycles / (1 + shift / (cycles * plain)), design.stopband_db)
-    _check_length(design, transitions, exact)
+    worst = int(np.argmax(exact))
+    if (taps := 2 * exact[worst]) + 3 > MOST_TAPS:
+        raise ValueError(
+            f"the edge at {design.edges[worst]:g} Hz has a transition of {transitions[worst]:.3g} "
+            f"Hz, which needs {taps:,.0f} taps, above the limit of {MOST_TAPS:,}; widen its bands, "
+            "or raise overlap or transition, to give it over "
+            f"{transitions[worst] * taps / MOST_TAPS:.2g} Hz"
+        )
     # A Chebyshev window ends in a spike. At an odd distance no decimated tap falls on it, where
     # it would count as many times as the hop is long.
     half_lengths = np.ceil(exact).astype(int) | 1
@@ -228,18 +228,6 @@ def _with_transitions(design: Design, transitions: np.ndarray) -> Design:
     return design
 
 
-def _check_length(design: Design, transitions: np.ndarray, half_lengths: np.ndarray) -> None:
-    worst = int(np.argmax(half_lengths))
-    if 2 * half_lengths[worst] + 3 > MOST_TAPS:
-        least = transitions[worst] * 2 * half_lengths[worst] / MOST_TAPS
-        raise ValueError(
-            f"the edge at {design.edges[worst]:g} Hz has a transition of {transitions[worst]:.3g} "
-            f"Hz, which needs {2 * half_lengths[worst]:,.0f} taps, above the limit of "
-            f"{MOST_TAPS:,}; widen its bands, or raise overlap or transition, to give it over "
-            f"{least:.2g} Hz"
-        )
-
-
 def _within_latency(design: Design, transitions: np.ndarray, max_latency: float) -> Design:
     """Widen the sharpest transitions, no more than it takes to fit analysis and synthesis."""
     rate = design.sample_rate
@@ -249,7 +237,7 @@ def _within_latency(design: Design, transitions: np.ndarray, max_latency: float)
         if design.taper.half_lengths(np.array(least / rate), design.stopband_db) > budget:
             return None
         trial = _with_transitions(design, np.maximum(transitions, least))
-        return trial if lookahead(trial) + least_reach(trial) <= budget else None
+        return trial if lookahead(trial) + dual_reach(trial, trial.stopband_db) <= budget else None
 
     low, high = float(transitions.min()), rate / 4
     if best := fitted(low):
@@ -335,11 +323,8 @@ def tighten(design: Design) -> Design:
         narrowest = np.maximum(np.diff(edges)[first:stop] / 4, 0.55 * least)
         return bool(widths.sum() >= span and (widths * span / widths.sum() > narrowest).all())
 
-    low, high = 0, len(rates)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (low, middle) if usable(capacities(middle)) else (middle + 1, high)
-    widths = capacities(high)
+    restored = bisect.bisect_left(range(len(rates)), True, key=lambda k: usable(capacities(k)))
+    widths = capacities(restored)
     if not usable(widths):
         return design
     moved = placed(widths * span / widths.sum())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -25,11 +25,8 @@ BARK_HZ = np.concatenate([_ZWICKER, 15500 * (15500 / 12000) ** np.arange(1, 80)]
 _SLANEY_STEP = float(np.log(6.4)) / 27
 
 
-class Scale(NamedTuple):
-    """Two functions of `xp`, which is NumPy or torch, and an array of its kind."""
-
-    from_hz: Callable[[Any, Any], Any]
-    to_hz: Callable[[Any, Any], Any]
+Scale = tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]
+"""From Hz and to Hz: functions of `xp`, which is NumPy or torch, and an array of its kind."""
 
 
 def _bark(knots: Any) -> Scale:
@@ -43,22 +40,20 @@ def _bark(knots: Any) -> Scale:
         k = (u.astype(int) if xp is np else u.long()).clip(0, len(knots) - 2)
         return knots[k] + (u - k) * (knots[k + 1] - knots[k])
 
-    return Scale(from_hz, to_hz)
+    return from_hz, to_hz
 
 
-_LOG = Scale(lambda xp, f: xp.log(f), lambda xp, u: xp.exp(u))
-SCALES = {
-    "linear": Scale(lambda _, f: f, lambda _, u: u),
+_LOG: Scale = (lambda xp, f: xp.log(f), lambda xp, u: xp.exp(u))
+SCALES: dict[str, Scale] = {
+    "linear": (lambda _, f: f, lambda _, u: u),
     "log": _LOG,
     "octave": _LOG,
-    "htk": Scale(
-        lambda xp, f: 2595 * xp.log10(1 + f / 700), lambda _, u: 700 * (10 ** (u / 2595) - 1)
-    ),
-    "slaney": Scale(
+    "htk": (lambda xp, f: 2595 * xp.log10(1 + f / 700), lambda _, u: 700 * (10 ** (u / 2595) - 1)),
+    "slaney": (
         lambda xp, f: xp.where(f < 1e3, 0.015 * f, 15 + xp.log(f.clip(min=1) / 1e3) / _SLANEY_STEP),
         lambda xp, u: xp.where(u < 15, u / 0.015, 1e3 * xp.exp(_SLANEY_STEP * (u - 15))),
     ),
-    "erb": Scale(
+    "erb": (
         lambda xp, f: 21.4 * xp.log10(1 + 0.00437 * f),
         lambda _, u: (10 ** (u / 21.4) - 1) / 0.00437,
     ),
@@ -92,6 +87,14 @@ def nyquist(sample_rate: Any) -> float:
     return argument("All", "sample_rate", sample_rate) / 2
 
 
+def _require_under_nyquist(name: str, hz: float, top: float) -> None:
+    if hz > top:
+        raise ValueError(
+            f"{name} = {hz:g} Hz is above the Nyquist frequency ({top:g} Hz); "
+            "lower it or raise sample_rate"
+        )
+
+
 def is_sequence(value: Any) -> bool:
     """Whether a value has entries, unlike a number or an array of no dimensions."""
     return hasattr(value, "__len__") and getattr(value, "ndim", None) != 0
@@ -118,10 +121,7 @@ def complete_edges(
     given[np.abs(given - top) <= 2e-7 * top] = top
     given[np.abs(given - bottom) <= 2e-7 * abs(bottom) + 1e-12 * top] = bottom
     for i in np.flatnonzero(given > top)[:1]:
-        raise ValueError(
-            f"edges[{i}] = {given[i]:g} Hz is above the Nyquist frequency ({top:g} Hz); "
-            "lower it or raise sample_rate"
-        )
+        _require_under_nyquist(f"edges[{i}]", given[i], top)
     for i in np.flatnonzero(given < bottom)[:1]:
         way_out = "raise it, or use onesided=False for complex input" if onesided else "raise it"
         raise ValueError(f"edges[{i}] = {given[i]:g} Hz is below {bottom:g} Hz; {way_out}")
@@ -136,35 +136,23 @@ def complete_edges(
 
 
 def frequency_range(
-    sample_rate: float, f_min: float, f_max: float | None, *, lowest: float = 0.0
+    sample_rate: float, f_min: float, f_max: float | None, lowest: float = 0.0
 ) -> tuple[float, float]:
     """Check `f_min` and `f_max`, which by default is Nyquist."""
     top = nyquist(sample_rate)
     low, high = number("f_min", f_min), top if f_max is None else number("f_max", f_max)
     if low < lowest:
         raise ValueError(f"f_min = {low:g} Hz is below {lowest:g} Hz; raise it")
-    if high > top:
-        raise ValueError(
-            f"f_max = {high:g} Hz is above the Nyquist frequency ({top:g} Hz); "
-            "lower it or raise sample_rate"
-        )
+    _require_under_nyquist("f_max", high, top)
     if low >= high:
         raise ValueError(f"f_min = {low:g} Hz is not below f_max = {high:g} Hz; lower f_min")
     return low, high
 
 
 @checked("FilterBank")
-def scale_edges(
-    scale: str,
-    sample_rate: float,
-    n_bands: int,
-    f_min: float,
-    f_max: float | None,
-    *,
-    lowest: float = 0.0,
-) -> np.ndarray:
-    """The edges of `n_bands` bands that are equally wide on a scale."""
-    return spaced(scale, *frequency_range(sample_rate, f_min, f_max, lowest=lowest), n_bands + 1)
+def scale_edges(scale: str, sample_rate: float, n_bands: int, *ends: Any) -> np.ndarray:
+    """The edges of `n_bands` bands that are equally wide on a scale, over a `frequency_range`."""
+    return spaced(scale, *frequency_range(sample_rate, *ends), n_bands + 1)
 
 
 def widened_edges(scale: str, edges: np.ndarray, least: float) -> np.ndarray | None:
@@ -216,19 +204,3 @@ def octave_edges(
             "widen the range"
         )
     return np.minimum(np.append(lower[chosen], upper[chosen][-1]), top)
-
-
-@checked("FilterBank")
-def constant_q_edges(
-    sample_rate: float, f_min: float, n_bands: int, bins_per_octave: int
-) -> np.ndarray:
-    """Edges midway, in log frequency, between the centres `f_min * 2^(k / bins_per_octave)`."""
-    top = nyquist(sample_rate)
-    f_min = number("f_min", f_min, above=0, least=LEAST_HZ)
-    room = math.floor(bins_per_octave * math.log2(top / f_min) + 0.5 + 1e-9)
-    if n_bands > room:
-        raise ValueError(
-            f"n_bands = {n_bands} from f_min = {f_min:g} Hz passes the Nyquist frequency "
-            f"({top:g} Hz); use at most {max(room, 0)}, or lower f_min"
-        )
-    return f_min * 2 ** ((np.arange(n_bands + 1) - 0.5) / bins_per_octave)

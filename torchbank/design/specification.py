@@ -13,7 +13,6 @@ from .tapers import NAMES, Taper
 
 FORMAT = 1
 MOST_TAPS = 1 << 22
-_STORED_AS = {"half_lengths": "halves"}
 # Stored only where they are used, so that every other design is stored as the first release did.
 _OPTIONAL = ("groups", "pinned_edges", "frozen_bands")
 _ASKED = ("sample_rate", "edges", "inner", "onesided", "boundary", "stopband_db")
@@ -110,14 +109,11 @@ class Design:
         return dataclasses.replace(self, learned=None, order=0, spacings=())
 
     def to_dict(self) -> dict[str, Any]:
-        stored = {"format": FORMAT}
         fields = _converted(dataclasses.asdict(self), list)
         if self.request.hops is None:
             del fields["request"]["hops"]
-        for key, value in fields.items():
-            if value or key not in _OPTIONAL:
-                stored[_STORED_AS.get(key, key)] = value
-        return stored
+        used = {_stored(key): v for key, v in fields.items() if v or key not in _OPTIONAL}
+        return {"format": FORMAT, **used}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Design":
@@ -127,10 +123,10 @@ class Design:
             )
         require_readable(data["format"], "bank", FORMAT)
         fields = _converted({key: value for key, value in data.items() if key != "format"}, tuple)
-        known_keys("the stored bank", data, ["format", *_keys(cls, _STORED_AS)])
+        known_keys("the stored bank", data, ["format", *_keys(cls)])
         for key, part in (("taper", Taper), ("request", Request)):
             if isinstance(fields.get(key), Mapping):
-                known_keys(f"the stored bank's {key!r}", fields[key], _keys(part, {}))
+                known_keys(f"the stored bank's {key!r}", fields[key], _keys(part))
         try:
             if missing := sorted({*_FILTERS, "scale", "hops"} - set(fields)):
                 raise KeyError(missing[0])
@@ -237,8 +233,12 @@ def group_taps(design: Design) -> list[tuple[int, int]]:
     return list(zip(np.diff(starts, append=len(hops)).tolist(), longest.tolist(), strict=True))
 
 
-def _keys(record: Any, stored_as: Mapping[str, str]) -> list[str]:
-    return [stored_as.get(field.name, field.name) for field in dataclasses.fields(record)]
+def _stored(name: str) -> str:
+    return "halves" if name == "half_lengths" else name
+
+
+def _keys(record: Any) -> list[str]:
+    return [_stored(field.name) for field in dataclasses.fields(record)]
 
 
 def _converted(value: Any, sequence: type) -> Any:

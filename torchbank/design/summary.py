@@ -55,16 +55,10 @@ def rows(design: Design) -> list[tuple[str, ...]]:
     """One row of text for each band, under `COLUMNS`."""
     limits = edges(design)
     centers, taps = midpoints(design.scale, limits), 2 * design.band_half_lengths + 1
-    return [
-        (
-            str(k),
-            *(f"{hz:.1f}" for hz in (limits[k], centers[k], limits[k + 1])),
-            str(hop),
-            f"{design.sample_rate / hop:.1f}",
-            str(taps[k]),
-        )
-        for k, hop in enumerate(design.hops)
-    ]
+    rates = design.sample_rate / np.array(design.hops)
+    low, center, high, rate = np.char.mod("%.1f", [limits[:-1], centers, limits[1:], rates])
+    columns = range(len(taps)), low, center, high, design.hops, rate, taps
+    return [tuple(map(str, row)) for row in zip(*columns, strict=True)]
 
 
 def html_table(design: Design, most: int = 40) -> str:

@@ -13,7 +13,7 @@ from .._module import DesignedModule, Layer
 from .._ops.causal import Tape, decayed_sums, raised_by
 from .._ops.modes import full_precision, precise
 from .._ops.segments import read_segment
-from .._ops.signals import Lengths, as_lengths, sample_counts, widened
+from .._ops.signals import Lengths, as_lengths, as_parts, sample_counts, widened
 from ..banks.base import Bank, require_bank
 from ..banks.filtering import FilteringBank
 from ..layout import strided_hops
@@ -90,8 +90,7 @@ class BandLayer(DesignedModule):
                 f"sub has leading dimensions {tuple(sub.leading_shape)}; pass (..., {channels}), "
                 "with the channels last. For one channel, analyse x.unsqueeze(-2)"
             )
-        groups = [widened(group).resolve_conj() for group in sub.groups]
-        return [y[..., None] if self.real else torch.view_as_real(y) for y in groups]
+        return [as_parts(widened(group)) for group in sub.groups]
 
     def _group(self, values: Tensor) -> Tensor:
         """A group from `(..., bands, samples, parts)`."""
@@ -128,14 +127,15 @@ class _FrameProjection(BandLayer):
         """The leading dimensions of the bands that one frame holds together."""
         return tuple([size for size in (self.sources, self.channels) if size is not None])
 
-    def _width(self, steps: int) -> int:
-        return math.prod(self._joint) * steps * self._parts
+    def _shapes(self) -> list[tuple[int, int]]:
+        """For each group: its bands, and the real numbers in one frame of a band."""
+        each = math.prod(self._joint) * self._parts
+        return [(n, each * steps) for n, steps in zip(self._counts, self._steps, strict=True)]
 
     @property
     def widths(self) -> tuple[int, ...]:
         """The real numbers in one frame of each band. `weight.split(widths)` goes by band."""
-        pairs = zip(self._counts, self._steps, strict=True)
-        return tuple(self._width(steps) for count, steps in pairs for _ in range(count))
+        return tuple(width for count, width in self._shapes() for _ in range(count))
 
     def times(self, sub: Subbands) -> Tensor:
         """The centre of each frame of `sub` in seconds, `(frames,)` in float64."""
@@ -176,9 +176,8 @@ class _FrameProjection(BandLayer):
 
     def _by_group(self, rows: Tensor) -> list[Tensor]:
         """`(sum(widths), ...)` as one `(bands, width, ...)` a group."""
-        shapes = [(n, self._width(s)) for n, s in zip(self._counts, self._steps, strict=True)]
-        pieces = rows.split([bands * width for bands, width in shapes])
-        return [piece.unflatten(0, shape) for piece, shape in zip(pieces, shapes, strict=True)]
+        pieces = rows.split([bands * width for bands, width in self._shapes()])
+        return [p.unflatten(0, shape) for p, shape in zip(pieces, self._shapes(), strict=True)]
 
 
 class BandEncoder(_FrameProjection):

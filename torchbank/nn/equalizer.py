@@ -9,22 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import checked, few, whole
+from .._arguments import as_array, checked, whole
 from .._module import DesignedModule
 from .._ops.frames import Clock, spread_mask
 from .._ops.modes import matmul
 from .._ops.shares import count_bins, filter_signal, gain_curve, power_shares
 from .._ops.signals import Lengths, zero_past
 from ..banks.filterbank import FilterBank
-from ..banks.filtering import (
-    FilteringBank,
-    centers_on_host,
-    checked_n_fft,
-    lengths_for,
-    passed_power,
-    require_filters,
-    signal_for,
-)
+from ..banks.filtering import FilteringBank, checked_n_fft, lengths_for, require_filters, signal_for
 
 Gains = Tensor | np.ndarray | Sequence[float]
 
@@ -180,7 +172,7 @@ class Equalizer(DesignedModule):
             >>> eq.frequency_response(4).round(decimals=2)
             tensor([1.0000, 0.1000, 0.1000])
         """
-        power = passed_power(self.bank, checked_n_fft(self.bank, n_fft))
+        power = self.bank._passed_power(checked_n_fft(self.bank, n_fft))
         gains = self._linear_gains(gains_db, power.device).to(power.dtype)
         return matmul(gains, power / power.sum(0))
 
@@ -191,17 +183,11 @@ class Equalizer(DesignedModule):
 
 def _numbers(gains_db: Gains) -> np.ndarray:
     """Gains that are on the host anyway, and so can be checked at no cost."""
-    few("gains_db", gains_db, 1 << 24)
-    try:
-        gains = np.asarray(gains_db.tolist() if isinstance(gains_db, Tensor) else gains_db)
-    except ValueError:
-        gains = np.array(None)
-    if gains.dtype.kind not in "iuf":
-        raise TypeError(f"gains_db = {gains_db!r:.60} is not an array of real numbers; pass dB")
+    gains = as_array("gains_db", gains_db, 1 << 24, "real numbers, in dB", "iuf")
     wrong = gains[~(gains <= 300)]
     if wrong.size:
         raise ValueError(f"gains_db holds {wrong[0]:g}; use from -inf to 300 dB")
-    return gains.astype(np.float64)
+    return gains
 
 
 def _require_broadcast(gains: Sequence[int], name: str, other: Sequence[int]) -> None:
@@ -282,7 +268,7 @@ class RandomEQ(_RandomGains):
         n_points = len(bank) if n_points is None else n_points
         self.n_points = whole("n_points", n_points, most=len(bank))
         if self.n_points < len(bank) and not isinstance(bank, FilterBank):
-            ranks = centers_on_host(bank).argsort(stable=True).argsort().tolist()
+            ranks = bank._centers_on_host().argsort(stable=True).argsort().tolist()
             self._ranks = () if ranks == sorted(ranks) else tuple(ranks)
 
     def draw(self, *shape: int, device: torch.device | str | None = None) -> Tensor:

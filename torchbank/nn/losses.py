@@ -13,7 +13,7 @@ from .._module import DesignedModule
 from .._ops.fft import power_of_two
 from .._ops.signals import Lengths, as_signal, root, squared, zero_past
 from ..banks.filterbank import FilterBank
-from ..banks.filtering import FilteringBank, centers_on_host, lengths_for, require_filters
+from ..banks.filtering import FilteringBank, lengths_for, require_filters
 from ..design.cqt_bins import C1, refuse_others, relative_bandwidth
 from ..design.scales import frequency_range, is_sequence
 from ..features.cqt import CQT
@@ -173,7 +173,7 @@ class SubbandLoss(MagnitudeLoss):
         options = {"overlap": 1.0, "stopband_db": 100.0} | options
         banks = [FilterBank.mel(sample_rate, n, **options) for n in counts]
         if callable(band_weights):
-            band_weights = [band_weights(centers_on_host(bank)[bank.inner]) for bank in banks]
+            band_weights = [band_weights(bank._centers_on_host()[bank.inner]) for bank in banks]
         elif band_weights is None and any(bank.inner != slice(0, len(bank)) for bank in banks):
             band_weights = [np.ones(len(bank))[bank.inner] for bank in banks]
         return cls(banks, **own, band_weights=band_weights)
@@ -223,7 +223,7 @@ class _BandShares(DesignedModule):
 
 def _shares(band_weights: Any, banks: Sequence[FilteringBank]) -> list[list[float]]:
     if callable(band_weights):
-        band_weights = [band_weights(centers_on_host(bank)) for bank in banks]
+        band_weights = [band_weights(bank._centers_on_host()) for bank in banks]
     elif not (is_sequence(band_weights) and len(band_weights) and is_sequence(band_weights[0])):
         band_weights = [band_weights]
     if len(band_weights) != len(banks):

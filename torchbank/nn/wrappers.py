@@ -9,7 +9,13 @@ from ..functional import alias, unalias
 from ..subbands import Subbands
 
 
-class Analysis(Layer):
+class _Direction(Layer):
+    def __init__(self, bank: Bank) -> None:
+        super().__init__()
+        self.bank: Bank = require_bank(bank)
+
+
+class Analysis(_Direction):
     """`bank(x)` as a module. It shares the bank's parameters.
 
     Examples:
@@ -20,21 +26,13 @@ class Analysis(Layer):
         torch.Size([4, 1000])
     """
 
-    def __init__(self, bank: Bank) -> None:
-        super().__init__()
-        self.bank: Bank = require_bank(bank)
-
     def forward(self, x: Tensor) -> Subbands:
         """The bands of `x`, `(..., time)`."""
         return self.bank(x)
 
 
-class Synthesis(Layer):
+class Synthesis(_Direction):
     """`bank.inverse(sub)` as a module. It shares the bank's parameters."""
-
-    def __init__(self, bank: Bank) -> None:
-        super().__init__()
-        self.bank: Bank = require_bank(bank)
 
     def forward(self, sub: Subbands) -> Tensor:
         """The signal, `(..., time)`."""
