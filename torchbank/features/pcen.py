@@ -99,22 +99,22 @@ class PCEN(DesignedModule):
         offsets = power.new_zeros(4, 1)
         if self._learns or self._learned:
             offsets = self._value("offsets", power.device, power.dtype).clamp(-15.0, 15.0)
-        odds, first = offsets.exp().unsqueeze(-1).unbind(), self._initial
-        alpha, root = _with_odds(first[1], odds[1]), _with_odds(first[3], odds[3])
+        (s, a, d, r), first = offsets.unsqueeze(-1).unbind(), self._initial
+        alpha, root = (a + _log_odds(first[1])).sigmoid(), (r + _log_odds(first[3])).sigmoid()
         # This is -log(1 - smoothing), since that difference would round a slow smoother.
-        rate = torch.log1p(first[0] / max(1 - first[0], 1e-30) * odds[0]).clamp(min=_LEAST_RATE)
+        rate = nn.functional.softplus(s + _log_odds(first[0])).clamp(min=_LEAST_RATE)
         level, state = _level(power, rate, self._warmup, state)
         # A floor or a knee that rounds to zero would turn silence, or its gradient, into NaN.
         tiny = torch.finfo(power.dtype).tiny
         gained = power / raised_by(level, max(self._floor, tiny)) ** alpha
-        delta, log_delta = (first[2] * odds[2]).clamp(min=tiny), offsets[2] + math.log(first[2])
+        delta, log_delta = (first[2] * d.exp()).clamp(min=tiny), d + math.log(first[2])
         # Far under the knee the curve is a line, which is read where nothing underflows.
         read = torch.maximum(gained, (1e-18 * delta).clamp(min=tiny))
         # The two powers would cancel, so their difference comes from the logarithm of their
         # bases' ratio. Above the knee that ratio could overflow, and nothing cancels.
         above, total = read > delta, read + delta
         below = torch.log1p(torch.where(above, 0, read) / delta)
-        log_ratio = torch.where(above, total.log() - log_delta[:, None], below)
+        log_ratio = torch.where(above, total.log() - log_delta, below)
         return total**root * -torch.expm1(-root * log_ratio) * (gained / read), state
 
     def extra_repr(self) -> str:
@@ -122,9 +122,9 @@ class PCEN(DesignedModule):
         return f"{settings}, learnable={self._learns}"
 
 
-def _with_odds(value: float, factor: Tensor) -> Tensor:
-    """A fraction whose odds are `factor` times those of `value`, so that it stays under 1."""
-    return value * factor / (1 - value + value * factor)
+def _log_odds(fraction: float) -> float:
+    """The scale on which a learned offset keeps a fraction between 0 and 1."""
+    return math.log(fraction) - math.log(max(1 - fraction, 1e-30))
 
 
 def _level(power: Tensor, rate: Tensor, warmup: int, state: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -139,8 +139,8 @@ def _level(power: Tensor, rate: Tensor, warmup: int, state: Tensor | None) -> tu
     # Without a warm-up, frame 0 stands for all the time before it too.
     share = smoothing * counts if warmup else torch.where(seen > 1, smoothing, seen == 1)
     total = decayed_sums(share * power, rate, total, _DOUBLINGS)
-    past = -rate * counts.to(power.dtype).cumsum(-1)
-    weight = weight * past.exp() - past.expm1() if warmup else torch.ones_like(past)
+    gone = torch.expm1(-rate * counts.to(power.dtype).cumsum(-1))
+    weight = torch.addcmul(weight, gone, weight - 1) if warmup else torch.ones_like(gone)
     level = torch.where(counts, total / torch.where(counts, weight, 1), power)
     last = [value[..., -1:] for value in (total, weight, seen.clamp(max=warmup + 1))]
     return level, torch.cat(torch.broadcast_tensors(*last), -1)
