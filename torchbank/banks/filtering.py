@@ -171,12 +171,9 @@ def spectra_of(filters: Iterable[Tensor], n_fft: int) -> Tensor:
 
 def inner_rows(bank: Bank) -> list[tuple[int, int, int]]:
     """The group, the first row and the number of rows of each run of inner bands."""
-    inner, chosen = bank.inner, []
-    for g, bands in enumerate(bank.group_slices):
-        low, high = max(inner.start, bands.start), min(inner.stop, bands.stop)
-        if low < high:
-            chosen.append((g, low - bands.start, high - low))
-    return chosen
+    inner, groups = bank.inner, enumerate(bank.group_slices)
+    runs = [(g, s.start, max(inner.start, s.start), min(inner.stop, s.stop)) for g, s in groups]
+    return [(g, low - first, high - low) for g, first, low, high in runs if low < high]
 
 
 def signal_for(bank: FilteringBank, x: Tensor, *, allow_no_samples: bool = False) -> Tensor:

@@ -1,12 +1,17 @@
 """The constructors that put a class's bands on a frequency scale."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import checked, number
-from .scales import LEAST_HZ, nyquist, octave_edges, scale_edges
+from .._arguments import argument, checked, number, within
+from .scales import LEAST_HZ, MOST_BANDS, frequency_range, nyquist, scale_edges
+
+# IEC 61260-1: an octave is the ratio 10^0.3, and bands are named after the R10 numbers.
+_OCTAVE = 10**0.3
+_R10 = np.array([1, 1.25, 1.6, 2, 2.5, 3.15, 4, 5, 6.3, 8])
 
 
 class OnScales:
@@ -16,10 +21,8 @@ class OnScales:
     options to the class.
     """
 
-    @classmethod
-    def _on_scale(cls, scale: str, sample_rate: float, *span: Any, **options: Any) -> Self:
-        """`span` is `n_bands`, `f_min` and `f_max`."""
-        raise NotImplementedError
+    _on_scale: Callable[..., Self]
+    """A class method of `scale`, `sample_rate`, `n_bands`, `f_min`, `f_max` and the options."""
 
     @classmethod
     @checked()
@@ -80,9 +83,8 @@ class OnScales:
 class OnEdges(OnScales):
     """For a class that is built from edges: also `.linear`, `.octave` and `.cqt`."""
 
-    @classmethod
-    def _from_edges(cls, scale: str, edges: np.ndarray, sample_rate: float, **options: Any) -> Self:
-        raise NotImplementedError
+    _from_edges: Callable[..., Self]
+    """A class method of `scale`, `edges`, `sample_rate` and the options."""
 
     @classmethod
     def _on_scale(cls, scale: str, sample_rate: float, *span: Any, **options: Any) -> Self:
@@ -140,7 +142,36 @@ class OnEdges(OnScales):
             >>> bank.centers[bank.inner].round().tolist()
             [126.0, 251.0, 501.0, 1000.0]
         """
-        edges = octave_edges(sample_rate, fraction, f_min, f_max)
+        top = nyquist(sample_rate)
+        if isinstance(fraction, float) and 1 / MOST_BANDS <= fraction < 1:
+            raise TypeError(
+                f"fraction = {fraction:g} should count bands per octave; pass {round(1 / fraction)}"
+            )
+        fraction = argument("FilterBank", "fraction", fraction)
+        low = number("f_min", f_min, above=0, least=LEAST_HZ)
+        high = top if f_max is None else number("f_max", f_max)
+        if high != low:
+            frequency_range(sample_rate, low, high)
+        first, last = (fraction * math.log(f / 1e3, _OCTAVE) for f in (low, high))
+        what = f"fraction = {fraction} from f_min = {low:g} Hz makes {{}} bands"
+        within(what, last - first, MOST_BANDS, "lower fraction or narrow the range")
+        steps = np.arange(math.floor(first) - 1, math.ceil(last) + 2)
+        places = steps + (0.5 if fraction % 2 == 0 else 0)
+        exact = 1e3 * _OCTAVE ** (places / fraction)
+        if fraction in (1, 3):
+            tenths = steps * (3 // fraction)
+            nominal = np.round(_R10[tenths % 10] * 10.0 ** (3 + tenths // 10), 9)
+        else:
+            nominal = np.array([float(f"{f:.3g}") for f in exact])
+        lower, upper = (1e3 * _OCTAVE ** ((places + side) / fraction) for side in (-0.5, 0.5))
+        chosen = (np.maximum(exact, nominal) >= low) & (np.minimum(exact, nominal) <= high)
+        chosen &= upper <= top if f_max is None else lower < top
+        if not chosen.any():
+            raise ValueError(
+                f"no 1/{fraction}-octave band fits between f_min = {low:g} Hz and "
+                f"f_max = {high:g} Hz; widen the range"
+            )
+        edges = np.minimum(np.append(lower[chosen], upper[chosen][-1]), top)
         return cls._from_edges("octave", edges, sample_rate, **options)
 
     @classmethod

@@ -93,7 +93,7 @@ def latency_budget(max_latency: float, sample_rate: float) -> int:
 
 
 def stream_reach(design: Design) -> int:
-    """How far streamed synthesis looks ahead: to well under the stopband if `max_latency` allows."""
+    """How far streamed synthesis looks ahead: well under the stopband if `max_latency` allows."""
     reach = dual_reach(design, design.stopband_db + 25)
     if design.request.max_latency is None:
         return reach

@@ -1,20 +1,15 @@
 """Frequency scales, and band edges: the stock partitions and the checks on a user's own."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._arguments import argument, checked, finite_array, number, within
+from .._arguments import argument, checked, finite_array, number
 
 MOST_BANDS = 8192
 LEAST_HZ = 1e-30
 """Positive frequencies start here, so that their ratios to any sample rate stay finite."""
-
-# IEC 61260-1: an octave is the ratio 10^0.3, and bands are named after the R10 numbers.
-_OCTAVE = 10**0.3
-_R10 = np.array([1, 1.25, 1.6, 2, 2.5, 3.15, 4, 5, 6.3, 8])
 
 # Zwicker's critical bands: the edge at each whole Bark. Past the table the last ratio repeats.
 _ZWICKER = [0, 100, 200, 300, 400, 510, 630, 770, 920, 1080, 1270, 1480, 1720, 2000, 2320, 2700]
@@ -165,42 +160,3 @@ def widened_edges(scale: str, edges: np.ndarray, least: float) -> np.ndarray | N
         if np.diff(rest).min() >= least:
             return np.append(edges[0] + least * np.arange(k), rest)
     return None
-
-
-def octave_edges(
-    sample_rate: float, fraction: int, f_min: float, f_max: float | None
-) -> np.ndarray:
-    """The edges of the IEC 61260 bands whose nominal centres lie from `f_min` to `f_max`.
-
-    Without `f_max` they end with the last whole band. With it, the last is cut at Nyquist.
-    """
-    top = nyquist(sample_rate)
-    if isinstance(fraction, float) and 1 / MOST_BANDS <= fraction < 1:
-        raise TypeError(
-            f"fraction = {fraction:g} should count bands per octave; pass {round(1 / fraction)}"
-        )
-    fraction = argument("FilterBank", "fraction", fraction)
-    low = number("f_min", f_min, above=0, least=LEAST_HZ)
-    high = top if f_max is None else number("f_max", f_max)
-    if high != low:
-        frequency_range(sample_rate, low, high)
-    first, last = (fraction * math.log(f / 1e3, _OCTAVE) for f in (low, high))
-    what = f"fraction = {fraction} from f_min = {low:g} Hz makes {{}} bands"
-    within(what, last - first, MOST_BANDS, "lower fraction or narrow the range")
-    steps = np.arange(math.floor(first) - 1, math.ceil(last) + 2)
-    places = steps + (0.5 if fraction % 2 == 0 else 0)
-    exact = 1e3 * _OCTAVE ** (places / fraction)
-    if fraction in (1, 3):
-        tenths = steps * (3 // fraction)
-        nominal = np.round(_R10[tenths % 10] * 10.0 ** (3 + tenths // 10), 9)
-    else:
-        nominal = np.array([float(f"{f:.3g}") for f in exact])
-    lower, upper = (1e3 * _OCTAVE ** ((places + side) / fraction) for side in (-0.5, 0.5))
-    chosen = (np.maximum(exact, nominal) >= low) & (np.minimum(exact, nominal) <= high)
-    chosen &= upper <= top if f_max is None else lower < top
-    if not chosen.any():
-        raise ValueError(
-            f"no 1/{fraction}-octave band fits between f_min = {low:g} Hz and f_max = {high:g} Hz; "
-            "widen the range"
-        )
-    return np.minimum(np.append(lower[chosen], upper[chosen][-1]), top)

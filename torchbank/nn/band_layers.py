@@ -44,6 +44,10 @@ class BandLayer(DesignedModule):
         self.n_bands, self.real = layout.n_bands, real
         self._counts, self._hops = layout.counts, layout.hops
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles lack the settings that came later.
+        super().__setstate__(dict.fromkeys(self._settings) | self._implied | state)
+
     def _allocate(self, weight: tuple[int, ...] | None, bias: tuple[int, ...] | None) -> None:
         """Make the parameters that have a shape, at their initial values."""
         what = f"{super().extra_repr().replace('=', ' = ')} need {{}} weights on this bank"
@@ -104,8 +108,7 @@ class _FrameProjection(BandLayer):
     """Which samples each frame holds, and one matrix a band between them and the features."""
 
     _settings = "hop_length", "n_features", "win_length", "real", "channels", "sources"
-    # For pickles that hold no values of their own.
-    channels: int | None = None
+    channels: int | None
     sources: int | None = None
 
     def _frame(self, hop_length: int, n_features: int, win_length: int | None) -> None:
@@ -345,10 +348,10 @@ class BandDecoder(_FrameProjection):
         """
         self._require_layout(like, "like")
         centres = self._centres(like)
-        n_frames = centres.shape[0]
         if not isinstance(features, Tensor) or not features.is_floating_point():
             kind = features.dtype if isinstance(features, Tensor) else type(features).__name__
             raise TypeError(f"features is {kind}; pass a real float tensor, as BandEncoder gives")
+        n_frames = centres.shape[0]
         if tuple(features.shape[-3:]) != (self.n_bands, n_frames, self.n_features):
             raise ValueError(
                 f"features has shape {tuple(features.shape)}; pass (..., {self.n_bands}, "
@@ -414,7 +417,6 @@ class BandConv(BandLayer):
 
     _settings = "in_channels", "out_channels", "kernel_size", "stride", "dilation", "causal", "real"
     _implied: ClassVar = {"stride": 1}
-    stride = 1  # For pickles that hold no value of their own.
 
     @checked("BandLayer")
     def __init__(
@@ -447,14 +449,6 @@ class BandConv(BandLayer):
         bound = (self.in_channels * self.kernel_size * self._parts) ** -0.5
         nn.init.uniform_(self.weight, -bound, bound)
 
-    def _real_kernels(self) -> Tensor:
-        """`(bands, out_channels * parts, in_channels * parts, kernel_size)`."""
-        if self.real:
-            return self.weight
-        re, im = self.weight.unbind(-1)
-        blocks = torch.stack([torch.stack([re, -im], 3), torch.stack([im, re], 3)], 2)
-        return blocks.flatten(3, 4).flatten(1, 2)
-
     def _tape(self, sub: Subbands) -> Tape | None:
         if not self.causal and self.kernel_size > 1:
             sub._require_future("a centred BandConv", "causal=True")
@@ -472,7 +466,11 @@ class BandConv(BandLayer):
         reach = (self.kernel_size - 1) * self.dilation
         before = reach if self.causal else reach // 2
         tape = self._tape(sub) if reach or self.stride > 1 else None
-        kernels, results = self._real_kernels(), []
+        kernels, results = self.weight, []
+        if not self.real:  # To (bands, out_channels * parts, in_channels * parts, kernel_size).
+            re, im = kernels.unbind(-1)
+            blocks = torch.stack([torch.stack([re, -im], 3), torch.stack([im, re], 3)], 2)
+            kernels = blocks.flatten(3, 4).flatten(1, 2)
         for values, bands in zip(groups, sub.group_slices, strict=True):
             if tape is not None:
                 values = tape.extended("BandConv", values, reach, -2)
@@ -533,10 +531,6 @@ class BandNorm(BandLayer):
 
     _settings = "channels", "eps", "real", "affine", "causal", "time_constant"
     _implied: ClassVar = {"causal": False, "time_constant": 1.0}
-    # For pickles that hold no values of their own.
-    channels: int | None = None
-    causal = False
-    time_constant = 1.0
 
     @checked("BandLayer")
     def __init__(

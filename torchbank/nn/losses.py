@@ -1,7 +1,7 @@
 """Multi-resolution losses on the magnitudes of bands."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +26,8 @@ class MagnitudeLoss(DesignedModule):
     """A linear and a logarithmic distance between magnitudes, as `SubbandLoss` describes them."""
 
     _settings = _unrecorded = "linear_weight", "log_weight", "floor", "reduction"
+    _resolutions: Callable[[list[Tensor], Tensor | None], Iterator[Tensor]]
+    """From the two signals and their lengths, the `_means` of each resolution."""
 
     @checked("SubbandLoss")
     def __init__(
@@ -50,32 +52,36 @@ class MagnitudeLoss(DesignedModule):
         terms = ours + theirs, (a - b).square(), (a / b).log().abs()
         return torch.stack([term.sum(-1) for term in terms]) / size
 
-    def _loss(self, means: list[Tensor]) -> Tensor:
-        """From each resolution's `_means`."""
+    def forward(
+        self, estimate: Tensor, target: Tensor, *, lengths: Lengths | None = None
+    ) -> Tensor:
+        """The loss: a scalar, or `(...)` with `reduction="none"`.
+
+        Args:
+            estimate: `(..., time)`.
+            target: Of the same shape.
+            lengths: The samples in each item of a padded batch. The padding is ignored, so an
+                item scores what it does alone.
+        """
+        banks = list(getattr(self, "banks", []))
+        real = banks[0]._geometry.real if banks else True
+        estimate = as_signal(estimate, name="estimate", allow_complex=not real)
+        target = as_signal(target, name="target", allow_complex=not real)
+        if estimate.shape != target.shape:
+            raise ValueError(
+                f"estimate has shape {tuple(estimate.shape)} and target {tuple(target.shape)}; "
+                "crop or expand them to one shape"
+            )
+        dtype = torch.promote_types(estimate.dtype, target.dtype)
+        counts = None if lengths is None else lengths_for(banks, lengths, target)
+        pair = [x if counts is None else zero_past(x, counts) for x in (estimate, target)]
+        means = self._resolutions([x.to(dtype) for x in pair], counts)
         power, error, log = torch.stack([bands.mean(-1) for bands in means], -1).unbind()
         linear = root(error / (power / 2 + self.floor))
         rows = (self.linear_weight * linear + self.log_weight * log).mean(-1)
         if self.reduction == "none":
             return rows
         return rows.mean() if self.reduction == "mean" else rows.sum()
-
-
-def _pair(
-    estimate: Tensor, target: Tensor, lengths: Lengths | None, *banks: FilteringBank
-) -> tuple[list[Tensor], Tensor | None]:
-    """Two signals of one shape, in one precision and with zeros for padding; and the lengths."""
-    real = banks[0]._geometry.real if len(banks) else True
-    estimate = as_signal(estimate, name="estimate", allow_complex=not real)
-    target = as_signal(target, name="target", allow_complex=not real)
-    if estimate.shape != target.shape:
-        raise ValueError(
-            f"estimate has shape {tuple(estimate.shape)} and target {tuple(target.shape)}; "
-            "crop or expand them to one shape"
-        )
-    dtype = torch.promote_types(estimate.dtype, target.dtype)
-    counts = None if lengths is None else lengths_for(banks, lengths, target)
-    pair = [x if counts is None else zero_past(x, counts) for x in (estimate, target)]
-    return [x.to(dtype) for x in pair], counts
 
 
 class SubbandLoss(MagnitudeLoss):
@@ -178,19 +184,8 @@ class SubbandLoss(MagnitudeLoss):
             band_weights = [np.ones(len(bank))[bank.inner] for bank in banks]
         return cls(banks, **own, band_weights=band_weights)
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, *, lengths: Lengths | None = None
-    ) -> Tensor:
-        """The loss: a scalar, or `(...)` with `reduction="none"`.
-
-        Args:
-            estimate: `(..., time)`.
-            target: Of the same shape.
-            lengths: The samples in each item of a padded batch. The padding is ignored, so an
-                item scores what it does alone.
-        """
+    def _resolutions(self, pair: list[Tensor], counts: Tensor | None) -> Iterator[Tensor]:
         banks: list[FilteringBank] = list(self.banks)  # type: ignore[arg-type]
-        (pair, counts), means = _pair(estimate, target, lengths, *banks), []
         for i, bank in enumerate(banks):
             # The margins fade into the stopband, where a logarithm would magnify mere leakage.
             ours, theirs = [bank(x, crop=True).groups for x in pair]
@@ -199,8 +194,7 @@ class SubbandLoss(MagnitudeLoss):
                 held = None if counts is None else (counts + hop - 1) // hop
                 groups.append(self._means(squared(a), squared(b), held))
             bands = torch.cat(groups, -1)
-            means.append(bands if self._band_shares is None else self._band_shares(bands, i))
-        return self._loss(means)
+            yield bands if self._band_shares is None else self._band_shares(bands, i)
 
 
 class _BandShares(DesignedModule):
@@ -297,19 +291,10 @@ class CQTLoss(MagnitudeLoss):
             cqt = CQT(sample_rate, hop, f_min=f_min, n_bands=n_bands, bins_per_octave=count)
             self.transforms.append(cqt)
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, *, lengths: Lengths | None = None
-    ) -> Tensor:
-        """The loss of two signals `(..., time)`: a scalar, or `(...)` with `reduction="none"`.
-
-        With `lengths`, the samples in each item of a padded batch, an item scores what it does
-        alone.
-        """
-        (pair, counts), means = _pair(estimate, target, lengths), []
+    def _resolutions(self, pair: list[Tensor], counts: Tensor | None) -> Iterator[Tensor]:
         for cqt in self.transforms:
             assert isinstance(cqt, CQT)
-            gains = 4 / cqt._constant("lengths", target.device, pair[1].dtype)[:, None]
+            gains = 4 / cqt._constant("lengths", pair[1].device, pair[1].dtype)[:, None]
             ours, theirs = [squared(cqt(x)) * gains for x in pair]
             frames = None if counts is None else 1 + counts // cqt.hop_length
-            means.append(self._means(ours, theirs, frames))
-        return self._loss(means)
+            yield self._means(ours, theirs, frames)
