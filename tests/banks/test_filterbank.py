@@ -75,6 +75,7 @@ def test_circular_round_trip_at_awkward_periods(prime):
 
 @needs_data
 @pytest.mark.parametrize("name", [SPEECH, MUSIC])
+@pytest.mark.sweep
 def test_round_trip_of_recordings(name):
     x, sample_rate = recording(name, 6)
     for bank in (FilterBank.mel(sample_rate, 80), FilterBank.octave(sample_rate, 3)):
@@ -269,6 +270,7 @@ def test_redundancy_is_under_four_at_every_rate(sample_rate):
     assert max(bank.redundancy for bank in banks) < 4
 
 
+@pytest.mark.sweep
 def test_a_new_length_every_call_keeps_memory_bounded():
     bank = STOCK["mel"]()
     for length in range(20_000, 400_000, 9001):

@@ -83,6 +83,7 @@ def test_condition_bound_holds_for_odd_transitions():
 
 
 @each_mode
+@pytest.mark.sweep
 def test_gradcheck_of_every_parameter(learnable):
     bank = FilterBank.linear(8000, 4, learnable=learnable).double()
     x = torch.randn(30, dtype=torch.float64)

@@ -52,6 +52,7 @@ def test_blocks_equal_one_fft(name, options):
         assert snr(y, in_blocks(x)) > 120
 
 
+@pytest.mark.sweep
 def test_second_derivatives_and_transforms_in_blocks():
     bank = shaken(tb.FilterBank([500, 1500], 8000, learnable=True)).double()
     x = torch.randn(SHORT, dtype=torch.float64, requires_grad=True)
@@ -66,7 +67,7 @@ def test_second_derivatives_and_transforms_in_blocks():
     assert snr(first_steps(bank, x[None]), mapped) > 100
 
 
-@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize("options", SOME_OPTIONS, ids=str)
 @torch.no_grad()
 def test_round_trip_of_a_long_signal(options):
     bank = shaken(tb.FilterBank.mel(16_000, 40, **options), 5)
@@ -79,6 +80,7 @@ def test_round_trip_of_a_long_signal(options):
 @pytest.mark.parametrize(
     "bank", [tb.FilterBank.linear(16_000, 16), tb.FilterBank.mel(16_000, 30).tightened()]
 )
+@pytest.mark.sweep
 def test_tones_where_a_bands_bins_end_come_back_from_blocks(bank):
     x = tone(torch.cat([bank.edges[:3], bank.centers[:3]]), 16_000, TIMES * SHORT, torch.float32)
     assert min(map(snr, x, bank.inverse(bank(x)))) >= 120

@@ -40,6 +40,7 @@ def replayed(graph, x, result, new):
 
 @each_gpu
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.sweep
 def test_a_graph_outlives_eviction_and_another_move(gpu, name, monkeypatch):
     model, new = MODELS[name](), torch.randn(2, 3000)
     expected = model(new)
@@ -68,6 +69,7 @@ def test_tables_that_a_capture_builds_stay_in_the_graph(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.sweep
 def test_data_parallel_can_copy_a_module_and_gather_its_tensors(name):
     """A copy shares all but parameters and buffers with its original, which is elsewhere."""
     model, x = MODELS[name](), torch.randn(2, 3000)

@@ -78,7 +78,8 @@ def root(power: Tensor) -> Tensor:
 
 def as_values(x: object, name: str, *, allow_complex: bool = False) -> Tensor:
     """Check that `x` is a tensor of floats with a last axis; return it in the precision to use."""
-    typed(name, x, Tensor, f"a tensor; convert it with torch.as_tensor({name})")
+    if not isinstance(x, Tensor):
+        x = typed(name, x, Tensor, f"a tensor; convert it with torch.as_tensor({name})")
     if x.is_complex():
         if not allow_complex:
             raise TypeError(
