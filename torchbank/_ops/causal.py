@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._arguments import within
 from .frames import Clock, Framing, pooled
 from .modes import SHARED, exporting, symbolic
 from .signals import as_parts, from_parts, real_numbers
 
 _THREAD = threading.local()
-_MOST_HISTORY = 1 << 24
 
 
 def buffered(held: Tensor, new: Tensor, count: int, dim: int = -1) -> tuple[Tensor, Tensor]:
@@ -63,11 +63,7 @@ class Tape:
         """`values` after the `count` entries that came before them along `dim`."""
         if count == 0:
             return values
-        if count > _MOST_HISTORY:
-            raise ValueError(
-                f"{owner} needs {count:,} samples in the step's state, above the limit of "
-                f"{_MOST_HISTORY:,}; use a shorter window or filter"
-            )
+        within(owner + " needs {} samples of state", count, 1 << 24, "shorten it")
         shape = list(values.shape)
         shape[dim] = count
         joined, kept = buffered(self.take(owner, shape, values), values, count, dim)

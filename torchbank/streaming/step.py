@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._arguments import checked, whole
+from .._arguments import checked, typed, whole
 from .._module import DesignedModule
 from .._ops.causal import Tape, swap_tape
 from .._ops.fft import round_up
@@ -109,11 +109,8 @@ class StreamingStep(DesignedModule):
     ) -> None:
         super().__init__()
         self.bank, self.chunk = _fixed_copy(bank, chunk), chunk
-        if process is not None and not callable(process):
-            raise TypeError(
-                f"process is a {type(process).__name__}; pass a module or a function that takes "
-                "(sub, state) and returns (sub, state)"
-            )
+        if process is not None:
+            typed("process", process, Callable, "callable; pass a function of (sub, state)")
         if synthesis and not isinstance(bank, FilterBank):
             raise ValueError(
                 f"synthesis = True, but the inverse of a {type(bank).__name__} iterates over the "

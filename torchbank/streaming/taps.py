@@ -15,6 +15,7 @@ import torch
 from scipy import fft, linalg
 from torch import Tensor
 
+from .._arguments import within
 from .._ops.causal import Tape
 from .._ops.fft import fast_size
 from .._ops.modes import matmul
@@ -111,11 +112,8 @@ def stream_stages(
 
 
 def _require_room(count: int, most: int) -> None:
-    if count > most:
-        raise ValueError(
-            f"bank needs {count:,} weights in a step, above the limit of {most:,}; use fewer or "
-            "wider bands, or the streams of any chunk size"
-        )
+    way = "use fewer or wider bands, or the streams of any chunk size"
+    within("bank needs {} weights in a step", count, most, way)
 
 
 def _cut(rings: np.ndarray, hop: int, most: tuple[int, int], tail: float) -> Taps:
