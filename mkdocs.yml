@@ -8,18 +8,15 @@ nav:
   - index.md
   - Guide:
       - front-ends.md
-      - banks.md
-      - mathematics.md
-      - filters.md
       - cqt.md
+      - banks.md
+      - filters.md
       - networks.md
       - real-time.md
-      - gpu.md
-  - Examples:
-      - denoising.md
-      - digits.md
-  - Reference:
       - command-line.md
+      - examples.md
+  - Reference:
+      - mathematics.md
       - benchmarks.md
       - limits.md
       - architecture.md

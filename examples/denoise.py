@@ -8,7 +8,22 @@ DATA holds speech/train, speech/test, noise/train and noise/test, each with .fla
 files, and no speaker or noise in both train and test. The published results use speech from
 LibriSpeech (openslr.org/12) and noise from ESC-10 (github.com/karoldvl/ESC-10).
 
-The score is the gain in SI-SDR on mixtures at 0 dB. Choose settings by the validation score.
+The score is the gain in SI-SDR on mixtures at 0 dB, of four seconds of every speaker with four of
+every noise. Every sixth training speaker and noise is held out: choose settings by that validation
+score. Each run adds a line to results.jsonl in --out. Under torchrun, processes share each batch.
+
+All models have the same four dilated convolutions of width 96, at a hop of 256 samples at 16 kHz.
+The STFT has a Hann window of 512; the bank is 32 mel bands with overlap=1 and no margins.
+
+    stft                          a mask for each of 257 bins, from their log power
+    stft-mel, bank, learned-bank  the same for 32 bands
+    stft-conv, bank-conv          that, and a second mask on a learned complex filter of 5 taps
+    stft-slices, bank-encoder     a mask for each coefficient, from 8 learned features a band
+
+Adam maximises SI-SDR on batches of 12 one-second mixtures at -5 to 5 dB. Its rate peaks at 0.003
+for the network and 0.03 for the bank. In 20 runs of one seed, none of these helped on validation by
+more than the spread between seeds: 64 bands, a window of 1,024, a lower rate for the STFT, learned
+edges, and splitting each band in four. An encoder on the complex bands was far behind.
 """
 
 import argparse

@@ -8,6 +8,14 @@ such an archive. The published results use the Free Spoken Digit Dataset
 (github.com/Jakobovski/free-spoken-digit-dataset).
 
 Each speaker in turn is left out of training, and the score is the accuracy on that speaker.
+
+Clips of 0.64 s become 24 bands by 41 frames of log power, with a floor 40 dB under the peak. The
+classifier is three convolutions over time. It takes 600 steps of 32 clips, under smooth random
+gains; filters learn for the first 300. A seed gives every front end the same weights and batches.
+
+The classifier and its training were set before any speaker left out was scored. The wide banks
+were added after the default bank was seen to lose. Their setting is the one of 16 whose features
+lay closest to log-mel's, on clips of all speakers and without labels: 0.35 dB RMS, against 2.2.
 """
 
 import argparse

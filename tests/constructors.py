@@ -117,6 +117,8 @@ def output(made, length=64):
         return made(x, x.flip(0))
     if isinstance(made, tb.GriffinLim):
         return made(abs(made.bank(x)))
+    if isinstance(made, tb.Fbank):
+        return made(x[:, None].expand(-1, max(made._options["channel"], 0) + 1, -1))
     if isinstance(made, tb.PCEN):
         return made(x[:, None].square().expand(-1, made.n_bands, -1))
     if hasattr(made, "initial_state"):

@@ -133,6 +133,10 @@ def many(*shape):
     return torch.ones(()).expand(shape)
 
 
+def long_window(sub, state):
+    return sub.power(8, win_length=10**11, causal=True), state
+
+
 TOO_MUCH = {
     "passbands": lambda: tb.FrameBank(1 << 20, many(1_000_000, 2)),
     "responses": lambda: tb.FrameBank.from_responses(many(1_000_000, 64)),
@@ -156,8 +160,8 @@ TOO_MUCH = {
     "out_channels": lambda: tb.BandConv(bank(), 1 << 20, 1 << 20, 3),
     "dilation": lambda: tb.BandConv(bank(), 1, 1, 1000, dilation=1 << 20),
     "win_length": lambda: tb.StreamingStep(
-        bank(), 64, lambda sub, state: (sub.power(8, win_length=10**11), state), synthesis=False
-    ).initial_state(1),
+        bank(), 64, long_window, synthesis=False
+    ).initial_state(),
     "n_fft": lambda: bank().frequency_response(10**12),
 }
 
