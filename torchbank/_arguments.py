@@ -262,10 +262,12 @@ def as_array(name: str, values: Any, most: int, wanted: str, kinds: str = "biufc
 
 
 def finite_array(
-    name: str, values: Any, most: int = 1 << 26, wanted: str = "a tensor"
+    name: str, values: Any, most: int = 1 << 26, wanted: str = "a tensor", ndim: int | None = None
 ) -> np.ndarray:
-    """`as_array`, without NaN or infinity."""
+    """`as_array`, without NaN or infinity. With `ndim` it has so many axes, none of them empty."""
     array = as_array(name, values, most, wanted)
+    if ndim is not None and (array.ndim != ndim or not array.size):
+        raise ValueError(f"{name} has shape {array.shape}; pass {wanted}")
     for place in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1].tolist():
         value = np.atleast_1d(array)[*place]
         raise ValueError(f"{name}{place} = {value} is not finite; pass no NaN or infinity")

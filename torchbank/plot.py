@@ -112,11 +112,6 @@ def paths(
         8
     """
     tracks = _records("centers", centers)
-    if tracks.ndim != 2 or not tracks.size:
-        raise ValueError(
-            f"centers has shape {tracks.shape}; pass (records, bands), such as a list of "
-            "bank.measured_centers()"
-        )
     widths = 0 * tracks if bandwidths is None else _records("bandwidths", bandwidths, tracks.shape)
     times = np.arange(len(tracks)) if steps is None else _records("steps", steps, tracks.shape[:1])
     ax = _axes(ax)
@@ -272,7 +267,8 @@ def _require_one_signal(name: str, batch: torch.Size, way_out: str) -> None:
 def _records(name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
     if isinstance(values, Iterable):
         values = [row.tolist() if isinstance(row, Tensor) else row for row in values]
-    array = finite_array(name, values, wanted="one entry a record, all of one shape")
+    wanted = "one entry a record, all of one shape: (records, bands), or (records,) for steps"
+    array = finite_array(name, values, wanted=wanted, ndim=len(shape) if shape else 2)
     if shape not in (None, array.shape):
         raise ValueError(f"{name} has shape {array.shape}; pass {shape}, to match centers")
     return array

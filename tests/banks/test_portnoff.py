@@ -170,7 +170,7 @@ def test_checkpoints_forgive_rounding_but_no_other_prototype():
         (np.ones(8), {"learnable": "edges"}, TypeError, "learnable"),
         (np.ones((2, 8)), {}, ValueError, "shape"),
         (np.zeros(8), {}, ValueError, "all zero"),
-        ([], {}, ValueError, "empty"),
+        ([], {}, ValueError, r"prototype has shape \(0,\)"),
         ([1, np.nan], {}, ValueError, "NaN"),
         ([1, 1j], {}, TypeError, "complex"),
         ("hann", {}, TypeError, "not numbers"),

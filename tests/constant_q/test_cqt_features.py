@@ -50,7 +50,7 @@ def test_chroma_of_silence_is_zero(norm):
     ("make", "message"),
     [
         (lambda: tb.HarmonicCQT(22_050, harmonics=(1, 0)), r"harmonics\[1\] = 0"),
-        (lambda: tb.HarmonicCQT(22_050, harmonics=()), "harmonics = "),
+        (lambda: tb.HarmonicCQT(22_050, harmonics=()), r"harmonics has shape \(0,\)"),
         (lambda: tb.HarmonicCQT(16_000), "use n_bands=68"),
         (lambda: tb.Chroma(8000), "use n_octaves=6"),
         (lambda: tb.Chroma(22_050, bins_per_octave=30), "use 36"),

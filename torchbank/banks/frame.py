@@ -17,7 +17,6 @@ from .._ops.plan import Frame, Table, real_table
 from .._ops.segments import overlap_add, padded_to
 from .._ops.signals import as_complex, as_signal
 from ..design import frames
-from ..design.frames import FrameDesign
 from ..design.rules import learnable_names
 from ..subbands import Subbands
 from .base import FramedBank
@@ -196,7 +195,7 @@ class FrameBank(FramedBank):
         """
         return self._from_design(frames.tighten(self._plan), self._anchor)
 
-    def _start(self, design: FrameDesign, anchor: Tensor | None = None) -> None:
+    def _start(self, design: frames.FrameDesign, anchor: Tensor | None = None) -> None:
         self._design, like = vars(design), self._anchor if anchor is None else anchor
         if design.learnable:
             self.shape = nn.Parameter(like.new_zeros(len(design.spans), frames.RIPPLES))
@@ -211,7 +210,7 @@ class FrameBank(FramedBank):
         return named | {"sizes": self.sizes} | design
 
     def _derive(self) -> dict[str, np.ndarray]:
-        design = self._plan = FrameDesign(**self._design)
+        design = self._plan = frames.FrameDesign(**self._design)
         self.n_fft, self.frame_length, self.sizes = design.n_fft, design.frame_length, design.sizes
         self.passbands, self.spans = design.passbands, design.spans
         self.inner, self.transition = slice(0, design.asked), design.transition

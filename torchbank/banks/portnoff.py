@@ -291,13 +291,11 @@ def _checked_hop(hop: int | None, n_bands: int, synthesis: str) -> int:
 
 
 def _checked_prototype(prototype: object, n_bands: int, hop: int) -> np.ndarray:
-    taps = finite_array("prototype", prototype, _MOST_BLOCKS * n_bands)
+    taps = finite_array("prototype", prototype, _MOST_BLOCKS * n_bands, "one filter", ndim=1)
     if np.iscomplexobj(taps):
         raise TypeError("prototype is complex; pass a real lowpass filter")
-    if taps.ndim != 1:
-        raise ValueError(f"prototype has shape {taps.shape}; pass one filter, (taps,)")
     if not taps.any():
-        raise ValueError("prototype is empty or all zero; pass a lowpass filter or a window")
+        raise ValueError("prototype is all zero; pass a lowpass filter or a window")
     what = f"prototype, n_bands = {n_bands} and hop_length = {hop} make {{}} weights"
     way = "shorten the prototype, or raise hop_length"
     within(what, (len(taps) + n_bands) * n_bands // hop, _MOST_WEIGHTS, way)

@@ -206,9 +206,7 @@ def from_responses(
     responses: Any, stopband_db: float, frame_length: int | None, sizes: Any, **options: Any
 ) -> FrameDesign:
     """The design of `FrameBank.from_responses(...)`, whose other arguments are `options`."""
-    values = finite_array("responses", responses, _MOST_NUMBERS, "(bands, n_fft)")
-    if values.ndim != 2 or not values.size:
-        raise ValueError(f"responses has shape {values.shape}; pass (bands, n_fft)")
+    values = finite_array("responses", responses, _MOST_NUMBERS, "(bands, n_fft)", ndim=2)
     n_fft = values.shape[1]
     for k in np.flatnonzero(~values.any(-1)):
         raise ValueError(f"responses[{k}] is all zero; leave that band out")

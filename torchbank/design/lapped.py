@@ -19,7 +19,7 @@ def choose_block(asked: np.ndarray) -> int:
     """The block for edges given as fractions of Nyquist: the least that fits them, or nearly."""
     widths = np.diff(asked)
     narrower = np.minimum(np.append(widths, 1), np.append(1, widths))
-    block, most = _LEAST_ROUNDED_BLOCK, RANGES["OrthogonalBank", "block"].most
+    block, most = _LEAST_ROUNDED_BLOCK, int(RANGES["OrthogonalBank", "block"][1])
     what = (
         f"edges make a band of {widths.min():.3g} of the spectrum, and so a block of {{}} or more"
     )

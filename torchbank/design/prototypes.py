@@ -32,14 +32,12 @@ def _mirrored(half: np.ndarray) -> Tensor:
 
 def as_window(window: Any) -> np.ndarray:
     """Check a user's window, and return it exactly symmetric and 1 in the middle."""
-    wanted = "a row of real numbers, such as torchbank.design.chebyshev(127, 80)"
-    values = finite_array("window", window, 1 << 20, wanted)
+    wanted = "one real row of odd length, such as torchbank.design.chebyshev(127, 80)"
+    values = finite_array("window", window, 1 << 20, wanted, ndim=1)
     if np.iscomplexobj(values):
         raise TypeError(f"window is complex; pass {wanted}")
-    if values.ndim != 1 or len(values) % 2 == 0:
-        raise ValueError(
-            f"window has shape {values.shape}; pass one row of odd length, whose middle is time 0"
-        )
+    if len(values) % 2 == 0:
+        raise ValueError(f"window has {len(values)} samples, and so no middle; pass {wanted}")
     middle = values[len(values) // 2]
     if middle <= 0:
         raise ValueError(f"window is {middle:g} in the middle; make it positive there")

@@ -169,9 +169,7 @@ class HarmonicCQT(ConstantQ):
         n_bands: int = 72,
         **options: Any,
     ) -> None:
-        given = finite_array("harmonics", harmonics, 64, "factors such as (0.5, 1, 2, 3)")
-        if given.ndim != 1 or not given.size:
-            raise ValueError(f"harmonics = {harmonics!r:.60} is not a list of factors; pass (1, 2)")
+        given = finite_array("harmonics", harmonics, 64, "a list of factors such as (1, 2)", ndim=1)
         factors = [argument("CQT", "harmonics", h, f"harmonics[{k}]") for k, h in enumerate(given)]
         self._arguments = {"harmonics": factors}
         super().__init__(sample_rate, hop_length, n_bands=n_bands, **options)
