@@ -38,7 +38,8 @@ class Layer(nn.Module):
             >>> list(FilterBank.mel(16_000, 8, learnable=True).frozen().parameters())
             []
         """
-        kind, values = type_before_parametrizations(self), self._values()
+        kind: Any = type_before_parametrizations(self)
+        values = self._values()
         state = {k: v for k, v in kind.__getstate__(self).items() if k not in values}
         state |= vars(nn.Module()) | {"training": self.training}
         state |= self._baked({name: value.detach() for name, value in values.items()})

@@ -13,7 +13,7 @@ from ._ops.signals import widened
 __all__ = ["alias", "frequency_weighting", "unalias"]
 
 
-def _check(name: str, value: object) -> None:
+def _check(name: str, value: Tensor) -> None:
     typed(name, value, Tensor)
     if value.dim() == 0 or value.shape[-1] == 0:
         raise ValueError(f"{name} has shape {tuple(value.shape)}; put the bins on the last axis")

@@ -76,7 +76,7 @@ def root(power: Tensor) -> Tensor:
     return power.masked_fill(silent, 1).sqrt().masked_fill(silent, 0)
 
 
-def as_values(x: object, name: str, *, allow_complex: bool = False) -> Tensor:
+def as_values(x: Tensor, name: str, *, allow_complex: bool = False) -> Tensor:
     """Check that `x` is a tensor of floats with a last axis; return it in the precision to use."""
     if not isinstance(x, Tensor):
         x = typed(name, x, Tensor, f"a tensor; convert it with torch.as_tensor({name})")
@@ -94,7 +94,7 @@ def as_values(x: object, name: str, *, allow_complex: bool = False) -> Tensor:
 
 
 def as_signal(
-    x: object, *, name: str = "x", allow_complex: bool = False, allow_no_samples: bool = False
+    x: Tensor, *, name: str = "x", allow_complex: bool = False, allow_no_samples: bool = False
 ) -> Tensor:
     """`as_values` for a `(..., time)` signal, or with `allow_no_samples` for a stream's chunk."""
     x = as_values(x, name, allow_complex=allow_complex)

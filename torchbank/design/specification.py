@@ -212,7 +212,7 @@ def require_same_filters(theirs: dict[str, Any], ours: dict[str, Any]) -> None:
         learnable = " and ".join(design["learnable"]) or None
         words = {"window": design["taper"]["name"], "learnable": learnable}
         asked.append({name: design[name] for name in _ASKED} | words | design["request"])
-    if difference(*resolved):
+    if difference(resolved[0], resolved[1]):
         require_same(*asked)  # The arguments are what a user can change.
         require_same(*resolved)
 
