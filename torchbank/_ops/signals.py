@@ -1,6 +1,7 @@
 """Signals as tensors: what counts as one or as a padded batch, and their complex values."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -94,7 +95,7 @@ def as_values(x: Tensor, name: str, *, allow_complex: bool = False) -> Tensor:
 
 
 def as_signal(
-    x: Tensor, *, name: str = "x", allow_complex: bool = False, allow_no_samples: bool = False
+    x: Any, *, name: str = "x", allow_complex: bool = False, allow_no_samples: bool = False
 ) -> Tensor:
     """`as_values` for a `(..., time)` signal, or with `allow_no_samples` for a stream's chunk."""
     x = as_values(x, name, allow_complex=allow_complex)
