@@ -344,7 +344,7 @@ def test_a_checkpoint_brings_the_frozen_taps():
     assert torch.equal(fresh(), saved())
     with pytest.raises(RuntimeError, match="frozen_bands"):
         make(1).load_state_dict(saved.state_dict())
-    with pytest.raises(TypeError, match="need a Bandpass"):
+    with pytest.raises(TypeError, match="not a Bandpass, which"):
         tb.filters.Pinned(saved.filters, lower_edges=0)
     with pytest.raises(TypeError, match=r"Free\(filters\)"):
         tb.filters.Pinned(torch.randn(3, 9))

@@ -41,17 +41,15 @@ def centers_and_bandwidths(filters: Filters) -> tuple[Tensor, Tensor]:
     return torch.cat(centers), torch.cat(widths)
 
 
-_MOST_EXACT_HOP = 128
-
-
 def frame_bounds(filters: Filters) -> tuple[Tensor, Tensor]:
     """The extreme eigenvalues of the frame operator on real signals; differentiable.
 
     Hops that divide a period couple only frequencies `1 / period` apart, so the operator is one
-    small matrix at each frequency. What folds in bands of longer hops is counted at its worst.
+    small matrix at each frequency. The period is at most 128; what folds in bands of longer hops is
+    counted at its worst.
     """
     margin, max_hop, hops = filters.geometry.margin, filters.geometry.max_hop, filters.spec.hops
-    period = next(n for n in range(_MOST_EXACT_HOP, 0, -1) if max_hop % n == 0)
+    period = next(n for n in range(128, 0, -1) if max_hop % n == 0)
     n_fft = fast_size(max(min(16 * margin, 1 << 17), 4 * margin, 4096), 2 * max_hop)
     # The matrices of the negative frequencies have the same eigenvalues.
     points = torch.arange(n_fft // period // 2 + 1, device=filters.taps.device)

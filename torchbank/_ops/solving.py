@@ -47,8 +47,9 @@ def conjugate_gradients(
 ) -> Tensor:
     """Solve `apply(x) = b` along the last axis.
 
-    After each step, `result` gets its number, the solution, the residual and the preconditioned
-    residual, all on one scale for each row. It gives the solution to end with, or `None`.
+    After each iteration, `result` gets its number, the solution, the residual and the
+    preconditioned residual, all on one scale for each row. It gives the solution to end with, or
+    `None`.
     """
     z = precondition(b)
     # At a peak of 1, the squares stay in range whatever the signal's level.
@@ -146,7 +147,7 @@ def _table(filters: Filters, n_fft: int, like: Tensor) -> list[Tensor]:
 def _scattered(parts: Tensor, zeros: Tensor, index: Tensor) -> Tensor:
     """Spectra `(rows, 2 * bins)`, as pairs of real numbers, from `(2 * len(index), rows)`.
 
-    In memory the rows stay last, so that no step of the iteration transposes anything.
+    In memory the rows stay last, so that no iteration transposes anything.
     """
     pairs, total = parts.unflatten(0, (-1, 2)), zeros.expand(-1, 2, parts.shape[1])
     return total.scatter_add(0, index[:, None, None].expand_as(pairs), pairs).flatten(0, 1).t()
@@ -167,7 +168,7 @@ def _frame_operator(x: Tensor, table: Sequence[Tensor]) -> Tensor:
 
 
 def _iterated(b: Tensor, table: Sequence[Tensor], ended: Callable[..., bool]) -> Tensor:
-    """`(A* A)^-1 b`, at the first step where `ended(step, solution, error)`."""
+    """`(A* A)^-1 b`, at the first iteration where `ended(step, solution, error)`."""
     return conjugate_gradients(
         lambda x: _frame_operator(x, table),
         lambda r: r / table[0],
@@ -190,7 +191,7 @@ def _fitted(groups: Sequence[Tensor], table: Sequence[Tensor], n_fft: int, solve
 
 
 def trial(filters: Filters, dtype: torch.dtype) -> tuple[float, int]:
-    """The accuracy in dB of a round trip of noise on the CPU, and the steps that it took."""
+    """The accuracy in dB of a round trip of noise on the CPU, and the iterations that it took."""
     key, steps = filters.spec.text, []
     if filters.spec.learning:
         key += hashlib.sha256(filters.taps.cpu().numpy().tobytes()).hexdigest()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
-from ..design.fir_design import Group, band_limits, stacked
+from ..design.fir_design import Group, band_limits, centered
 from . import fft
 from .plan import Filters, FilterSpec, Geometry, fir_responses, first_bins
 
@@ -33,16 +33,16 @@ def decimated(
 
     `bins` and `mask` are the groups' `band_limits`.
     """
-    widths, slow = [group.n_slots(spread) * group.folds for group in groups], []
+    widths, slow = [group.short_size(spread) * group.folds for group in groups], []
     limits = bins.split(widths), mask.split(widths)
     for taps, group, kept, gains in zip(parts, groups, *limits, strict=True):
-        if slots := group.n_slots(spread):
+        if size := group.short_size(spread):
             # A delay of whole hops is one of whole taps at the lower rate too.
-            before, count = slots // 2 * group.hop - group.half, group.n_taps(spread)
+            before, count = size // 2 * group.hop - group.half, group.n_taps(spread)
             spectrum = fft.fft(view_as_complex(pad(taps, (0, 0, before, before - 1))))
             spectrum = view_as_real(spectrum).index_select(1, kept) * gains[:, None]
             taps = view_as_real(fft.ifft(view_as_complex(spectrum)))
-            taps = taps.narrow(1, slots // 2 * group.folds - count // 2, count)
+            taps = taps.narrow(1, size // 2 * group.folds - count // 2, count)
         slow.append(taps.flatten(0, 1))
     return slow
 
@@ -50,8 +50,8 @@ def decimated(
 def fixed_taps(filters: Sequence[np.ndarray], groups: Sequence[Group], spread: int) -> np.ndarray:
     """`decimated`, joined, for complex filters that do not learn, band after band."""
     each, limits = iter(filters), map(torch.from_numpy, band_limits(groups, spread).values())
-    parts = [torch.from_numpy(stacked(islice(each, g.bands), g.half)) for g in groups]
-    slow = decimated(parts, groups, spread, *limits)
+    parts = [np.stack([centered(row, g.half) for row in islice(each, g.bands)]) for g in groups]
+    slow = decimated([view_as_real(torch.from_numpy(p)) for p in parts], groups, spread, *limits)
     return np.concatenate([np.zeros((0, 2)), *[part.numpy() for part in slow]])
 
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._arguments import argument, checked
-from .._module import DesignedModule
+from .._arguments import argument, checked, typed
+from .._module import DesignedModule, require_frozen_alike
 from .._ops.fft import power_of_two, round_up
 from .._ops.measures import frame_bounds
 from .._ops.modes import exporting, full_precision, readable
@@ -109,7 +109,8 @@ class FIRBank(FilteringBank):
 
     def _derive(self) -> dict[str, np.ndarray]:
         design = self._design
-        groups, own, learns = design.groups, design.inner_groups, design.taps is None
+        groups, learns = design.groups, design.taps is None
+        first, stop = design.n_below, design.n_below + len(groups) - len(design.fillers)
         max_hop = max(group.hop for group in groups)
         margin = round_up(max(1, *[group.reach(design.spread) for group in groups]), max_hop)
         # Tables grow with the FFT times the bands of a group. Those that learn are made each call.
@@ -125,16 +126,19 @@ class FIRBank(FilteringBank):
         if design.taps is not None:
             key += "/" + _signature(design.taps)
         self._layout = Layout(key, counts, hops, rate, start=-margin)
-        self.inner = slice(design.n_below, design.n_below + len(lengths))
+        self.inner = slice(first, first + len(lengths))
         self.redundancy = sum(2 / hop for hop in self.hops)
-        self._own = groups[own.start : own.stop]
-        arrays = {"taps": fixed_taps(*design.fixed()), "center_freqs": centers_of(groups)}
+        self._own = groups[first:stop]
+        rows = [fir_design.filler_taps(*filler) for filler in design.fillers]
+        rows[first:first] = map(fir_design.analytic, design.taps or ())
+        taps = fixed_taps(rows, groups[:first] + groups[stop:] if learns else groups, design.spread)
+        arrays = {"taps": taps, "center_freqs": centers_of(groups)}
         if learns:
             # The fillers' taps are already decimated.
             arrays |= band_limits(self._own, design.spread)
             arrays["hilbert"] = fir_design.hilbert_taps(lengths[0] // 2)
         whole = filter_spec(groups, design.spread, arrays, learns)
-        inner = whole.part(own.start, own.stop)
+        inner = whole.part(first, stop)
         self._specs = whole, dataclasses.replace(inner, first_tap=0) if learns else inner
         self._n_before = inner.first_tap
         return arrays
@@ -148,10 +152,7 @@ class FIRBank(FilteringBank):
         if set(design) != set(ours):
             raise ValueError("it is not an FIRBank's; load it into the class that saved it")
         require_same(design["arguments"], ours["arguments"])
-        if design["taps"] is None and ours["taps"] is not None:
-            raise ValueError("its filters are a module's; load it into that, then call frozen()")
-        if design["taps"] is not None and ours["taps"] is None:
-            raise ValueError("its filters are fixed; load it into bank.frozen()")
+        require_frozen_alike(design["taps"] is not None, ours["taps"] is not None)
         if design != ours:
             self._design = FIRDesign.from_dict(design)
             self._build()
@@ -343,13 +344,8 @@ def taps_of(filters: Any) -> tuple[list[np.ndarray], torch.device]:
                 "tb.filters.Free(conv.weight[:, 0].flip(-1))"
             ) from None
         with torch.no_grad():
-            filters = filters()
-        if not isinstance(filters, Tensor):
-            raise TypeError(f"filters() gives a {type(filters).__name__}; return (bands, taps)")
-    if not isinstance(filters, Tensor | np.ndarray | Sequence) or isinstance(filters, str):
-        raise TypeError(
-            f"filters is a {type(filters).__name__}; pass a tensor (bands, taps), a list of 1-D "
-            "tensors, or an nn.Module that returns (bands, taps)"
-        )
+            filters = typed("filters()", filters(), Tensor, "a tensor; return (bands, taps)")
+    wanted = "taps; pass a tensor (bands, taps), a list of 1-D tensors, or a module that gives taps"
+    typed("filters", filters, Tensor | np.ndarray | list | tuple, wanted)
     rows, like = fir_design.checked_taps(filters), filters[0]
     return rows, like.device if isinstance(like, Tensor) else torch.get_default_device()

@@ -1,12 +1,12 @@
 """The bins of a constant-Q transform, by librosa's or nnAudio's conventions."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arguments import within
 from .fir_design import MOST_IN_ALL, MOST_TAPS
 
 Window = str | tuple[Any, ...]
@@ -14,7 +14,6 @@ C1 = 440 * 2 ** (-45 / 12)
 """The lowest C of a piano, in Hz."""
 MOST_SHIFT, MOST_STRETCH = 2**0.25, 2.0
 """The factors by which a learned centre and Q may move either way."""
-_MOST_COSINES = 8
 _OUR_NAMES = {
     "sr": "sample_rate",
     "fmin": "f_min",
@@ -51,34 +50,23 @@ def refuse_others(owner: str, others: Mapping[str, Any], **own_names: str | None
         raise TypeError(f"{owner} does not take {given}; {'; '.join(ways) or otherwise}")
 
 
-@dataclasses.dataclass(frozen=True)
-class Bins:
-    """Windowed waves: their centres in Hz, factors on their power, and `CQT`'s arguments."""
+class Bins(NamedTuple):
+    """Windowed waves.
+
+    Attributes:
+        frequencies: Their centres in Hz.
+        levels: Factors on their power.
+        lengths: Their lengths in samples, which for librosa are fractional.
+        sizes: The samples of each window.
+    """
 
     frequencies: np.ndarray
     levels: np.ndarray
+    lengths: np.ndarray
+    sizes: np.ndarray
     sample_rate: float
-    bins_per_octave: int
-    gamma: float
-    filter_scale: float
     window: Window
     convention: str
-
-    @property
-    def lengths(self) -> np.ndarray:
-        """Each filter's length in samples, which for librosa is fractional."""
-        alpha = relative_bandwidth(self.bins_per_octave, self.convention)
-        q = self.filter_scale / alpha
-        lengths = q * self.sample_rate / (self.frequencies + self.gamma / alpha)
-        return lengths if self.convention == "librosa" else np.ceil(lengths)
-
-    @property
-    def sizes(self) -> np.ndarray:
-        """The samples of each window."""
-        lengths = self.lengths
-        if self.convention == "librosa":
-            lengths = np.ceil(lengths / 2) + np.floor(lengths / 2)
-        return lengths.astype(int)
 
     @property
     def direction(self) -> int:
@@ -91,8 +79,7 @@ class Bins:
         return math.ceil(self.sizes.max() * MOST_SHIFT * MOST_STRETCH / 2) + 1
 
     def part(self, which: slice) -> "Bins":
-        frequencies, levels = self.frequencies[which], self.levels[which]
-        return dataclasses.replace(self, frequencies=frequencies, levels=levels)
+        return Bins._make([v[which] if isinstance(v, np.ndarray) else v for v in self])
 
     def taps(self, shift: float = 1.0, stretch: float = 1.0) -> list[np.ndarray]:
         """The filters, odd in length and centred, with their centres and lengths times these."""
@@ -114,8 +101,7 @@ class Bins:
 
     def cosines(self) -> list[float]:
         """The window as a sum of cosines from its middle, which lets its length vary smoothly."""
-        size = 2 * _MOST_COSINES
-        terms = np.fft.rfft(np.fft.fftshift(_window(self.window, size))).real / size
+        terms = np.fft.rfft(np.fft.fftshift(_window(self.window, 16)), norm="forward").real
         terms[1:] *= 2
         wave = np.cos(2 * np.pi * np.outer(np.arange(101) / 101 - 0.5, np.arange(len(terms))))
         if not np.allclose(wave @ terms, _window(self.window, 101), atol=1e-9):
@@ -148,7 +134,7 @@ def checked_window(window: Any, convention: str) -> Window:
     return window
 
 
-def harmonic_frequencies(arguments: Mapping[str, Any]) -> np.ndarray:
+def _harmonic_frequencies(arguments: Mapping[str, Any]) -> np.ndarray:
     """`(harmonics, bands)`: the centres in Hz, if all lie under Nyquist."""
     f_min, n_bands, per_octave = (arguments[k] for k in ("f_min", "n_bands", "bins_per_octave"))
     harmonics, top = arguments.get("harmonics", [1.0]), arguments["sample_rate"] / 2
@@ -175,25 +161,29 @@ def _early_halvings(arguments: Mapping[str, Any], highest: np.ndarray) -> np.nda
 
 def make_bins(arguments: Mapping[str, Any]) -> tuple[Bins, np.ndarray]:
     """The distinct bins in ascending order, and which of them each harmonic of each band is."""
-    wanted = harmonic_frequencies(arguments)
-    levels = np.ones(wanted.size)
-    if arguments["convention"] == "nnaudio2010":
+    wanted = _harmonic_frequencies(arguments)
+    levels, convention = np.ones(wanted.size), arguments["convention"]
+    if convention == "nnaudio2010":
         levels = np.repeat(2 ** _early_halvings(arguments, wanted[:, -1]), arguments["n_bands"])
     octaves = np.round(np.log2(wanted / arguments["f_min"]), 9).ravel()
     _, first, places = np.unique(octaves + 1j * levels, return_index=True, return_inverse=True)
-    shared = [arguments[field.name] for field in dataclasses.fields(Bins)[2:]]
-    bins = Bins(wanted.ravel()[first], levels[first], *shared)
-    lengths = bins.lengths
-    if lengths.max() > MOST_TAPS or lengths.sum() > MOST_IN_ALL:
-        raise ValueError(
-            f"f_min = {arguments['f_min']:g} Hz needs filters of up to {lengths.max():.7g} taps, "
-            f"{lengths.sum():.8g} in all, and the limits are {MOST_TAPS} and {MOST_IN_ALL}; raise "
-            "f_min or gamma, or lower bins_per_octave or filter_scale"
-        )
+    rate, scale, gamma = (arguments[name] for name in ("sample_rate", "filter_scale", "gamma"))
+    hz, alpha = wanted.ravel()[first], relative_bandwidth(arguments["bins_per_octave"], convention)
+    lengths = scale / alpha * rate / (hz + gamma / alpha)
+    if convention == "librosa":
+        sizes = np.ceil(lengths / 2) + np.floor(lengths / 2)
+    else:
+        sizes = lengths = np.ceil(lengths)
+    needs = f"f_min = {arguments['f_min']:g} Hz needs filters of"
+    way = "raise f_min or gamma, or lower bins_per_octave or filter_scale"
+    within(needs + " up to {} taps", lengths.max(), MOST_TAPS, way)
+    within(needs + " {} taps in all", lengths.sum(), MOST_IN_ALL, way)
     if lengths.min() < 2:
-        scale = 2.01 * bins.filter_scale / lengths.min()
         raise ValueError(
-            f"filter_scale = {bins.filter_scale:g} with gamma = {bins.gamma:g} leaves the highest "
-            f"filter under 2 samples; use filter_scale={scale:.3g} or more"
+            f"filter_scale = {scale:g} with gamma = {gamma:g} leaves the highest filter under 2 "
+            f"samples; use filter_scale={2.01 * scale / lengths.min():.3g} or more"
         )
+    bins = Bins(
+        hz, levels[first], lengths, sizes.astype(int), rate, arguments["window"], convention
+    )
     return bins, places

@@ -7,7 +7,7 @@ import base64
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,13 +137,6 @@ def largest_divisor(multiple: int, most: int) -> int:
     return next(hop for hop in range(min(most, multiple), 0, -1) if multiple % hop == 0)
 
 
-def peak_frequency(taps: np.ndarray) -> float:
-    """The centroid of a filter's upper 3 dB, as a positive frequency."""
-    power = energy(taps)
-    weights = np.maximum(power - power.max() / 2, 0)
-    return float(np.abs(fft.fftfreq(len(power))) @ weights / weights.sum())
-
-
 def _mask_deviation(spread: int) -> float:
     return _DEVIATIONS / (2 * math.pi * spread)
 
@@ -208,8 +201,7 @@ def _fillers(filters: Sequence[np.ndarray], slack: float = 1.0) -> list[Filler]:
         gain += share * math.sqrt(power.max())
         width += share * (both.sum() / both.max() / len(power))
     found = []
-    steps = np.diff(np.r_[0, cover < _COVERED, 0])
-    for first, stop in zip(np.flatnonzero(steps == 1), np.flatnonzero(steps == -1), strict=True):
+    for first, stop in np.flatnonzero(np.diff(np.r_[0, cover < _COVERED, 0])).reshape(-1, 2):
         if cover[first:stop].min() >= _GAP:
             continue
         sides = [side for side in (first - 1, stop) if 0 <= side < len(cover)]
@@ -225,12 +217,6 @@ def filler_taps(low: float, high: float, half: int, gain: float) -> np.ndarray:
     time = np.arange(-half, half + 1)
     envelope = np.sinc((high - low) * time) * np.kaiser(len(time), 7.0)
     return gain * envelope / envelope.sum() * np.exp(1j * np.pi * (low + high) * time)
-
-
-def stacked(filters: Iterable[np.ndarray], half: int) -> np.ndarray:
-    """`(bands, 2 * half + 1, 2)`: real and imaginary parts of filters centred alike."""
-    taps = np.stack([centered(row, half) for row in filters])
-    return np.stack([taps.real, taps.imag], -1)
 
 
 # How much further a filler reaches into filters that can move, as a ratio of frequencies.
@@ -254,7 +240,7 @@ class Group(NamedTuple):
         """The taps of each filter at the rate of its bins."""
         return 2 * math.ceil(self.reach(spread) * self.folds / self.hop) + 1
 
-    def n_slots(self, spread: int) -> int:
+    def short_size(self, spread: int) -> int:
         """The size in hops of the FFT that leaves bins out, or 0 if all are kept."""
         size = 1 << (2 * self.reach(spread) // self.hop + 3).bit_length()
         return 0 if self.folds == self.hop else size
@@ -286,17 +272,6 @@ class FIRDesign:
     n_below: int
     spread: int
     taps: tuple[np.ndarray, ...] | None
-
-    @property
-    def inner_groups(self) -> range:
-        return range(self.n_below, len(self.groups) - len(self.fillers) + self.n_below)
-
-    def fixed(self) -> tuple[list[np.ndarray], list[Group], int]:
-        """The complex filters that do not learn, their groups, and the spread."""
-        rows = [filler_taps(*filler) for filler in self.fillers]
-        rows[self.n_below : self.n_below] = map(analytic, self.taps or ())
-        groups = [x for g, x in enumerate(self.groups) if self.taps or g not in self.inner_groups]
-        return rows, groups, self.spread
 
     def to_dict(self) -> dict[str, Any]:
         lists = {name: [list(row) for row in getattr(self, name)] for name in ("groups", "fillers")}
@@ -333,8 +308,13 @@ def _checked_hops(hops: Any, n_filters: int) -> int | str | list[int] | None:
 
 
 def _octaves(filters: Sequence[np.ndarray]) -> list[int]:
-    """Each filter's octave, counted from the lowest centre."""
-    centers = [max(peak_frequency(taps), 0.25 / len(taps)) for taps in filters]
+    """Each filter's octave, counted from the lowest centre: the centroid of an upper 3 dB."""
+    centers = []
+    for taps in filters:
+        power = energy(taps)
+        weights = np.maximum(power - power.max() / 2, 0)
+        centroid = np.abs(fft.fftfreq(len(power))) @ weights / weights.sum()
+        centers.append(max(centroid, 0.25 / len(taps)))
     places = np.log2(centers) - np.log2(min(centers))
     # A measured centre that is meant to begin an octave may lie just under it.
     leeway = min(np.median(np.abs(np.diff(places))) / 2, 0.05) if len(places) > 1 else 0
@@ -408,8 +388,8 @@ def make_design(
 def band_limits(groups: Sequence[Group], spread: int) -> dict[str, np.ndarray]:
     """The `"bins"` that group after group keeps, and the `"mask"` on them."""
     kept, masks = [np.zeros(0, int)], [np.zeros(0)]
-    for group in [group for group in groups if group.n_slots(spread)]:
-        size, width = group.n_slots(spread) * group.hop, group.n_slots(spread) * group.folds
+    for group in [group for group in groups if group.short_size(spread)]:
+        size, width = group.short_size(spread) * group.hop, group.short_size(spread) * group.folds
         first = round(group.center * size - width / 2)
         kept.append((first + (np.arange(width) - first) % width) % size)
         masks.append(group.gains(size, spread)[kept[-1]])

@@ -125,6 +125,9 @@ class ConstantQ(DesignedModule):
     Attributes:
         filters: If learnable, the module with the parameters; otherwise `None`.
         power: `None` for complex values, or the exponent of the magnitudes.
+        sample_rate: In Hz; an `int` if it is whole.
+        n_bands: The number of bins.
+        bins_per_octave: As given.
     """
 
     _settings: ClassVar[tuple[str, ...]] = ("power",)
@@ -177,28 +180,9 @@ class ConstantQ(DesignedModule):
         self._build()
 
     @property
-    def sample_rate(self) -> float:
-        """In Hz; an `int` if it is whole."""
-        rate = self._arguments["sample_rate"]
-        return int(rate) if rate.is_integer() else rate
-
-    @property
     def hop_length(self) -> int:
         """The samples between frames."""
         return self._arguments["hop_length"]
-
-    @property
-    def n_bands(self) -> int:
-        return self._arguments["n_bands"]
-
-    @property
-    def bins_per_octave(self) -> int:
-        return self._arguments["bins_per_octave"]
-
-    @property
-    def _movable(self) -> bool:
-        """Whether the bins learn, or have learned."""
-        return self.filters is not None or self._learned is not None
 
     def _present(self) -> Sequence[Tensor]:
         """The distinct bins' centres in Hz, and their Q."""
@@ -234,6 +218,10 @@ class ConstantQ(DesignedModule):
     def _derive(self) -> dict[str, np.ndarray]:
         self._shared = {}  # What is made when first asked for, and shared with replicas.
         self._bins, places = bins, _ = make_bins(self._arguments)
+        rate, self.n_bands = bins.sample_rate, self._arguments["n_bands"]
+        self.sample_rate = int(rate) if rate.is_integer() else rate
+        self.bins_per_octave = self._arguments["bins_per_octave"]
+        self._movable = self.filters is not None or self._learned is not None
         hop, count = self.hop_length, min(_GROUP, max(self.bins_per_octave, 2))
         parts = [bins.part(slice(k, k + count)) for k in range(0, len(bins.sizes), count)]
         rows = [part.extreme_taps() if self._movable else part.taps() for part in parts]
@@ -244,7 +232,7 @@ class ConstantQ(DesignedModule):
             for part, taps, half in zip(parts, rows, halves, strict=True)
         )
         filters = [taps for part in rows for taps in part]
-        present = [bins.frequencies, bins.frequencies * bins.lengths / bins.sample_rate]
+        present = [bins.frequencies, bins.frequencies * bins.lengths / rate]
         if self._learned is not None:
             frozen = LearnedBins(self._arguments, self._learned)
             filters = [taps for part in frozen(groups) for taps in part.numpy()]

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import argument, checked, finite_array, flag, number, whole
+from .._arguments import argument, checked, finite_array, flag, number, typed, whole
 from .._ops.modes import matmul
-from .._ops.signals import widened
+from .._ops.signals import as_parts, from_parts, widened
 from ..banks.fir import FIRBank
 from ..design.cqt_bins import C1, refuse_others
 from ..design.fir_design import centered, make_design
@@ -129,12 +129,8 @@ class CQT(ConstantQ):
                 Also if 2,000 iterations do not converge.
         """
         length = whole("length", length)
-        if not isinstance(frames, Tensor) or not frames.is_complex():
-            kind = frames.dtype if isinstance(frames, Tensor) else type(frames).__name__
-            raise TypeError(
-                f"frames is of type {kind}, but their phases are needed; pass the complex tensor "
-                "that a CQT with power=None gives"
-            )
+        if not typed("frames", frames, Tensor).is_complex():
+            raise TypeError(f"frames is {frames.dtype}, but phases are needed; use power=None")
         shape = self.n_bands, 1 + length // self.hop_length
         if frames.shape[-2:] != shape:
             raise ValueError(
@@ -189,9 +185,7 @@ class HarmonicCQT(ConstantQ):
 
     def _finished(self, frames: Tensor) -> Tensor:
         values = super()._finished(frames)
-        if not values.is_complex():
-            return self._stacked(values, -2)
-        return torch.view_as_complex(self._stacked(torch.view_as_real(values), -3))
+        return from_parts(self._stacked(as_parts(values), -3), values)
 
 
 class Chroma(ConstantQ):
@@ -212,6 +206,9 @@ class Chroma(ConstantQ):
         floor: A frame whose strongest class is under this fades to zero in place of having a norm
             of 1. Otherwise rounding errors in silence would read as chords.
         accuracy_db: As for `CQT`.
+
+    Attributes:
+        n_chroma: As given.
 
     Examples:
         >>> a4 = torch.sin(2 * torch.pi * 440 * torch.arange(22_050) / 22_050)
@@ -264,14 +261,11 @@ class Chroma(ConstantQ):
             power=1,
         )
 
-    @property
-    def n_chroma(self) -> int:
-        return self._arguments["n_chroma"]
-
     def _derive(self) -> dict[str, np.ndarray]:
+        arrays, self.n_chroma = super()._derive(), self._arguments["n_chroma"]
         merged = self.bins_per_octave // self.n_chroma
         classes = (np.arange(self.n_bands) + merged // 2) // merged + self._arguments["first_class"]
-        return super()._derive() | {"classes": np.eye(self.n_chroma)[:, classes % self.n_chroma]}
+        return arrays | {"classes": np.eye(self.n_chroma)[:, classes % self.n_chroma]}
 
     def _finished(self, frames: Tensor) -> Tensor:
         values = super()._finished(frames)

@@ -30,8 +30,7 @@ _WEAKEST = 1e-5
 _FADE = 3e-3
 # The damping where the hop is too long, so that the solution is unique.
 _DAMPING = 1e-3
-_TRIAL_BINS = 24
-# After so many steps, a residual with this share of the signal's energy will do.
+# After so many iterations, a residual with this share of the signal's energy will do.
 _PATIENCE, _ENOUGH = 200, 1e-7
 _MOST_STEPS = 2000
 # Off the CPU, each test for the end is a wait.
@@ -68,7 +67,7 @@ def _power(cqt: ConstantQ, filters: Filters, like: Tensor, count: int) -> Tensor
 def inverted(cqt: ConstantQ, frames: Tensor, length: int, strict: bool | None) -> Tensor:
     """The least-squares signal, damped unless `_invertible`; with `strict=None`, untested."""
     parts, hop, extra = view_as_real(frames.resolve_conj()), cqt.hop_length, cqt._mirrored
-    # One table serves every step, so blocks would only add work.
+    # One table serves every iteration, so blocks would only add work.
     filters = cqt._filters(parts.device).on(cqt._geometry._replace(block=0))
     counts, before = [count for _, count in filters.spec.outputs], 1 + extra // hop
     after = cqt._geometry.steps(length + 2 * extra, hop) - before - frames.shape[-1]
@@ -141,8 +140,8 @@ def _converged(filling: Tensor, step: int, x: Tensor, residual: Tensor, _: Tenso
 
 
 def _trial(cqt: ConstantQ, learned: dict[str, list[float]] | None, hop: int) -> bool:
-    """Whether the highest bins give white noise back at a hop, away from its ends."""
-    count = min(cqt.n_bands, _TRIAL_BINS)
+    """Whether the 24 highest bins give white noise back at a hop, away from its ends."""
+    count = min(cqt.n_bands, 24)
     lowest = float(cqt._bins.frequencies[-count])
     changes: dict = {"hop_length": hop, "f_min": lowest, "n_bands": count}
     top = ConstantQ(**cqt._arguments | changes, accuracy_db=cqt._accuracy_db)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._arguments import indices, typed
 from .._module import DesignedModule
-from .._ops.signals import widened
+from .._ops.signals import as_parts, from_parts, widened
 from ..banks.fir import taps_of
 from ..design.fir_design import decoded, encoded
 from .bandpass import Bandpass
@@ -59,27 +59,23 @@ class Pinned(DesignedModule):
         self._chosen = {name: list(indices(name, value, len(rows))) for name, value in given}
         self._shape = [len(rows), len(rows[0])]
         self._held = {"taps": encoded(np.stack(rows)[self._chosen["frozen_bands"]].ravel())}
-        if isinstance(filters, Bandpass) or self._has_pins:
+        if (
+            isinstance(filters, Bandpass)
+            or self._chosen["lower_edges"] + self._chosen["upper_edges"]
+        ):
             bandpass = self._bandpass("lower_edges and upper_edges")
             hz = widened(torch.stack([bandpass.centers, bandpass.bandwidths]))
             self._held["hz"] = encoded(hz.numpy(force=True).ravel())
         self._build(torch.empty(0, device=device))
 
-    @property
-    def _has_pins(self) -> bool:
-        return len(self._chosen["lower_edges"] + self._chosen["upper_edges"]) > 0
-
     def _bandpass(self, what: str) -> Bandpass:
-        if not isinstance(self.filters, Bandpass):
-            raise TypeError(
-                f"{what} need a Bandpass, but filters is a {type(self.filters).__name__}; use "
-                "frozen_bands, and the bank's measured_centers() and measured_bandwidths()"
-            )
-        return self.filters
+        way = "use frozen_bands, and the bank's measured_centers() and measured_bandwidths()"
+        return typed("filters", self.filters, Bandpass, f"a Bandpass, which {what} need; {way}")
 
     def _derive(self) -> dict[str, np.ndarray]:
         n_bands, n_taps = self._shape
         frozen, lower, upper = (np.isin(np.arange(n_bands), k) for k in self._chosen.values())
+        self._has_pins = bool((lower | upper).any())
         taps = decoded(self._held["taps"]).reshape(-1, n_taps)
         # A row for every filter, in real numbers, so that one `where` puts the frozen ones back.
         held = np.zeros((n_bands, n_taps), taps.dtype)
@@ -137,7 +133,7 @@ class Pinned(DesignedModule):
     def forward(self) -> Tensor:
         """The taps, `(bands, taps)`."""
         taps = widened(self.filters(*self._present("pins")[:2] if self._has_pins else ()))
-        parts = torch.view_as_real(taps.resolve_conj()) if taps.is_complex() else taps[..., None]
+        parts = as_parts(taps)
         held = self._constant("taps", taps.device, parts.dtype)
         if parts.shape != held.shape:
             raise ValueError(
@@ -145,7 +141,7 @@ class Pinned(DesignedModule):
                 f"was pinned at {tuple(self._shape)}; keep its shape and kind"
             )
         parts = torch.where(self._constant("frozen", taps.device)[:, None, None], held, parts)
-        return torch.view_as_complex(parts.contiguous()) if taps.is_complex() else parts[..., 0]
+        return from_parts(parts.contiguous(), taps)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={chosen}" for name, chosen in self._chosen.items() if chosen)
