@@ -18,6 +18,7 @@ FORMAT = 2
 _MOVED = {
     "features.constant_q": "constant_q.learning",
     "features.cqt": "constant_q.cqt constant_q.features",
+    "features.spectrogram": "layers.spectrogram layers.stft_frames",
     "filters.bandpass": "filters.shapes",
     "nn.band_layers": "layers.band_codec layers.band_conv layers.band_norm",
     "nn.equalizer": "layers.augment layers.equalizer",
@@ -26,7 +27,7 @@ _MOVED = {
     "streaming.chunks": "constant_q.streaming layers.streaming layers.streaming_spectrogram",
     "streaming.step": "realtime.step",
     **{f"nn.{name}": f"layers.{name}" for name in ("band_map", "griffin_lim")},
-    **{f"features.{n}": f"layers.{n}" for n in ("leaf", "pcen", "spectrogram", "stft_frames")},
+    **{f"features.{name}": f"layers.{name}" for name in ("leaf", "pcen")},
 }
 
 

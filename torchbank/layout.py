@@ -56,11 +56,8 @@ class Layout:
 
     @property
     def group_slices(self) -> tuple[slice, ...]:
-        slices, first = [], 0
-        for count in self.counts:
-            slices.append(slice(first, first + count))
-            first += count
-        return tuple(slices)
+        ends = zip(self.counts, itertools.accumulate(self.counts), strict=True)
+        return tuple([slice(stop - count, stop) for count, stop in ends])
 
     @property
     def band_hops(self) -> tuple[Any, ...]:

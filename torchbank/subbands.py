@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ._arguments import flag, typed, whole
 from ._ops import modes
-from ._ops.causal import Tape, causal_power, current_tape, own_gains, own_power
+from ._ops.causal import Tape, current_tape, own_gains, own_power, trailing
 from ._ops.frames import Clock, Framing, pooled, spread_mask
 from ._ops.segments import read_segment
 from ._ops.signals import as_parts, from_parts, magnitude, phase, widened
@@ -189,12 +189,9 @@ class Subbands:
 
         For a bank that works frame by frame, the times are from the start of the frame.
         """
-        group, _ = self._locate(band)
-        clock, values = self._layout.clock(group), self.groups[group]
-        steps = torch.arange(
-            values.shape[-1], dtype=modes.widest(values.device), device=values.device
-        )
-        return (clock.first + steps * clock.hop) / self.sample_rate
+        clock, y = self._layout.clock(self._locate(band)[0]), self[band]
+        places = torch.arange(y.shape[-1], dtype=modes.widest(y.device), device=y.device)
+        return (clock.first + places * clock.hop) / self.sample_rate
 
     def with_groups(self, tensors: Iterable[Tensor]) -> "Subbands":
         """The same layout with new values. Leading dimensions and dtype may change."""
@@ -443,8 +440,9 @@ class Subbands:
             pairs = zip(groups, clocks, strict=True)
             return torch.cat([own_power(y, c, framing.hop_length, n_frames) for y, c in pairs], -2)
         if causal:
-            return causal_power(groups, clocks, framing, n_frames, self._tape("power"))
-        if self._layout.periodic:
+            for g, clock in enumerate(clocks):
+                groups[g], clocks[g] = trailing(groups[g], clock, framing, self._tape("power"))
+        elif self._layout.periodic:
             samples, steps = self._layout.hops[0]
             framing = framing.for_period(groups[0].shape[-1] * samples // steps)
             for g, clock in enumerate(clocks):

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._arguments import within
-from .frames import Clock, Framing, pooled
+from .frames import Clock, Framing
 from .modes import SHARED, exporting, symbolic
 from .signals import as_parts, from_parts, real_numbers
 
@@ -149,21 +149,11 @@ def own_gains(mask: Tensor, clock: Clock, hop_length: int, count: int) -> Tensor
     return from_parts(as_parts(mask).index_select(-2, frames), mask)
 
 
-def causal_power(
-    groups: Sequence[Tensor],
-    clocks: Sequence[Clock],
-    framing: Framing,
-    n_frames: int,
-    tape: Tape | None,
-) -> Tensor:
-    """`pooled`, with windows that end where their frames do. The clocks count from frame 0."""
-    extended, moved = [], []
-    for y, clock in zip(groups, clocks, strict=True):
-        span, count = framing.span(clock.hop), 0
-        if tape is not None:
-            count = max(math.ceil((span - framing.hop_length) / clock.hop), 0)
-            y = from_parts(tape.extended("the win_length of power", as_parts(y), count, -2), y)
-        first = clock.first - count * clock.hop + span / 2 - framing.hop_length
-        extended.append(y)
-        moved.append(Clock(first, clock.samples, clock.steps))
-    return pooled(extended, moved, framing, n_frames)
+def trailing(y: Tensor, clock: Clock, framing: Framing, tape: Tape | None) -> tuple[Tensor, Clock]:
+    """A group with its past, and a clock that makes `pooled`'s windows end where the frames do."""
+    span, count = framing.span(clock.hop), 0
+    if tape is not None:
+        count = max(math.ceil((span - framing.hop_length) / clock.hop), 0)
+        y = from_parts(tape.extended("the win_length of power", as_parts(y), count, -2), y)
+    first = clock.first - count * clock.hop + span / 2 - framing.hop_length
+    return y, Clock(first, clock.samples, clock.steps)

@@ -78,7 +78,6 @@ _MEMORY = 4
 _OVERSHOOT = 1.5
 """Griffin and Lim's step assumes the largest curvature, and any factor under 2 still descends."""
 _CLICKS = 3
-_LEAST_PROBE = 1 << 12
 _UNCOVERED = 1e-2
 """Where the bands' summed response is this far under its peak, the signal fades out."""
 _FAINT = 1e-20
@@ -95,7 +94,7 @@ def _measured(power_of: Map, x: Tensor) -> tuple[Tensor, Map]:
 def _probed(power_of: Map, like: Tensor, hop: int, window: int) -> tuple[Tensor, Tensor, Map]:
     """From clicks: the bands' gains and centres, and a filter that undoes their summed response."""
     length = like.shape[-1]
-    size, span = fft.fast_size(length + 1, 2), min(length, max(_LEAST_PROBE, 8 * window))
+    size, span = fft.fast_size(length + 1, 2), min(length, max(4096, 8 * window))
     middle = span // 2 // hop * hop
     places = [middle + i * min(hop, span // 2) // _CLICKS for i in range(_CLICKS)]
     time = torch.arange(span, device=like.device)

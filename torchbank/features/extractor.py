@@ -35,7 +35,6 @@ _KINDS: dict[str, dict[str, Any]] = {
 _UNREAD = {"feature_extractor_type", "processor_class", "_processor_class", "padding_side"}
 _UNREAD |= {"language_code", "src_lang", "tgt_lang"}
 _WHISPER_UNREAD = {"n_samples", "nb_max_frames", "mel_filters"}
-_MOST_SAMPLES = 1 << 28
 
 
 class _Mel(MelSpectrogram):
@@ -114,7 +113,7 @@ class FeatureExtractor(FrontEnd):
             mel = {"n_mels": options["feature_size"], "norm": "slaney", "mel_scale": "slaney"}
             mel |= {name: options.get(name) for name in ("n_fft", "win_length", "hop_length")}
             if kind == "Whisper":
-                seconds = whole("chunk_length", options["chunk_length"], most=_MOST_SAMPLES // rate)
+                seconds = whole("chunk_length", options["chunk_length"], most=(1 << 28) // rate)
                 self._chunk = seconds * rate
                 mel |= {"f_max": 8000}
             else:

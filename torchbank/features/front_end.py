@@ -25,9 +25,6 @@ class FrontEnd(DesignedModule):
     """
 
     bank: Any
-    n_bands: int
-    n_fft: int
-    power: float
     _cut: Any = None
     """The `Cut` of the frames; `None` if they are those of a bank's bands and not an STFT's."""
     _time_axis = -1

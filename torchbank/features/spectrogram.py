@@ -8,7 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import argument, checked, finite_array, one_of
+from .._module import DesignedModule
 from .._ops.frames import Framing, band_power
+from .._ops.modes import matmul
 from .._ops.signals import Lengths, as_signal, root, zero_past
 from .._ops.stft import Cut, Map, centred_cut
 from ..banks.base import Bank, require_bank
@@ -22,7 +24,6 @@ from ..filters.stft import MatchingBank, STFTFilters
 from .front_end import FrontEnd, Tables
 from .mel import MOST_WEIGHTS, window_scale
 from .pcen import PCEN
-from .stft_frames import stored_power
 
 _TAPS_WINDOW = 0.7
 """Of the STFT's window. The filters' own ringing supplies the rest of its spread in time."""
@@ -44,9 +45,9 @@ class BandSpectrogram(FrontEnd):
             learnable one learns through this layer.
         hop_length: The samples between frames, at most 10^11.
         win_length: The window's span in samples, at most 10^12, by default three hops. A band is
-            never averaged over less than six of its own steps.
-        antialias: Whether to smooth the window where it spans under twelve of a band's steps and
-            they do not divide the hop, so that the power depends less on where they fall. It
+            never averaged over less than six of its own samples.
+        antialias: Whether to smooth the window where it spans under twelve of a band's samples
+            and they do not divide the hop, so that the power depends less on where they fall. It
             is on unless you say otherwise, or load a checkpoint of format 1, when it was off.
         power: 2 for power, or 1 for magnitude, its square root.
         compression: `None`, `"log"` (natural), `"db"`, `"pcen"`, or a `PCEN`.
@@ -240,15 +241,12 @@ class BandSpectrogram(FrontEnd):
         return layer if str(device) in ("cpu", "meta") else layer.to(device)
 
     @classmethod
-    def like(
-        cls,
-        transform: nn.Module,
-        *,
-        learnable: bool | str = False,
-        compression: str | PCEN | None = None,
-        floor: float = 1e-10,
-    ) -> Self:
+    def like(cls, transform: nn.Module, **options: Any) -> Self:
         """`from_stft` with the buffers and settings of a `torchaudio.transforms.MelSpectrogram`.
+
+        Args:
+            transform: The `MelSpectrogram`.
+            **options: `learnable`, `compression` and `floor`, as for `from_stft`.
 
         Examples:
             >>> import torchaudio
@@ -269,9 +267,8 @@ class BandSpectrogram(FrontEnd):
         window, spare = window * window_scale(window, n_fft, stft.normalized), n_fft - len(window)
         if n_fft % 2:  # Only a window of the full length tells that the FFT's size is odd.
             window = np.pad(window, (spare // 2, (spare + 1) // 2))
-        options = {name: getattr(stft, name) for name in ("power", "center", "pad", "pad_mode")}
-        options |= {"learnable": learnable, "compression": compression, "floor": floor}
-        return cls.from_stft(weights, window, stft.hop_length, rate, **options)
+        settings = {name: getattr(stft, name) for name in ("power", "center", "pad", "pad_mode")}
+        return cls.from_stft(weights, window, stft.hop_length, rate, **settings, **options)
 
     def _derive(self) -> dict[str, np.ndarray]:
         return {"empty": np.array(self._empty)} if self._empty else {}
@@ -301,7 +298,7 @@ class BandSpectrogram(FrontEnd):
     def _sums(self, tables: Tables, cut: Cut, samples: Tensor) -> Tensor:
         if "stft" not in self._modules:
             return super()._sums(tables, cut, samples)
-        power = stored_power(tables, samples, cut)
+        power = matmul(matmul(samples.unfold(-1, cut.size, cut.hop), tables[0]).square(), tables[1])
         return power if self.power == 2 else root(power)
 
     @property
@@ -346,3 +343,34 @@ class BandSpectrogram(FrontEnd):
         least = min(max(self.floor ** (self.power / 2), torch.finfo(values.dtype).tiny), 1e38)
         values = values.clamp(min=least)
         return 20 / self.power * values.log10() if self.compression == "db" else values.log()
+
+
+class STFTFrames(DesignedModule):
+    """Reads the pickles that `BandSpectrogram.from_stft` left in format 1.
+
+    They hold filters, but neither the weights nor the window from which those were made. So they
+    cannot become exact, and keep their numbers instead: a frame of band `k` is
+    `sum_j weight[k, j] |(h_k * frame)[delay[k, j]]|^2`, circularly.
+    """
+
+    size: int
+    n_fft: int
+    _signature: dict[str, list[float]]
+    _groups: list[dict[str, Any]]
+
+    def _describe(self) -> dict[str, Any]:
+        return {"size": self.size, "n_fft": self.n_fft, **self._signature}
+
+    def _derive(self) -> dict[str, np.ndarray]:
+        delays, weights = ([r for g in self._groups for r in g[n]] for n in ("delays", "weights"))
+        bands = np.repeat(np.arange(len(delays)), list(map(len, delays)))
+        lags = (np.concatenate(delays).astype(int)[:, None] - np.arange(self.size)) % self.size
+        sums = (bands == np.arange(len(delays))[:, None]) * np.concatenate(weights)
+        return {"taps": bands[:, None] * self.size + lags, "sums": sums.T.repeat(2, 0)}
+
+    def tables(self, bank: Any, like: Tensor) -> Tables:
+        """The bank's present filters at their delays, and the sums of their power."""
+        taps = bank.filters() if bank.filters else torch.from_numpy(np.stack(bank._design.taps))
+        pairs = torch.view_as_real(taps).to(like).flatten(0, 1)
+        rows = pairs[self._constant("taps", like.device)].transpose(0, 1).flatten(1)
+        return rows, self._constant("sums", like.device, like.dtype)

@@ -6,7 +6,7 @@ Each call transforms the samples that it holds, and keeps the part that their en
 import dataclasses
 import functools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -69,22 +69,16 @@ class _Stream(Layer):
 
     _axes = 1
     """Those of its input after the batch's."""
+    _ready: Callable[[_State], int]
+    """Up to where the input completes the results."""
+    _needed: Callable[[_State, int], int]
+    """The first sample that the results from a given one on read."""
+    _between: Callable[[_State, int], tuple[Any, Any]]
+    """The results from `state.done` to a given one, and what is carried to the next."""
 
     @functools.cached_property
     def _owner(self) -> tuple[str, int]:
         return type(self).__name__, design_key(self)
-
-    def _ready(self, state: _State) -> int:
-        """Up to where the input completes the results."""
-        raise NotImplementedError
-
-    def _needed(self, state: _State, stop: int) -> int:
-        """The first sample that the results from `stop` on read."""
-        raise NotImplementedError
-
-    def _between(self, state: _State, stop: int) -> tuple[Any, Any]:
-        """The results from `state.done` to `stop`, and what is carried to the next."""
-        raise NotImplementedError
 
     def _own(self, state: Any) -> _State:
         if not isinstance(state, _State) or state.owner[0] != type(self).__name__:

@@ -227,11 +227,9 @@ class StreamingStep(DesignedModule):
             swap_tape(outer)
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError(f"process gave a {type(result).__name__}; return the pair (sub, state)")
-        if self.synthesis and not isinstance(result[0], Subbands):
-            raise TypeError(
-                f"process returned a {type(result[0]).__name__} in place of Subbands; return the "
-                "bands, or build the step with synthesis=False to get this result as it is"
-            )
+        if self.synthesis:
+            wanted = "Subbands; return the bands, or build the step with synthesis=False"
+            typed("the result of process", result[0], Subbands, wanted)
         return result
 
     def _analysed(self, x: Tensor, tape: Tape) -> Any:

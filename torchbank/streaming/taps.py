@@ -5,7 +5,6 @@ into blocks. A block of the result is the last few blocks of the input, side by 
 matrix. In onnxruntime that takes half as long as the same in polyphase convolutions.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,7 +27,6 @@ _MOST_GATHERED = 1 << 22
 """A product copies each block once for each result that reads it: at most so many numbers a row."""
 # The filters are worked out a group at a time, at four times their reach, in complex128.
 _MOST_TAPS = 1 << 23
-_MOST_WEIGHTS = 1 << 26
 # The share of a group's energy that is cut off on each side. What analysis loses lies mostly
 # outside the band, so synthesis takes it out again. Without synthesis it stays, and in music the
 # loud bass then reaches the quiet bands.
@@ -49,8 +47,7 @@ class Taps(NamedTuple):
     values: np.ndarray
 
 
-@dataclasses.dataclass(frozen=True)
-class Stage:
+class Stage(NamedTuple):
     """Neighbouring groups that share one product.
 
     Attributes:
@@ -102,7 +99,7 @@ def stream_stages(
     delay = max([0, *(-taps.delay for taps in synthesis)])
     synthesis = [taps._replace(delay=taps.delay + delay) for taps in synthesis]
     sides = _runs(analysis, chunk, False), _runs(synthesis, chunk, True)
-    _require_room(sum(stage.size for runs in sides for stage, _ in runs), _MOST_WEIGHTS)
+    _require_room(sum(stage.size for runs in sides for stage, _ in runs), 1 << 26)
     matrices = {
         f"{side}.{s}": _matrix(*run, side == 1, real)
         for side, runs in enumerate(sides)
@@ -198,8 +195,8 @@ def _product(blocks: Tensor, held: int, count: int, matrix: Tensor) -> Tensor:
         parts = [_product(blocks[..., n:, :], held, min(each, count - n), matrix) for n in starts]
         return torch.cat(parts, -2)
     if count > 1:
-        starts = torch.arange(count, device=blocks.device)
-        index = starts[:, None] + torch.arange(held, device=blocks.device)
+        firsts = torch.arange(count, device=blocks.device)
+        index = firsts[:, None] + torch.arange(held, device=blocks.device)
         blocks = blocks.index_select(-2, index.flatten())
     elif blocks.shape[-2] > held:
         blocks = blocks.narrow(-2, 0, held)
