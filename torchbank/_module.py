@@ -161,9 +161,7 @@ class DesignedModule(Layer):
         return like.new_empty(0, dtype=torch.promote_types(like.dtype, torch.float32))
 
     def _baked(self, values: dict[str, Tensor]) -> dict[str, Any]:
-        # On the meta device there are no values yet: a checkpoint will bring them.
-        learned = {n: (np.zeros(v.shape) if v.is_meta else v).tolist() for n, v in values.items()}
-        return {"_learned": learned or self._learned}
+        return {"_learned": listed(values) or self._learned}
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in self._settings)
@@ -254,6 +252,11 @@ class DesignedModule(Layer):
                 for other in earlier
             ):
                 destination[prefix + name] = value.detach().clone()
+
+
+def listed(values: dict[str, Tensor]) -> dict[str, Any]:
+    """Parameters as lists. On the meta device they are zeros, until a checkpoint brings them."""
+    return {name: (np.zeros(v.shape) if v.is_meta else v).tolist() for name, v in values.items()}
 
 
 def require_frozen_alike(theirs: bool, ours: bool) -> None:

@@ -53,12 +53,13 @@ def test_blocks_equal_one_fft(name, options):
 
 
 @pytest.mark.sweep
-def test_second_derivatives_and_transforms_in_blocks():
+@pytest.mark.parametrize("rows", [(), (2,)], ids=["one batch of blocks", "several"])
+def test_second_derivatives_and_transforms_in_blocks(rows):
     bank = shaken(tb.FilterBank([500, 1500], 8000, learnable=True)).double()
-    x = torch.randn(SHORT, dtype=torch.float64, requires_grad=True)
+    x = torch.randn(*rows, SHORT, dtype=torch.float64, requires_grad=True)
 
     def curvature(signal):
-        y = bank.inverse(bank(signal).map(lambda y: y * y))[:SHORT]
+        y = bank.inverse(bank(signal).map(lambda y: y * y))[..., :SHORT]
         slopes = torch.autograd.grad(y.square().sum(), [x, bank.shape], create_graph=True)
         return torch.autograd.grad(sum(s.square().mean() for s in slopes), [x, bank.shape])
 

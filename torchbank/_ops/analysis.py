@@ -22,7 +22,6 @@ from .segments import Job, Stride, add_bins, blockwise, joined, padded, take_bin
 from .signals import count_rows
 
 _CACHED_BINS = 1 << 17
-_LONG_ROW = 1 << 14
 
 
 def _real_fft(frame: Frame, like: Tensor, rows: torch.Size) -> bool:
@@ -118,13 +117,7 @@ def _to_weights(read: Tensor, spectra: list[Tensor], table: Table, spare: bool) 
         # With few bands, a CPU takes up to five times as long for the product the other way round.
         each = zip(table.parts(read), spectra, table.weights, strict=True)
         return [matmul(_by_bin(y).mT, _by_bin(x)).mT.reshape(w.shape) for x, y, w in each]
-    (other,), shape = spectra, table.weights[0].shape
-    if spare or not on_host(read) or not writable(read, other) or shape.numel() < _LONG_ROW:
-        return [_weighed(read, other, spare).sum_to_size(shape)]
-    total = read.new_zeros(shape)  # Row by row, the product is never written out.
-    for pair in zip(read.reshape(-1, *shape), other.reshape(-1, *shape), strict=True):
-        total.addcmul_(*pair)
-    return [total]
+    return [_weighed(read, spectra[0], spare).sum_to_size(table.weights[0].shape)]
 
 
 def _sweep(
@@ -237,7 +230,7 @@ def synthesise_frame(groups: Sequence[Tensor], table: Table, frame: Frame) -> Te
 
 
 def _swap(group: Tensor, first: int, count: int) -> Tensor:
-    """Exchange the axes of blocks and bands, and keep `count` steps from `first`."""
+    """Exchange the axes of blocks and bands, and keep `count` samples from `first`."""
     pairs = view_as_real(group.resolve_conj())
     return view_as_complex(pairs.narrow(-2, first, count).transpose(-3, -4))
 
@@ -387,22 +380,18 @@ def _save(ctx: Any, inputs: Any, output: Any) -> None:
 
 def _analysis_backward(ctx: Any, grads: list[Tensor]) -> Any:
     taps, centers, *held = ctx.saved_tensors
-    taps_grad = x_grad = None
     if not held:
-        x_grad = _synthesise(grads, ctx.length, taps, centers, *ctx.rest)
-    elif ctx.needs_input_grad[0]:
-        taps_grad, x_grad = _learn(held[0], grads, taps, centers, *ctx.rest, "synthesis")
-    else:
-        (taps_grad,) = _learn(held[0], grads, taps, centers, *ctx.rest, "nothing")
-    return x_grad, taps_grad, None, None, None
+        return _synthesise(grads, ctx.length, taps, centers, *ctx.rest), None, None, None, None
+    beside = "synthesis" if ctx.needs_input_grad[0] else "nothing"
+    taps_grad, *x_grad = _learn(held[0], grads, taps, centers, *ctx.rest, beside)
+    return *(x_grad or [None]), taps_grad, None, None, None
 
 
 def _synthesis_backward(ctx: Any, grad: Tensor) -> Any:
     taps, centers, *held = ctx.saved_tensors
-    if held:
-        taps_grad, *group_grads = _learn(grad, held, taps, centers, *ctx.rest, "analysis")
-    else:
-        taps_grad, group_grads = None, _analyse(grad, taps, centers, *ctx.rest)
+    if not held:
+        return _analyse(grad, taps, centers, *ctx.rest), None, None, None, None, None
+    taps_grad, *group_grads = _learn(grad, held, taps, centers, *ctx.rest, "analysis")
     return group_grads, None, taps_grad, None, None, None
 
 

@@ -127,7 +127,7 @@ class Geometry(NamedTuple):
         return round_up(length, self.max_hop) + 2 * self.lead
 
     def steps(self, length: int, hop: int) -> int:
-        """The steps of a band with this hop."""
+        """The number of samples in a band with this hop."""
         max_hop = self.max_hop
         return ((length + max_hop - 1) // max_hop + 2 * self.lead // max_hop) * (max_hop // hop)
 
@@ -290,7 +290,7 @@ def power_sum(responses: Sequence[Sequence[Tensor]], n_fft: int, *, real: bool) 
     return total + total.flip(0).roll(1) if real else total
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class FilterSpec:
     """Static metadata for a range of bands.
 
@@ -306,6 +306,9 @@ class FilterSpec:
         joined: Whether groups that fold, all of one hop, run as one. Each is filled up to the
             size of the first with bands of zeros.
         text: The fields above as one string, which an operator can take and `parsed` reads.
+        hops: Each group's hop.
+        period: The least number of samples that every hop divides.
+        outputs: The hop and the number of bands of each tensor that analysis gives.
     """
 
     key: str
@@ -315,39 +318,19 @@ class FilterSpec:
     first_tap: int = 0
     learning: tuple[str, ...] = ()
     joined: bool = False
-    text: str = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "text", repr(tuple(vars(self).values())))
+        self.text = repr(tuple(vars(self).values()))
+        self.hops = [hop for hop, _, _ in self.groups]
+        self.n_bands = sum([bands for _, bands, _ in self.groups])
+        self.period, self.zero_phase = math.lcm(*self.hops), not self.folds
+        pairs = [(hop, bands) for hop, bands, _ in self.groups]
+        self.outputs = [(pairs[0][0], len(pairs) * pairs[0][1])] if self.joined else pairs
 
     @staticmethod
     @functools.lru_cache(maxsize=256)
     def parsed(text: str) -> "FilterSpec":
         return FilterSpec(*ast.literal_eval(text))
-
-    @property
-    def n_bands(self) -> int:
-        return sum([bands for _, bands, _ in self.groups])
-
-    @property
-    def hops(self) -> list[int]:
-        """Each group's hop."""
-        return [hop for hop, _, _ in self.groups]
-
-    @property
-    def period(self) -> int:
-        """The least number of samples that every hop divides."""
-        return math.lcm(*self.hops)
-
-    @property
-    def outputs(self) -> list[tuple[int, int]]:
-        """The hop and the number of bands of each tensor that analysis gives."""
-        pairs = [(hop, bands) for hop, bands, _ in self.groups]
-        return [(pairs[0][0], len(pairs) * pairs[0][1])] if self.joined else pairs
-
-    @property
-    def zero_phase(self) -> bool:
-        return not self.folds
 
     def part(self, first: int, stop: int) -> "FilterSpec":
         """The bands of just these groups."""

@@ -1,6 +1,7 @@
 """Stretches of a signal: padded, gathered, folded, overlap-added, and worked on block by block."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -128,14 +129,11 @@ def read_segment(x: Tensor, first: int, count: int, period: int | None = None) -
         lead = max(-first, 0)
         return _on_parts(x, lambda part: pad(part, (lead, count)).narrow(-1, first + lead, count))
     runs = list(_overlaps(first, count, size, period)) or [(0, 0, 0)]
-    if len(runs) == 1:
-        place, source, n = runs[0]
-        return padded(x if n == size else x.narrow(-1, source, n), place, count - place - n)
-    pieces, end = [], 0
-    for place, source, n in runs:
-        pieces += [x.new_zeros(*x.shape[:-1], place - end), x.narrow(-1, source, n)]
-        end = place + n
-    return torch.cat([*pieces, x.new_zeros(*x.shape[:-1], count - end)], -1)
+    pieces, bounds = [], [0, *[place for place, _, _ in runs[1:]], count]
+    for (place, source, n), (start, stop) in zip(runs, pairwise(bounds), strict=True):
+        run = x if n == size else x.narrow(-1, source, n)
+        pieces.append(padded(run, place - start, stop - place - n))
+    return joined(pieces, -1)
 
 
 def _cut_blocks(x: Tensor, size: int, step: int, count: int) -> Tensor:
@@ -194,17 +192,6 @@ class Job(NamedTuple):
         return self.run([_cut_blocks(x, s.size, s.step, count) for x, s in cuts], shared, block)
 
 
-def _joined(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    """The job in plain operators, which hold the result twice while it is joined."""
-    batches = [(0, job.n_blocks)] if tracing() else job.batches()
-    results = [job.apply(job.read(inputs, b, count), shared, b, count) for b, count in batches]
-    outputs = []
-    for pieces, total in zip(zip(*results, strict=True), job.totals, strict=True):
-        blocks = joined(pieces, -2)
-        outputs.append(_on_parts(blocks, lambda part, n=total: part.flatten(-2).narrow(-1, 0, n)))  # type: ignore[misc]
-    return tuple(outputs)
-
-
 class _Blockwise(torch.autograd.Function):
     """Writes straight into its result, and runs each batch of blocks again in the backward pass."""
 
@@ -228,28 +215,21 @@ class _Blockwise(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        job, tensors = ctx.job, ctx.saved_tensors
+        job, tensors, twice = ctx.job, ctx.saved_tensors, torch.is_grad_enabled()
         n_inputs = len(job.strides)
         wanted = [i for i, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
-        if torch.is_grad_enabled():
-            # Fresh aliases keep the gradient from counting paths between the arguments.
-            tensors = [tensor.view_as(tensor) for tensor in tensors]
-            outputs = _joined(job, tensors[:n_inputs], tensors[n_inputs:])
-            leaves = [tensors[i] for i in wanted]
-            found = torch.autograd.grad(outputs, leaves, grads, create_graph=True)
-            sums = dict(zip(wanted, found, strict=True))
-            return None, *(sums.get(i) for i in range(len(tensors)))
-        sums = {i: torch.zeros_like(tensors[i]) for i in wanted}
+        sums = {i: grads[0].new_zeros(tensors[i].shape, dtype=tensors[i].dtype) for i in wanted}
         for block, count in job.batches():
-            local = [*job.read(tensors[:n_inputs], block, count), *tensors[n_inputs:]]
-            local = [tensor.detach().requires_grad_(i in sums) for i, tensor in enumerate(local)]
             with torch.enable_grad():
+                local = [*job.read(tensors[:n_inputs], block, count), *tensors[n_inputs:]]
+                # Fresh aliases keep the gradient from counting paths between the arguments.
+                local = [tensor.view_as(tensor) for tensor in local]
                 pieces = job.apply(local[:n_inputs], local[n_inputs:], block, count)
             own = [
                 read_segment(grad, block * y.shape[-1], count * y.shape[-1]).reshape(y.shape)
                 for grad, y in zip(grads, pieces, strict=True)
             ]
-            found = torch.autograd.grad(pieces, [local[i] for i in wanted], own)
+            found = torch.autograd.grad(pieces, [local[i] for i in wanted], own, create_graph=twice)
             for i, grad in zip(wanted, found, strict=True):
                 if i >= n_inputs:
                     sums[i] += grad
@@ -263,6 +243,13 @@ class _Blockwise(torch.autograd.Function):
 
 def blockwise(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> tuple[Tensor, ...]:
     """Run a job, with gradients, in memory that does not grow with the inputs' length."""
-    if not eager(*inputs, *shared) or job.n_blocks <= job.batch:
-        return _joined(job, inputs, shared)
-    return _Blockwise.apply(job, *inputs, *shared)
+    if eager(*inputs, *shared) and job.n_blocks > job.batch:
+        return _Blockwise.apply(job, *inputs, *shared)
+    # Plain operators hold the result twice while it is joined.
+    batches = [(0, job.n_blocks)] if tracing() else job.batches()
+    results = [job.apply(job.read(inputs, b, count), shared, b, count) for b, count in batches]
+    outputs = []
+    for pieces, total in zip(zip(*results, strict=True), job.totals, strict=True):
+        blocks = joined(pieces, -2)
+        outputs.append(_on_parts(blocks, lambda part, n=total: part.flatten(-2).narrow(-1, 0, n)))  # type: ignore[misc]
+    return tuple(outputs)

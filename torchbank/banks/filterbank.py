@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._arguments import checked
-from .._module import require_frozen_alike
+from .._module import listed, require_frozen_alike
 from .._ops.analysis import analyse, synthesise
 from .._ops.fft import fast_size, round_up
 from .._ops.modes import affordable, compiling, exporting, placed, precise, tracing, widest
@@ -236,14 +236,10 @@ class FilterBank(FilteringBank, OnEdges):
             self._design = Design.from_dict({**ours, "learned": design["learned"]})
             self._build()
 
-    def _constants(
-        self, device: torch.device, dtype: torch.dtype | None = None
-    ) -> dict[str, Tensor]:
+    def _constants(self, device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
         """The constants of the formulas, for taps in `dtype`."""
-        return {
-            name: self._constant(name, device, dtype if name in filters.ROUNDED else None)
-            for name in self._placed
-        }
+        dtypes = dict.fromkeys(filters.ROUNDED, dtype)
+        return {name: self._constant(name, device, dtypes.get(name)) for name in self._placed}
 
     def _parameter_values(self, device: torch.device) -> dict[str, Tensor]:
         """The parameters, or a frozen bank's stored values, in the device's best precision."""
@@ -255,11 +251,7 @@ class FilterBank(FilteringBank, OnEdges):
         """The design with the parameters' present values frozen into it."""
         if not self._names:
             return self._design
-        # On the meta device there are no values yet: a checkpoint will bring them.
-        learned = {
-            name: (np.zeros(value.shape) if value.is_meta else value).tolist()
-            for name, value in self._parameter_values(self._device).items()
-        }
+        learned = listed(self._parameter_values(self._device))
         return dataclasses.replace(self._design, learned=learned)
 
     def _baked(self, values: dict[str, Tensor]) -> dict[str, Any]:
@@ -300,7 +292,7 @@ class FilterBank(FilteringBank, OnEdges):
     def _full_rate(self) -> list[Tensor]:
         """Each band's present taps, in the device's best precision."""
         design, device = self._design, self._device
-        arrays, values = self._constants(device), self._parameter_values(device)
+        arrays, values = self._constants(device, widest(device)), self._parameter_values(device)
         edges = filters.current_edges(torch, arrays, values, self._limits[0])
         widening = [hz / design.sample_rate for hz in design.widening]
         bands = []
@@ -381,7 +373,8 @@ class FilterBank(FilteringBank, OnEdges):
 
         They are differentiable.
         """
-        arrays, values = self._constants(self._device), self._parameter_values(self._device)
+        device = self._device
+        arrays, values = self._constants(device, widest(device)), self._parameter_values(device)
         moved = filters.current_edges(torch, arrays, values, self._limits[0])
         return arrays["edges_hz"] + (moved - arrays["edges"]) * self._design.sample_rate
 
