@@ -186,7 +186,7 @@ class _Analysis(torch.autograd.Function):
         if x is not None and torch.is_grad_enabled():
             spectrum = _spectrum(x, ctx.frame)  # A second derivative needs its history.
         signal, found = _sweep(table, ctx.frame, spectrum, grads, synthesis=ctx.needs_input_grad[1])
-        return None, *(signal or [None]), *(found or (None,) * len(weights))
+        return None, *(signal or (None,)), *(found or (None,) * len(weights))
 
 
 class _Synthesis(torch.autograd.Function):
