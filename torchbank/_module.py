@@ -190,7 +190,15 @@ class DesignedModule(Layer):
         return encoded(self._describe() | ({"learned": self._learned} if self._learned else {}))
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Nothing is left to do: the design is checked before any parameter is loaded."""
+        """Check a checkpoint's design, and take a frozen module's values from it.
+
+        Some loaders, such as that of transformers, call this and never `load_state_dict`.
+        """
+        if not state.is_meta:
+            version, design = decoded(state)
+            (self._adopt if version > 1 else self._migrate)(design)
+            if self._anchor.is_meta:
+                self._move(torch.empty_like(self._anchor, device=state.device))
 
     def _adopt(self, design: dict[str, Any]) -> None:
         """Accept the design of a checkpoint, or say how it differs from this module's."""
@@ -225,20 +233,16 @@ class DesignedModule(Layer):
             if key not in state_dict and set(self._describe()) <= set(self._unrecorded):
                 self._migrate({})
                 state_dict[key] = self.get_extra_state()
-            elif key in state_dict and not state_dict[key].is_meta:
-                version, design = decoded(state_dict[key])
-                (self._adopt if version > 1 else self._migrate)(design)
+            elif key in state_dict:  # Before torch calls it, so that a refusal changes nothing.
+                self.set_extra_state(state_dict[key])
         except ValueError as error:
             name = f"{type(self).__name__} {prefix[:-1]}".strip()
             error_msgs.append(f"the checkpoint holds a different design of {name}: {error}")
             return
         super()._load_from_state_dict(state_dict, prefix, *rest)
-        if local_metadata.get("assign_to_params_buffers"):
-            like = next(self.parameters(recurse=False), None)
-            if like is not None:
-                self._move(like.new_empty(0))
-            elif self._anchor.is_meta and key in state_dict:
-                self._move(torch.empty_like(self._anchor, device=state_dict[key].device))
+        like = next(self.parameters(recurse=False), None)
+        if like is not None and local_metadata.get("assign_to_params_buffers"):
+            self._move(like.new_empty(0))
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         earlier = [] if keep_vars else [v for v in destination.values() if isinstance(v, Tensor)]
@@ -262,6 +266,6 @@ def listed(values: dict[str, Tensor]) -> dict[str, Any]:
 def require_frozen_alike(theirs: bool, ours: bool) -> None:
     """Refuse a frozen module's checkpoint for one that is not frozen, and the reverse."""
     if theirs and not ours:
-        raise ValueError("it is a frozen module's; load it into module.frozen()")
+        raise ValueError("it is frozen; build the module as learnable, and load module.frozen()")
     if ours and not theirs:
         raise ValueError("it is not a frozen module's; load it first, and then call frozen()")

@@ -218,7 +218,7 @@ def test_a_fixed_banks_checkpoint_starts_fine_tuning(learnable):
 
 def test_frozen_and_averaged_checkpoints_say_the_way_out():
     bank = FilterBank.mel(8000, 9, learnable=True)
-    with pytest.raises(RuntimeError, match=r"into module\.frozen"):
+    with pytest.raises(RuntimeError, match=r"load module\.frozen"):
         bank.load_state_dict(bank.frozen().state_dict())
     with pytest.raises(RuntimeError, match="then call frozen"):
         bank.frozen().load_state_dict(bank.state_dict())

@@ -153,5 +153,5 @@ def test_a_fixed_bank_takes_a_checkpoints_filters_and_refuses_other_banks():
         one.inverse(other(x))
     other.load_state_dict(one.state_dict())
     assert torch.equal(flat(other(x)), flat(one(x)))
-    with pytest.raises(RuntimeError, match=r"load it into module\.frozen\(\)"):
+    with pytest.raises(RuntimeError, match=r"load module\.frozen\(\)"):
         tb.FIRBank(MODULES["gabor"](), RATE).load_state_dict(one.state_dict())

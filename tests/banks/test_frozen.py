@@ -36,7 +36,7 @@ def test_a_frozen_banks_checkpoint_brings_its_values(case):
 
 def test_frozen_and_learnable_checkpoints_are_told_apart():
     bank = tb.OrthogonalBank.linear(8000, 4, learnable=True)
-    with pytest.raises(RuntimeError, match=r"load it into module.frozen\(\)"):
+    with pytest.raises(RuntimeError, match=r"load module\.frozen\(\)"):
         bank.load_state_dict(bank.frozen().state_dict())
     with pytest.raises(RuntimeError, match=r"then call frozen\(\)"):
         bank.frozen().load_state_dict(bank.state_dict())

@@ -153,6 +153,31 @@ def test_a_frozen_checkpoint_brings_its_values(case):
     assert snr(trained(x), fresh(x)) > 130
 
 
+def load_entry_by_entry(model, checkpoint):
+    """As transformers' `from_pretrained` does, which never calls `load_state_dict`."""
+    for key, value in checkpoint.items():
+        path, _, name = key.rpartition(".")
+        module = model.get_submodule(path)
+        if name == "_extra_state":
+            module.set_extra_state(value)
+        else:
+            getattr(module, name).data = value
+
+
+@each_learnable
+def test_a_frozen_checkpoint_brings_its_values_entry_by_entry(case):
+    trained, fresh = frozen(Whole(case.build())), frozen(Whole(case.make()))
+    load_entry_by_entry(fresh, trained.state_dict())
+    x = case.signal(2, 200)
+    assert snr(trained(x), fresh(x)) > 130
+
+
+def test_another_setting_is_refused_entry_by_entry():
+    checkpoint = tb.MelSpectrogram(n_mels=8).state_dict()
+    with pytest.raises(ValueError, match="power is 2"):
+        load_entry_by_entry(tb.MelSpectrogram(n_mels=8, power=1), checkpoint)
+
+
 def test_every_public_module_can_be_frozen():
     public = [getattr(space, name) for space in (tb, tb.filters) for name in space.__all__]
     modules = [c for c in public if isinstance(c, type) and issubclass(c, torch.nn.Module)]
