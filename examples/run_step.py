@@ -42,8 +42,8 @@ def main() -> None:
     for name in ("step", "source", "target"):
         parser.add_argument(name, type=Path)
     args = parser.parse_args()
-    if args.target.exists():
-        parser.error(f"{args.target} exists; name a new file")
+    if args.target.exists() or args.target.suffix.lower() != ".wav":
+        parser.error(f"{args.target} exists or is no WAV file; name a new .wav")
     try:
         session = open_step(args.step)
         samples, sample_rate = soundfile.read(args.source, dtype="float32")

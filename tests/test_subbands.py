@@ -323,3 +323,24 @@ def test_functions_refuse_bands_that_do_not_match():
     for function in (torch.maximum, F.l1_loss):
         with pytest.raises(ValueError, match="do not match"):
             function(a, other)
+
+
+def test_equality_is_elementwise_and_has_no_truth(sub):
+    loud = abs(sub) > 0.1
+    kept = abs(sub) * loud
+    assert torch.equal((kept != 0).pack(), loud.pack())
+    assert torch.equal((kept == 0).pack(), (~loud).pack())
+    assert sub in {sub}
+    with pytest.raises(TypeError, match=r"sub\.any\(\)"):
+        bool(loud)
+    with pytest.raises(TypeError, match=r"sub\.at"):
+        sub[:, 0]
+
+
+@pytest.mark.parametrize("reduce", [lambda y: y.max(), lambda y: y.sum(), torch.mean])
+def test_a_step_refuses_a_reduction_over_time(reduce):
+    bank = tb.FilterBank.mel(8000, 4, max_latency=0.02)
+    step = tb.StreamingStep(bank, 64, lambda sub, state: (sub / reduce(abs(sub)), state))
+    for call in (lambda: step.offline(torch.randn(1, 640)), lambda: step.initial_state(1)):
+        with pytest.raises(ValueError, match="looks ahead"):
+            call()

@@ -68,6 +68,8 @@ def _applied(func: Callable[..., Any], name: str, /, *args: Any, **kwargs: Any) 
     paired = kwargs.get("reduction") == "none" or (name in ("max", "min") and len(subs) == 2)
     if subs and (_elementwise(name) or (reduces and paired)):
         return subs[0].with_groups([call(g) for g in range(len(subs[0].groups))])
+    if subs and reduces and subs[0]._layout.causal:
+        subs[0]._require_future(name, "power(hop, causal=True), or for a loss sub.pack()")
     result = call(None) if subs and reduces else ()
     if isinstance(result, tuple) or (isinstance(result, Tensor) and result.dim()):
         raise TypeError(f"{name} does not take Subbands in this way: {_INSTEAD}")
@@ -90,7 +92,8 @@ class Subbands:
     `torch.where(abs(a) > 1, a, b)`, `sub.detach()`. Their other arguments are `Subbands` of the
     same layout, numbers, or tensors that broadcast against each group. Reductions over everything
     give one number: `sub.mean()`, `F.l1_loss(a, b)`. They count every sample once, as in `pack()`,
-    so a band weighs as much as it has samples, margins included. Nothing works in place.
+    so a band weighs as much as it has samples, margins included. Methods that end in `_` are
+    refused.
 
     The leading dimensions are the signal's, `(...)` in `(..., time)`. `at`, `unsqueeze`, `squeeze`,
     `sum`, `unbind` and `stack` see only those, so their `dim=-1` is the last leading dimension.
@@ -162,8 +165,8 @@ class Subbands:
         return self._layout.n_bands
 
     def _locate(self, band: int) -> tuple[int, int]:
-        if isinstance(band, slice):
-            raise TypeError(f"{band} is not a band number; use list(sub)[...] for several bands")
+        if isinstance(band, (slice, tuple)):
+            raise TypeError(f"{band} is not a band number; use list(sub)[...], or sub.at[...]")
         position = operator.index(band) + (len(self) if band < 0 else 0)
         for group, bands in enumerate(self.group_slices):
             if bands.start <= position < bands.stop:
@@ -232,7 +235,7 @@ class Subbands:
     def sum(self, dim: int | None = None) -> Any:
         """Add up along a leading dimension, such as that of the sources; by default, everything."""
         if dim is None:
-            return self.pack().sum()
+            return _applied(torch.sum, "sum", self)
         dim = self._leading(dim)
         return self._map_parts(lambda group: group.sum(dim))
 
@@ -297,6 +300,8 @@ class Subbands:
     __lt__, __le__ = _operator(lambda a, b: a < b), _operator(lambda a, b: a <= b)
     __gt__, __ge__ = _operator(lambda a, b: a > b), _operator(lambda a, b: a >= b)
     __and__, __or__ = _operator(lambda a, b: a & b), _operator(lambda a, b: a | b)
+    __eq__, __ne__ = _operator(lambda a, b: a == b), _operator(lambda a, b: a != b)  # type: ignore[assignment]
+    __hash__ = object.__hash__
     # Without this, a NumPy number on the left would take the bands for a sequence.
     __array_ufunc__ = None
 
@@ -313,6 +318,12 @@ class Subbands:
         if name in ("dtype", "device", "requires_grad", "is_complex"):
             return getattr(self.groups[0], name)
         raise AttributeError(f"Subbands has no {name}: {_INSTEAD}")
+
+    def __bool__(self) -> bool:
+        raise TypeError("Subbands hold many values and have no truth; use sub.any() or sub.all()")
+
+    def __invert__(self) -> "Subbands":
+        return self.map(torch.bitwise_not)
 
     def __neg__(self) -> "Subbands":
         return self.map(torch.neg)

@@ -232,3 +232,15 @@ def test_one_compiled_graph(kind):
     compiled = torch.compile(extractor, fullgraph=True, backend="aot_eager", dynamic=True)
     for one in [*batches()][:3]:
         assert max(map(gap, extractor(*one).values(), compiled(*one).values())) < 1e-4
+
+
+def test_a_rate_is_checked_and_never_taken_for_a_length(tmp_path):
+    extractor = tb.FeatureExtractor({"feature_extractor_type": "ASTFeatureExtractor"})
+    x = torch.randn(900)
+    assert snr(*[extractor(x, sampling_rate=r)["input_values"] for r in (None, 16_000)]) > 200
+    with pytest.raises(ValueError, match="resample to 16000"):
+        extractor(x, sampling_rate=8000)
+    with pytest.raises(TypeError, match="sampling_rate="):
+        extractor(x, 16_000)
+    with pytest.raises(FileNotFoundError, match="pass the folder"):
+        tb.FeatureExtractor.from_pretrained(tmp_path / "mistyped")

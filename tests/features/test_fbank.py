@@ -162,3 +162,19 @@ def test_onnx_at_full_size():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         tb.Fbank(**options)
+
+
+def test_integers_are_told_to_keep_their_scale():
+    with pytest.raises(TypeError, match=r"float\(\) keeps Kaldi's scale"):
+        tb.Fbank()(torch.zeros(800, dtype=torch.int16))
+
+
+def test_one_clip_is_its_own_first_channel():
+    x = torch.randn(800)
+    assert torch.equal(tb.Fbank(channel=0)(x), tb.Fbank()(x))
+
+
+@pytest.mark.sweep
+def test_onnx_keeps_min_duration():
+    run = in_onnx(tb.Fbank(min_duration=0.1), torch.randn(2, 4000))
+    assert [run(torch.randn(1, n))[0].shape[1] for n in (401, 1599, 1600)] == [0, 0, 8]

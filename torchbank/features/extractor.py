@@ -74,8 +74,8 @@ def _stored(source: str, name: str) -> dict[str, Any]:
         try:
             from huggingface_hub import errors, hf_hub_download
         except ImportError:
-            raise ImportError(f"{source!r} is no folder; install torchbank[hub]") from None
-        with contextlib.suppress(errors.EntryNotFoundError):
+            raise ImportError(f"{source!r} is no folder; install the extra 'hub'") from None
+        with contextlib.suppress(errors.EntryNotFoundError, errors.HFValidationError):
             path = Path(hf_hub_download(source, name))
     try:
         return dict(json.loads(path.read_bytes())) if path.exists() else {}
@@ -180,7 +180,11 @@ class FeatureExtractor(FrontEnd):
         return count.clamp(max=most) if isinstance(count, Tensor) else min(count, most)
 
     def forward(
-        self, x: Tensor | Sequence[Tensor], lengths: Lengths | None = None
+        self,
+        x: Tensor | Sequence[Tensor],
+        lengths: Lengths | None = None,
+        *,
+        sampling_rate: Any = None,
     ) -> dict[str, Tensor]:
         """The features, in this module's precision, and a mask where the model takes one.
 
@@ -188,7 +192,12 @@ class FeatureExtractor(FrontEnd):
             x: `(batch, time)`, one clip, or a list of 1-D tensors of any lengths.
             lengths: For a padded batch: each clip then gets what it would get alone. Its first
                 `frames(lengths)` frames hold its audio, and the rest is the model's padding.
+            sampling_rate: The audio's, to have it checked against the model's.
         """
+        if isinstance(lengths, int):
+            raise TypeError(f"lengths = {lengths} is one number; pass a list, or sampling_rate=")
+        if sampling_rate not in (None, self.sampling_rate):
+            raise ValueError(f"sampling_rate = {sampling_rate}; resample to {self.sampling_rate}")
         if isinstance(x, list | tuple):
             clips = [as_signal(clip, name=f"x[{i}]") for i, clip in enumerate(x)]
             if not clips or lengths is not None or any([c.dim() != 1 for c in clips]):  # noqa: C419

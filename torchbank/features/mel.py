@@ -318,7 +318,9 @@ class Fbank(FrontEnd):
 
     def _count(self, length: Any) -> Any:
         least = self._options["min_duration"] * self._options["sample_frequency"]
-        return self._cut.count(length) * (length >= least if least else 1)
+        enough = length // math.ceil(least) if least else 1  # A graph cannot compare sizes.
+        enough = enough.clamp(max=1) if isinstance(enough, Tensor) else torch.sym_min(enough, 1)
+        return self._cut.count(length) * enough
 
     def forward(self, waveform: Tensor, lengths: Lengths | None = None) -> Tensor:
         """`(..., frames, bins)` from `(..., time)`.
@@ -326,9 +328,12 @@ class Fbank(FrontEnd):
         With `lengths`, one for each clip of a padded batch, a clip's first `frames(lengths)` frames
         are those it gives alone, and the rest are zeros.
         """
+        if isinstance(waveform, Tensor) and waveform.dtype == torch.int16:
+            raise TypeError("waveform has dtype torch.int16; waveform.float() keeps Kaldi's scale")
         x, channel = as_signal(waveform, name="waveform"), self._options["channel"]
         if channel >= 0:
-            x = x.select(-2, whole("channel", channel, least=0, most=(0, *x.shape)[-2] - 1))
+            x = torch.atleast_2d(x)
+            x = x.select(-2, whole("channel", channel, least=0, most=x.shape[-2] - 1))
         values = self._framed(x, lengths)
         if not self._options["subtract_mean"] and not self._options["min_duration"]:
             return values
