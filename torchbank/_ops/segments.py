@@ -56,11 +56,24 @@ def cut_to(x: Tensor, length: int) -> Tensor:
     return (x if x.shape[-1] == length else x.narrow(-1, 0, length)).contiguous()
 
 
+def folded(places: Tensor, length: Tensor, mode: str) -> Tensor:
+    """The samples that padding puts at `places`. A short signal is mirrored again and again."""
+    if mode == "constant":
+        return places
+    if mode == "replicate":
+        return places.clamp(min=0).minimum(length - 1)
+    if mode == "circular":
+        return places % length.clamp(min=1)
+    repeated = int(mode == "symmetric")
+    period = (2 * (length - 1 + repeated)).clamp(min=1)
+    places = places % period
+    return places.minimum(period - repeated - places)
+
+
 def mirror_images(length: int, count: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """The samples that reflection puts in the `count` places before a signal, and after it."""
-    steps = torch.arange(1, count + 1, device=device)
-    period = steps.new_full((), 2 * length - 2).clamp(min=1)
-    inward = torch.minimum(steps % period, period - steps % period)
+    places = torch.arange(1, count + 1, device=device)
+    inward = folded(places, places.new_full((), length), "reflect")
     return inward.flip(0), length - 1 - inward
 
 

@@ -71,10 +71,10 @@ def phase(y: Tensor) -> Tensor:
     return torch.atan2((im / size).masked_fill(zero, 0), (re / size).masked_fill(zero, 1))
 
 
-def root(power: Tensor) -> Tensor:
-    """The square root, with a gradient of 0 at silence, where that of `sqrt` is infinite."""
+def root(power: Tensor, exponent: float = 0.5) -> Tensor:
+    """`power ** exponent`, with a gradient of 0 at silence, where a root's is infinite."""
     silent = power < torch.finfo(power.dtype).tiny
-    return power.masked_fill(silent, 1).sqrt().masked_fill(silent, 0)
+    return (power.masked_fill(silent, 1) ** exponent).masked_fill(silent, 0)
 
 
 def as_values(x: Tensor, name: str, *, allow_complex: bool = False) -> Tensor:

@@ -10,8 +10,8 @@ from torch.nn.functional import conv1d, pad
 
 from . import fft
 from .modes import eager, exporting, matmul, readable, recorded, tracing, transforming
-from .segments import reflected
-from .signals import count_rows
+from .segments import folded, reflected
+from .signals import count_rows, root
 
 Map = Callable[[Tensor], Tensor]
 
@@ -78,20 +78,6 @@ class Cut(NamedTuple):
         return torch.where((places >= 0) & (places < own), x.gather(-1, index), 0)
 
 
-def folded(places: Tensor, length: Tensor, mode: str) -> Tensor:
-    """The samples that padding puts at `places`. A short signal is mirrored again and again."""
-    if mode == "constant":
-        return places
-    if mode == "replicate":
-        return places.clamp(min=0).minimum(length - 1)
-    if mode == "circular":
-        return places % length.clamp(min=1)
-    repeated = int(mode == "symmetric")
-    period = (2 * (length - 1 + repeated)).clamp(min=1)
-    places = places % period
-    return places.minimum(period - repeated - places)
-
-
 def centred_cut(n_fft: int, win_length: int, hop: int, margin: int, mode: str, zeros: int) -> Cut:
     """The frames of `torch.stft`, with `margin` samples of padding in all.
 
@@ -118,10 +104,7 @@ def spectrum(samples: Tensor, cut: Cut, taper: Map, n_fft: int, power: float) ->
             return bins.abs()
         parts = torch.view_as_real(bins)
         squares = torch.add(*(parts * parts).unbind(-1))
-    if power == 2:
-        return squares
-    silent = squares < torch.finfo(squares.dtype).tiny  # The gradient there is 0, not infinite.
-    return (squares.masked_fill(silent, 1) ** (power / 2)).masked_fill(silent, 0)
+    return squares if power == 2 else root(squares, power / 2)
 
 
 def zero_frames_past(values: Tensor, counts: Tensor) -> Tensor:

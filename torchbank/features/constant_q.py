@@ -15,12 +15,13 @@ from .._ops import fft
 from .._ops.analysis import analyse
 from .._ops.modes import tracing
 from .._ops.plan import Filters, Geometry, block_size
-from .._ops.segments import reflected
+from .._ops.segments import folded, reflected
 from .._ops.signals import (
     Lengths,
     as_lengths,
     as_signal,
     magnitude,
+    root,
     sample_counts,
     squared,
     zero_past,
@@ -304,8 +305,11 @@ class ConstantQ(DesignedModule):
         """The distinct bins of a checked signal: complex, `(..., bins, 1 + time // hop)`."""
         first, count = 1 + self._mirrored // self.hop_length, 1 + x.shape[-1] // self.hop_length
         filters = self._filters(x.device, x.shape[-1])
-        if extra := self._mirrored:
-            x = reflected(x, extra) if counts is None else _reflected_each(x, extra, counts)
+        if (extra := self._mirrored) and counts is not None:
+            places = torch.arange(-extra, x.shape[-1] + extra, device=x.device)
+            x = x.gather(-1, folded(places, counts, "reflect").expand(*x.shape[:-1], -1))
+        elif extra:
+            x = reflected(x, extra)
         parts = [view_as_real(y).narrow(-2, first, count) for y in analyse(x, filters)]
         if len(parts) == 1:
             parts = [parts[0].narrow(-3, 0, filters.spec.n_bands)]
@@ -317,17 +321,8 @@ class ConstantQ(DesignedModule):
             return frames
         if self.power in (1, 2):
             return magnitude(frames) if self.power == 1 else squared(frames)
-        values = magnitude(frames)
-        zero = values == 0  # The gradient there is zero.
-        return (values.masked_fill(zero, 1) ** self.power).masked_fill(zero, 0)
+        return root(magnitude(frames), self.power)
 
     def extra_repr(self) -> str:
         settings = {**self._describe(), "learnable": self.filters is not None}
         return ", ".join(f"{name}={value!r}" for name, value in settings.items())
-
-
-def _reflected_each(x: Tensor, extra: int, counts: Tensor) -> Tensor:
-    """`reflected`, but each row about the ends of its own first `counts` samples."""
-    period = (2 * counts - 2).clamp(min=1)
-    places = torch.arange(-extra, x.shape[-1] + extra, device=x.device).abs() % period
-    return x.gather(-1, torch.minimum(places, period - places).expand(*x.shape[:-1], -1))

@@ -17,8 +17,8 @@ from .._module import DesignedModule
 from .._ops.causal import Tape, swap_tape
 from .._ops.fft import round_up
 from .._ops.modes import symbolic
+from .._ops.segments import folded
 from .._ops.signals import as_complex, as_parts, as_signal
-from .._ops.stft import folded
 from .._stored import decoded, encoded, fingerprint
 from ..banks.filterbank import FilterBank
 from ..banks.filtering import FilteringBank
