@@ -12,9 +12,15 @@ from tests.support import ROOT, snr
 
 FOLDERS = sorted((ROOT / "tests" / "fixtures").glob("format-*"))
 each_folder = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
-# This loss takes logarithms of bands that hold only leakage. Its FFT no longer has room for the
-# margins, which moves the bands by -129 dB and the loss by -82 dB, as padding always did.
-LEAST_DB = {"loss": 80}
+
+
+def least_db(folder, name):
+    """The loss takes logarithms of bands that hold only leakage, which depends on the FFT's size.
+
+    In format 1 that FFT had room for the margins. Without, the bands move by -129 dB and the loss
+    by -82 dB, as padding the clip always moved them. It is held to its bank's stopband.
+    """
+    return 80 if name == "loss" and folder.name.startswith("format-1") else 90
 
 
 def load(folder, name):
@@ -32,7 +38,7 @@ def test_checkpoints(folder):
         module = MODULES[name]()
         module.load_state_dict(checkpoint)
         if not approximated(folder, name):
-            assert snr(results[name], result(name, module)) > LEAST_DB.get(name, 90), name
+            assert snr(results[name], result(name, module)) > least_db(folder, name), name
 
 
 def approximated(folder, name):
@@ -63,7 +69,7 @@ def test_checkpoints_of_the_approximate_stft_bring_their_bands(kind):
 def test_pickles(folder):
     results = load(folder, "results")
     for name, module in pickled(folder).items():
-        assert snr(results[name], result(name, module)) > LEAST_DB.get(name, 90), name
+        assert snr(results[name], result(name, module)) > least_db(folder, name), name
 
 
 @each_folder
