@@ -146,6 +146,7 @@ class StreamingAnalysis(_BankStream):
     of streams; a state is never changed by a call.
 
     Examples:
+        >>> import torch
         >>> import torchbank as tb
         >>> bank = tb.FilterBank.mel(16_000, 16, max_latency=0.032)
         >>> analysis, x, state, pieces = StreamingAnalysis(bank), torch.randn(1000), None, []
@@ -196,6 +197,7 @@ class StreamingSynthesis(_BankStream):
     shifted. From input to output a stream lags by at most the sum of the two modules' `latency`.
 
     Examples:
+        >>> import torch
         >>> import torchbank as tb
         >>> bank, x = tb.FilterBank.mel(16_000, 16), torch.randn(4000)
         >>> analysis, synthesis = StreamingAnalysis(bank), StreamingSynthesis(bank)
@@ -272,6 +274,7 @@ class StreamingSpectrogram(_Stream):
             that needs the whole clip is refused, with the reason.
 
     Examples:
+        >>> import torch
         >>> from torchbank import BandSpectrogram
         >>> stream = StreamingSpectrogram(BandSpectrogram.mel(16_000, 40, hop_length=160))
         >>> first, state = stream(torch.randn(16_000))
@@ -362,6 +365,7 @@ class StreamingCQT(_Stream):
         cqt: The transform.
 
     Examples:
+        >>> import torch
         >>> from torchbank import CQT
         >>> stream = StreamingCQT(CQT(22_050))
         >>> first, state = stream(torch.randn(22_050))
