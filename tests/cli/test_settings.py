@@ -83,7 +83,7 @@ def test_edges(name, content):
     ],
 )
 def test_gains_at_frequencies(name, content):
-    found = tables.read_gains(saved(name, content))
+    found = tables.Gains(saved(name, content))
     assert values(found.frequencies) == [125, 1000, 4000]
     assert found.gains == [-1.5, 3, -math.inf]
 
@@ -146,7 +146,7 @@ def test_a_file_of_gains_may_bring_its_edges(name, content, noise, run, refusal)
     ],
 )
 def test_faults_are_placed(name, content, message):
-    read = tables.read_gains if name.startswith("g") else tables.read_edges
+    read = tables.Gains if name.startswith("g") else tables.read_edges
     with pytest.raises(ValueError, match=message):
         read(saved(name, content))
 
@@ -195,7 +195,7 @@ WORDS = [
 @example("[[], []]", "a.json")
 @example('"\n1\n', "a.csv")
 def test_any_text_gives_values_or_a_message_with_the_files_name(text, name):
-    for read in (tables.read_edges, tables.read_gains):
+    for read in (tables.read_edges, tables.Gains):
         try:
             assert read(saved(name, text))
         except ValueError as error:

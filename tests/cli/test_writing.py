@@ -206,6 +206,7 @@ def test_too_little_room_is_found_before_the_work(noise, refusal, monkeypatch):
         *(f"{EQ} -o out.{kind}" for kind in writing.FORMATS),
         "split in.wav -o new/bands",
         "analyze in.wav --interval 0.01 -o out.csv",
+        "cqt in.wav -o out.npy",
         "demo --erb 4",
     ],
 )

@@ -16,14 +16,14 @@ from scipy.fft import irfft, rfft
 from torch import Tensor
 
 from .. import FilterBank, StreamingCQT
+from .._arguments import within
 from .._ops.fft import fast_size
 from .._ops.shares import gain_curve, power_shares
-from . import banks, figures, levels, reports, tables, writing
+from . import banks, levels, reports, tables, writing
 from .outputs import drafted
 from .reading import Recording
+from .reports import PICTURES
 from .terminal import aligned, counted, say, tell
-
-_MOST_CQT_VALUES = 1 << 27
 
 
 def _recording(args: Namespace) -> contextlib.closing[Recording]:
@@ -44,16 +44,6 @@ def _synthesized(rate: int) -> np.ndarray:
     sound += 0.2 * envelope * np.sin(2 * np.pi * 60 * np.expm1(growth * age) / growth)
     sound[np.searchsorted(time, [1.8, 2.0, 2.2, 2.75])] += 0.8
     return sound[None]
-
-
-def _unused_name(picture: bytes) -> tuple[Path, bool]:
-    """The first default name that is free or holds this very picture, and whether it does."""
-    for number in itertools.count(1):
-        path = Path("torchbank-demo.png" if number == 1 else f"torchbank-demo-{number}.png")
-        same = path.is_file() and path.stat().st_size == len(picture)
-        if (same and path.read_bytes() == picture) or not os.path.lexists(path):
-            break
-    return path, same
 
 
 def demo(args: Namespace) -> None:
@@ -79,12 +69,16 @@ def demo(args: Namespace) -> None:
     sub, loudest = bank(x), int(x.double().square().sum(-1).argmax())
     name += f", channel {loudest + 1}" * (len(x) > 1)
     path, unchanged = args.out or Path("torchbank-demo.png"), False
-    kind = next((kind for kind in figures.KINDS if path.suffix[1:].lower() == kind), "png")
-    picture = figures.of_bank(kind, bank, sub.map(lambda group: group[loudest]), name)
-    if not args.out and not args.force:
-        path, unchanged = _unused_name(picture)
+    kind = next((kind for kind in PICTURES if path.suffix[1:].lower() == kind), "png")
+    picture = reports.bank_picture(kind, bank, sub.map(lambda group: group[loudest]), name)
+    numbers = itertools.count(2)
+    while not args.out and not args.force and os.path.lexists(path):
+        alike = path.is_file() and path.stat().st_size == len(picture)
+        if unchanged := alike and path.read_bytes() == picture:
+            break
+        path = Path(f"torchbank-demo-{next(numbers)}.png")
     if not unchanged:
-        with drafted([path], figures.KINDS, args) as (draft,):
+        with drafted([path], PICTURES, args) as (draft,):
             draft.write(picture)
     signal, error = x.double().norm(), (bank.inverse(sub) - x).double().norm()
     result = f"the error is {20 * torch.log10(signal / error):.1f} dB under the signal, in float32"
@@ -102,10 +96,10 @@ def design(args: Namespace) -> None:
     sample rate.
     """
     bank = banks.filter_bank(args, args.sample_rate)
-    with drafted(args.out, ["json", *figures.KINDS], args) as drafts:
+    with drafted(args.out, ["json", *PICTURES], args) as drafts:
         text = [json.dumps(bank.to_dict(), indent=1)]
         for draft in drafts:
-            draft.write(text if draft.kind == "json" else figures.of_bank(draft.kind, bank))
+            draft.write(text if draft.kind == "json" else reports.bank_picture(draft.kind, bank))
     say([*reports.bands(bank), *reports.costs(bank), *(f"Wrote {path}" for path in args.out)])
 
 
@@ -172,7 +166,7 @@ def eq(args: Namespace) -> None:
     encoder can put a click in the last milliseconds of a file that ends loud;
     silence at the end of the input avoids it.
     """
-    given = tables.read_gains(args.gains)
+    given = tables.Gains(args.gains)
     with _recording(args) as recording, drafted([args.out], writing.FORMATS, args) as drafts:
         bank = banks.filter_bank(args, recording.sample_rate, edges=given.edges)
         gains = [gain + args.preamp for gain in given.by_band(bank)]
@@ -206,9 +200,9 @@ def analyze(args: Namespace) -> None:
     end, about 1 s for --octave 3 from 20 Hz, and refuses a file that is too short.
     The table's first line, or start_s and end_s in JSON, give the span measured.
     """
-    kinds = ["txt", "csv", "json", *figures.KINDS]
+    kinds = ["txt", "csv", "json", *PICTURES]
     with _recording(args) as recording, drafted(args.out, kinds, args) as drafts:
-        figures.require_matplotlib(drafts)
+        reports.require_matplotlib(drafts)
         rate = recording.sample_rate
         bank = banks.filter_bank(args, rate, crossover="power")
         if args.interval is None:  # The columns of the picture.
@@ -224,8 +218,8 @@ def analyze(args: Namespace) -> None:
         found = levels.measure(recording, bank, interval, args)
         name = f"{args.weighting}-weighted: " * bool(args.weighting) + args.file.name
         for draft in drafts:
-            if draft.kind in figures.KINDS:
-                draft.write(figures.of_levels(draft.kind, bank, found, name))
+            if draft.kind in PICTURES:
+                draft.write(reports.level_picture(draft.kind, bank, found, name))
             else:
                 draft.write(reports.level_lines(draft.kind, recording, bank, found, args))
     if args.format or not args.out:
@@ -244,29 +238,26 @@ def cqt(args: Namespace) -> None:
     """
     if not args.out:
         raise ValueError("--out is missing; add --out cqt.png for a picture, or --out cqt.npy")
-    with _recording(args) as recording, drafted(args.out, ["npy", *figures.KINDS], args) as drafts:
-        figures.require_matplotlib(drafts)
+    with _recording(args) as recording, drafted(args.out, ["npy", *PICTURES], args) as drafts:
+        reports.require_matplotlib(drafts)
         if args.channel is not None and not 1 <= args.channel <= (channels := recording.channels):
             raise ValueError(f"{args.file} lacks --channel {args.channel}; use 1 to {channels}")
         transform = banks.constant_q(args, recording.sample_rate)
         stream, state, pieces = StreamingCQT(transform), None, []
         for block in recording.blocks(1 << 20):
             length = max(recording.expected or 0, recording.length)
-            if (count := transform.n_bands * (1 + length // args.hop_length)) > _MOST_CQT_VALUES:
-                raise ValueError(
-                    f"--hop-length {args.hop_length} gives at least {count:,} values, and the "
-                    f"limit is {_MOST_CQT_VALUES:,}; use a longer one, or fewer --n-bands"
-                )
+            count = transform.n_bands * (1 + length // args.hop_length)
+            what = f"--hop-length {args.hop_length} gives at least {{}} values"
+            within(what, count, 1 << 27, "use a longer one, or fewer --n-bands")
             mono = block.mean(0) if args.channel is None else block[args.channel - 1]
             frames, state = stream(torch.from_numpy(mono).float(), state)
             pieces.append(frames)
         frames = torch.cat([*pieces, stream.flush(state)], -1)
         for draft in drafts:
-            if draft.kind in figures.KINDS:
-                draft.write(figures.of_cqt(draft.kind, frames, transform, args.file.name))
+            if draft.kind in PICTURES:
+                draft.write(reports.cqt_picture(draft.kind, frames, transform, args.file.name))
             else:
-                with draft.named_errors():
-                    np.save(draft.file, frames.numpy())
+                np.save(draft, frames.numpy())
     lowest, highest = transform.centers[[0, -1]].tolist()
     bins = f"{counted(transform.n_bands, 'bin')} from {lowest:.1f} to {highest:.1f} Hz"
     pace = f"{counted(frames.shape[-1], 'frame')} at {recording.sample_rate / args.hop_length:.4g}"

@@ -76,9 +76,8 @@ def _weighting_taps(curve: str, sample_rate: int) -> np.ndarray:
 
 def _convolved(blocks: Iterable[np.ndarray], taps: np.ndarray) -> Iterator[np.ndarray]:
     """The whole convolution, by overlap-add."""
-    for i, block in enumerate(blocks):
-        if i == 0:
-            rest = np.zeros((len(block), len(taps) - 1))
+    rest = np.zeros((1, len(taps) - 1))
+    for block in blocks:
         full = fftconvolve(block, taps[None], axes=1)
         full[:, : rest.shape[1]] += rest
         ready, rest = np.hsplit(full, [block.shape[1]])

@@ -80,7 +80,8 @@ def _add_bank(parser: argparse.ArgumentParser, run: Callable[..., None]) -> None
         add("--max-hop", **_N, help="a cap on the hops")
 
 
-def _parser() -> argparse.ArgumentParser:
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The options, with the command's function as `run`."""
     about = "Split, measure and equalise audio files with nonuniform filter banks."
     parser = _Parser("torchbank", None, about, "Start with: torchbank demo", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"torchbank {__version__}")
@@ -120,11 +121,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--convention", choices=("librosa", "nnaudio"), default="librosa", help="default: librosa")
     add("--power", type=float, metavar="P", help="1 for magnitudes (default: complex values)")
     add("--channel", **_N, help="counted from 1 (default: the mean of all)")
-    return parser
 
-
-def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The options, with the command's function as `run`."""
     words: list[str] = []
     for word in argv:
         # Apart from its option, argparse would take `-6,0,3` for another one.
@@ -132,4 +129,4 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             words[-1] += f"={word}"
         else:
             words.append(word)
-    return _parser().parse_args(words)
+    return parser.parse_args(words)

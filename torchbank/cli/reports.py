@@ -1,19 +1,25 @@
-"""Banks and levels as lines of text."""
+"""Results as lines of text, and as the bytes of a file of one of the `PICTURES`."""
 
+import io
+import itertools
 import json
 import math
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from .. import FilterBank, StreamingAnalysis, StreamingSynthesis
+from .. import CQT, FilterBank, StreamingAnalysis, StreamingSynthesis, Subbands, plot
 from ..design import summary
 from .levels import Levels
+from .outputs import Draft
 from .reading import Recording
 from .terminal import aligned, clock, printable
 
+PICTURES = ("png", "svg", "pdf")
 _BAND = {"band": 0, "low_hz": 1, "center_hz": 1, "high_hz": 1}
 _DIGITS = {"start_s": 3, "end_s": 3} | _BAND
 _HEADINGS = ("start s", "end s", "band", "low Hz", "centre Hz", "high Hz")
@@ -54,13 +60,9 @@ def _records(bank: FilterBank, levels: Levels, timed: bool) -> Iterator[dict[str
 
 def _json_items(records: Iterable[dict[str, Any]]) -> Iterator[str]:
     """The inside of a list, a record at a time, as there may be millions."""
-    line = ""
-    for record in records:
-        if line:
-            yield line + ","
+    for record, following in itertools.pairwise(itertools.chain(records, [{}])):
         level = [value if math.isfinite(value) else None for value in record["level_db"]]
-        line = " " + json.dumps(record | {"level_db": level})
-    yield line
+        yield " " + json.dumps(record | {"level_db": level}) + ("," if following else "")
 
 
 def _cells(record: dict[str, Any], names: list[str]) -> list[str]:
@@ -101,3 +103,57 @@ def level_lines(
         if args.weighting:
             headings[names.index("band")] = " band"  # As wide as "total".
         yield from aligned(headings, (_cells(record, names) for record in records))
+
+
+def require_matplotlib(drafts: list[Draft]) -> None:
+    """Fail before long work, and not after it, if a picture cannot be drawn."""
+    if any(draft.kind in PICTURES for draft in drafts):
+        _axes(1)
+
+
+def _axes(*widths: float) -> list[Any]:
+    """Axes in a row, on a figure of their own, which needs no display whatever the backend."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.8), layout="constrained")
+    return list(figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0])
+
+
+def _rendered(kind: str, titles: dict[Any, str]) -> bytes:
+    for ax, title in zip(titles, map(printable, titles.values()), strict=True):
+        short = title if len(title) <= 64 else f"{title[:61]}..."
+        ax.set_title(short, parse_math=False, usetex=False)
+    with warnings.catch_warnings(), io.BytesIO() as buffer:
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        ax.figure.savefig(buffer, format=kind, dpi=120)
+        return buffer.getvalue()
+
+
+def cqt_picture(kind: str, frames: Tensor, cqt: CQT, name: str) -> bytes:
+    return _rendered(kind, {plot.cqt(frames, cqt, ax=_axes(1)[0]): name})
+
+
+def bank_picture(kind: str, bank: FilterBank, sub: Subbands | None = None, name: str = "") -> bytes:
+    """The responses, beside the subbands of a sound or else the tiling."""
+    left, right = _axes(1, 1)
+    titles = {plot.responses(bank, ax=left): f"Responses of {len(bank)} bands"}
+    if sub is None:
+        return _rendered(kind, titles | {plot.tiling(bank, ax=right): "One tile a coefficient"})
+    return _rendered(kind, titles | {plot.subbands(sub, bank, ax=right): f"Subbands of {name}"})
+
+
+def level_picture(kind: str, bank: FilterBank, levels: Levels, name: str) -> bytes:
+    """Each channel's levels over the whole file, beside their mean power against time."""
+    left, right = _axes(2, 3)
+    overall = 10 * np.log10(levels.pooled(1).power[0, :, : len(bank)] + 1e-30)
+    for channel, level in enumerate(overall, 1):
+        left.stairs(level, bank.edges.numpy(), baseline=None, label=f"channel {channel}")
+    if 1 < len(overall) <= 10:
+        left.legend()
+    plot._frequency_axis(left, "x", bank)
+    top = max(overall.max(), -120)
+    left.set(ylabel="Level (dB)", ylim=(np.clip(overall.min(), top - 100, top - 20) - 3, top + 3))
+    left.grid(alpha=0.3)
+    borders, power = levels.pooled(plot._COLUMNS)
+    plot._levels(right, bank, [(borders, slice(0, len(bank)), power.mean(1).T[: len(bank)])])
+    return _rendered(kind, {left: "Over the whole file", right: name})

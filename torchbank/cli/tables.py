@@ -8,7 +8,6 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from .. import FilterBank
 from .columns import Columns, fields, read_columns
@@ -27,13 +26,33 @@ def in_spectrum(frequencies: Sequence[Quantity], sample_rate: float) -> list[flo
     return [hz for hz, _ in frequencies]
 
 
-class Gains(NamedTuple):
-    """Gains in dB: at `frequencies`, or between `edges`, or else for a bank's bands in order."""
+class Gains:
+    """The `gains` in dB that `--gains` gives.
 
-    source: str
-    gains: list[float]
-    frequencies: list[Quantity]
-    edges: list[Quantity]
+    They apply at `frequencies`, or between `edges`, or else to a bank's bands in order.
+    """
+
+    def __init__(self, argument: str) -> None:
+        table = _Table(argument, "--gains", "gain")
+        self.source, self.edges, cells = table.source, table.edges(), table.columns.get("gain", [])
+        # A column of edges is one longer than the column of gains beside it.
+        if "edge" in table.columns and len(cells) == len(self.edges) > 0 and cells[-1].text == "":
+            cells.pop()
+        self.gains = [gain.value for gain in table.values("gain")]
+        if not self.gains:
+            raise ValueError(f"{self.source} has no gains; list them in dB under the name gain_db")
+        self.frequencies = [] if self.edges else table.values("center") or table.values("frequency")
+        if self.frequencies and len(self.frequencies) != len(self.gains):
+            raise ValueError(
+                f"{self.source} has {len(self.frequencies)} frequencies and "
+                f"{counted(len(self.gains), 'gain')}; give one gain a frequency"
+            )
+        # A column without a name is the row numbers that pandas and R write.
+        unknown = [name for name in table.columns.get("unknown", []) if name.text]
+        if not self.edges and not self.frequencies:
+            _require_in_order(unknown, table.columns.get("band", []))
+        elif unknown:
+            tell(f"warning: {self.source}: the numbers under {_listed(unknown)} are not used")
 
     def by_band(self, bank: FilterBank) -> list[float]:
         """One gain for every band of the bank."""
@@ -146,30 +165,6 @@ def read_edges(argument: str) -> list[Quantity]:
     if edges := table.edges() or ([] if "gain" in table.columns else table.edges("frequency")):
         return edges
     raise ValueError(f"{table.source} has no band edges; name them edge_hz, or low_hz and high_hz")
-
-
-def read_gains(argument: str) -> Gains:
-    """What `--gains` gives."""
-    table = _Table(argument, "--gains", "gain")
-    edges, cells = table.edges(), table.columns.get("gain", [])
-    # A column of edges is one longer than the column of gains beside it.
-    if "edge" in table.columns and len(cells) == len(edges) > 0 and cells[-1].text == "":
-        cells.pop()
-    if not (gains := [gain.value for gain in table.values("gain")]):
-        raise ValueError(f"{table.source} has no gains; list them in dB under the name gain_db")
-    frequencies = [] if edges else table.values("center") or table.values("frequency")
-    if frequencies and len(frequencies) != len(gains):
-        raise ValueError(
-            f"{table.source} has {len(frequencies)} frequencies and {counted(len(gains), 'gain')}; "
-            "give one gain a frequency"
-        )
-    # A column without a name is the row numbers that pandas and R write.
-    unknown = [name for name in table.columns.get("unknown", []) if name.text]
-    if not edges and not frequencies:
-        _require_in_order(unknown, table.columns.get("band", []))
-    elif unknown:
-        tell(f"warning: {table.source}: the numbers under {_listed(unknown)} are not used")
-    return Gains(table.source, gains, frequencies, edges)
 
 
 def _require_in_order(unknown: list[Cell], bands: list[Cell]) -> None:

@@ -50,7 +50,7 @@ class _Sink:
             return len(args[0]) if method.__name__ == "write" else 0
 
 
-class _Track:
+class _Track(contextlib.AbstractContextManager["_Track"]):
     """One output file, with the sample rate and channels of `source`.
 
     Attributes:
@@ -72,9 +72,8 @@ class _Track:
         self._subtype, self.lossy = subtype, subtype not in _BYTES
         self._frame = channels * _BYTES[subtype] if draft.kind in ("wav", "aiff") else 0
         self.size = self._frame * (source.expected or 0)
-        if draft.kind == "wav" and (source.expected is None or self.size > _MOST_BYTES):
-            form = "RF64"
-        self._format = form
+        long = source.expected is None or self.size > _MOST_BYTES
+        self._format = form = "RF64" if form == "WAV" and long else form
         self._require_fit(self.size)
         self._refusal = f"{draft.path} cannot be written as {channels} channels at {rate} Hz"
         # Past either limit, libsndfile opens the file and then crashes.
@@ -118,7 +117,7 @@ class _Track:
             for first in range(0, block.shape[1], _PIECE):
                 self._sound.write(np.stack(list(block[:, first : first + _PIECE]), 1))
 
-    def close(self, failure: type[BaseException] | None, *_: object) -> None:
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         """End the file. If it is lossy and loud, `peak` becomes the one that it decodes to."""
         with contextlib.suppress(*[OSError, ValueError] * bool(failure)), self._checked():
             self._sound.close()
@@ -133,10 +132,7 @@ def write(
 ) -> None:
     """Deal out the blocks to the drafts in turn, and refuse the lot if one would clip."""
     with contextlib.ExitStack() as stack:
-        tracks = []
-        for draft in drafts:
-            tracks.append(_Track(draft, source, args.encoding))
-            stack.push(tracks[-1].close)
+        tracks = [stack.enter_context(_Track(draft, source, args.encoding)) for draft in drafts]
         needed, disk = len(tracks) * tracks[0].size, shutil.disk_usage(drafts[0].hidden.parent)
         if disk.total and needed > disk.free:
             raise ValueError(
