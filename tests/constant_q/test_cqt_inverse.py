@@ -197,3 +197,10 @@ def test_what_cannot_be_inverted_is_named():
     narrow = tb.CQT(8000, 8, **SMALL, filter_scale=4)
     with pytest.raises(ValueError, match=r"gap at \d+ Hz.* filter_scale = 4"):
         narrow.inverse(narrow(x), 800)
+
+
+def test_a_faded_signal_inside_the_range_comes_back_closely():
+    hz = torch.fft.rfftfreq(32_000, 1 / 16_000)
+    x = torch.fft.irfft(torch.fft.rfft(torch.randn(32_000)) * (hz > 150) * (hz < 1500))
+    x, cqt = x * torch.hann_window(32_000), tb.CQT(16_000, 32, f_min=110, n_bands=48)
+    assert snr(x, cqt.inverse(cqt(x), 32_000)) > 98

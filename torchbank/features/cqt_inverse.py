@@ -122,12 +122,12 @@ def inverted(cqt: ConstantQ, frames: Tensor, length: int, strict: bool | None) -
 
 
 def _converged(filling: Tensor, step: int, x: Tensor, residual: Tensor, _: Tensor) -> Tensor | None:
-    """`x`, once its residual is small beside what `R` costs it anyway: 25 dB down in float32."""
+    """`x`, once its residual is small beside what `R` costs it anyway: 43 dB down in float32."""
     if step % _STEPS_A_TEST:
         return None
     eps = torch.finfo(x.dtype).eps
     floor = _ENOUGH if step >= _PATIENCE else eps**2
-    goal = dot(x, _filtered(x, filling * (5e5 * eps) ** 2 + floor))
+    goal = dot(x, _filtered(x, filling * (6e4 * eps) ** 2 + floor))
     # A row with NaN would never converge.
     if not (dot(residual, residual) > goal).any():
         return x
