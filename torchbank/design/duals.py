@@ -102,6 +102,6 @@ def stream_reach(design: Design) -> int:
 
 
 def lookahead(design: Design) -> int:
-    """The input past the start of a largest hop that analysis needs for all steps in that hop."""
+    """The input past the start of a largest hop that analysis needs for all samples in it."""
     hops = np.array(design.hops)
     return int((hops.max() - hops + design.band_half_lengths).max())
