@@ -14,8 +14,8 @@ from torchbank._ops.plan import DEVICE_LONG, DEVICE_SAMPLES
 MOST_LAUNCHES = {
     "FilterBank": (9, 26),
     "FilterBank, round trip": (26, 52),
-    "learned responses": (18, 64),
-    "learned responses, round trip": (49, 146),
+    "learned responses": (19, 66),
+    "learned responses, round trip": (51, 150),
     "learned edges too, round trip": (133, 336),
     "BandSpectrogram": (25, 68),
     "from_stft": (9, 27),

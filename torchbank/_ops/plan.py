@@ -18,7 +18,6 @@ from .modes import (
     compiling,
     eager,
     exporting,
-    matmul,
     operator,
     symbolic,
     tracing,
@@ -524,7 +523,8 @@ class Filters:
             return band, rows.transpose(0, 1).contiguous()
 
         band, rows = self._kept("basis", n_fft, like, build)
-        return matmul(self.taps.to(rows.dtype).index_select(0, band)[:, None], rows).flatten()
+        # A matrix product would add up the gradient in a way that rounds 13 dB worse.
+        return (self.taps.to(rows.dtype).index_select(0, band)[..., None] * rows).sum(1).flatten()
 
     def _folding_table(self, n_fft: int, like: Tensor) -> Table:
         spec, shapes = self.spec, self._shapes(n_fft)

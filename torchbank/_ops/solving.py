@@ -140,8 +140,11 @@ def _table(filters: Filters, n_fft: int, like: Tensor) -> list[Tensor]:
         return power.add(power.amax(0, keepdim=True), alpha=torch.finfo(power.dtype).eps), zeros
 
     key = "diagonal", filters.spec.text, n_fft
-    kept = build() if filters.spec.learning else filters.cache.get(key, like, build)
-    return [*kept, index, filters.taps.detach(), filters.center_freqs, *matrices]
+    if filters.spec.learning:
+        return [*build(), index, filters.taps.detach(), filters.center_freqs, *matrices]
+    # torch.export fails on a constant that is detached and then not used.
+    kept = filters.cache.get(key, like, build)
+    return [*kept, index, filters.taps, filters.center_freqs, *matrices]
 
 
 def _scattered(parts: Tensor, zeros: Tensor, index: Tensor) -> Tensor:
