@@ -22,7 +22,7 @@ from .modes import (
     symbolic,
     tracing,
 )
-from .segments import add_bins, fold, joined
+from .segments import add_bins, fold, joined, with_mirror
 
 T = TypeVar("T")
 
@@ -286,7 +286,7 @@ def power_sum(responses: Sequence[Sequence[Tensor]], n_fft: int, *, real: bool) 
     """`(n_fft,)`: `sum |H(w)|^2` of `Filters.responses`; if `real`, plus `sum |H(-w)|^2`."""
     bins, power = [joined([group[i].flatten() for group in responses]) for i in (0, 1)]
     total = power.new_zeros(n_fft).scatter_add(0, bins, power)
-    return total + total.flip(0).roll(1) if real else total
+    return with_mirror(total) if real else total
 
 
 @dataclasses.dataclass

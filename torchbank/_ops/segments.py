@@ -93,6 +93,11 @@ def reflected(x: Tensor, before: int, after: int | None = None) -> Tensor:
     return torch.cat([ends[0], x, ends[1]], -1)
 
 
+def with_mirror(response: Tensor) -> Tensor:
+    """A real response at an FFT's bins, `(..., n_fft)`, plus that at minus each frequency."""
+    return response + response.flip(-1).roll(1, -1)
+
+
 def fold(values: Tensor, size: int, inner: int = 0) -> Tensor:
     """Add entry `n` to entry `n % size`, along the axis before the `inner` last ones."""
     count = values.shape[-1 - inner]

@@ -13,7 +13,7 @@ from .._ops.analysis import analyse
 from .._ops.measures import centers_and_bandwidths
 from .._ops.modes import symbolic, tracing
 from .._ops.plan import Filters, Geometry
-from .._ops.segments import fold
+from .._ops.segments import fold, with_mirror
 from .._ops.signals import Lengths, as_complex, as_lengths, as_signal, squared
 from ..subbands import Subbands
 from .base import Bank
@@ -99,7 +99,7 @@ class FilteringBank(Bank):
         power = squared(spectra_of(self.impulse_responses(), n_fft))
         if not self._geometry.real:
             return power
-        return (power + power.flip(-1).roll(1, -1))[:, : n_fft // 2 + 1]
+        return with_mirror(power)[:, : n_fft // 2 + 1]
 
     def redundancy_at(self, length: int) -> float:
         """Real numbers out for each real number in, margins and padding included.

@@ -17,7 +17,7 @@ from .._ops.fft import power_of_two, round_up
 from .._ops.measures import frame_bounds
 from .._ops.modes import exporting, full_precision, readable
 from .._ops.plan import Filters, Geometry
-from .._ops.signals import widened
+from .._ops.signals import as_parts, widened
 from .._ops.solving import LEAST_DB, IllConditionedError, least_squares, trial
 from .._ops.taps import decimated, filter_spec, fixed_taps, resampled, with_hilbert
 from .._stored import fingerprint, require_same
@@ -202,7 +202,7 @@ class FIRBank(FilteringBank):
             return Filters(taps, centers, spec, self._geometry, self._cache)
         taps = self._module_taps().to(device)
         if taps.is_complex():
-            taps = torch.view_as_real(taps.resolve_conj())
+            taps = as_parts(taps)
         else:
             taps = with_hilbert(taps, self._constant("hilbert", device, taps.dtype))
         taps = pad(taps, (0, 0, 0, 1)) if taps.shape[1] % 2 == 0 else taps

@@ -14,7 +14,7 @@ from .._arguments import checked, number, typed, whole, within
 from .._ops import fft
 from .._ops.modes import precise
 from .._ops.plan import first_bins, zero_phase_responses
-from .._ops.segments import add_bins, joined, overlap_add, take_bins
+from .._ops.segments import add_bins, joined, overlap_add, take_bins, with_mirror
 from .._ops.signals import as_signal, count_rows
 from ..design import filters
 from ..design.frames import RIPPLES, bounded_ripples, ripple_cosines
@@ -375,7 +375,7 @@ class VaryingBank(FramedBank):
 
 def _both_sides(response: Tensor) -> Tensor:
     """What a response does to a real signal whose real part is kept: its even part."""
-    return (response + response.flip(-1).roll(1, -1)) / 2
+    return with_mirror(response) / 2
 
 
 def _window_and_hop(window: Any, hop: int | None, n_fft: int) -> tuple[np.ndarray, int]:

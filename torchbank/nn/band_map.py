@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._arguments import checked, typed
 from .._module import DesignedModule
-from .._ops.signals import magnitude, widened
+from .._ops.signals import as_parts, magnitude, widened
 from ..subbands import Subbands
 
 _STEPWISE = (
@@ -102,7 +102,7 @@ class BandMap(DesignedModule):
     def _mapped(self, module: nn.Module, group: Tensor) -> Tensor:
         if not group.is_complex() or self.complex_as == "complex":
             return _call(module, group)
-        parts = torch.view_as_real(group.resolve_conj())
+        parts = as_parts(group)
         if self.complex_as == "parts":
             # Copies, since a module may work in place.
             parts = torch.stack([_call(module, part.clone()) for part in parts.unbind(-1)], -1)
