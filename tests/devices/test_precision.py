@@ -12,7 +12,7 @@ from benchmarks.simulated import DEVICE, simulated
 from tests.devices import each_gpu, on_host
 from tests.support import shaken, snr
 from torchbank._ops.modes import matmul
-from torchbank._ops.segments import reflected
+from torchbank._ops.stft import Cut
 
 SHAPES = [((5, 64), (64, 3)), ((2, 5, 64), (64, 3)), ((5, 64), (2, 64, 3)), ((64,), (2, 64, 3))]
 SHAPES += [((2, 5, 64), (64,)), ((2, 1, 5, 64), (4, 64, 3))]
@@ -113,13 +113,18 @@ def test_learned_edges_in_float32_equal_those_in_float64(gpu, name):
     assert snr(x, back) > 120
 
 
-@pytest.mark.parametrize(("before", "after"), [(0, 0), (3, 0), (2, 9), (9, 9), (10, 25)])
-def test_reflection_and_its_gradient_on_mps(before, after):
+@pytest.mark.parametrize(
+    ("before", "after"), [(0, 0), (3, 0), (4, 4), (2, 7), (2, 9), (9, 9), (10, 25)]
+)
+@pytest.mark.parametrize("mode", ["reflect", "symmetric", "replicate", "circular"])
+def test_padding_and_its_gradient_on_mps(before, after, mode):
     x, weights = torch.randn(2, 10), torch.randn(10 + before + after)
-    places = np.pad(np.arange(10), (before, after), "reflect")
+    places = np.pad(
+        range(10), (before, after), {"replicate": "edge", "circular": "wrap"}.get(mode, mode)
+    )
     with simulated(mps=True):
         there = x.to(DEVICE).requires_grad_()
-        y = reflected(there, before, after)
+        y = Cut(1, 1, before, after, mode).padded(there)
         y, grad = on_host([y, *torch.autograd.grad((y * weights.to(DEVICE)).sum(), there)])
     assert torch.equal(y, x[:, places])
     assert snr(np.bincount(places, weights.numpy()), grad[0]) > 120

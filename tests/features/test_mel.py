@@ -103,6 +103,17 @@ def test_long_signals_and_large_batches(shape, options):
         assert snr(T.MelSpectrogram(**SPEECH, **options)(x), layer(x)) > 120
 
 
+@pytest.mark.parametrize("shape", [(1, 250_000), (2, 4, 40_000)], ids=str)
+def test_blocks_give_the_gradients_of_the_whole(shape):
+    x, layer = torch.randn(shape).double(), tb.MelSpectrogram(**SPEECH, learnable=True).double()
+    weights = torch.randn_like(layer(x))
+    blocks, whole = (
+        torch.autograd.grad(layer(signal), list(layer.parameters()), weights)
+        for signal in (x, x.clone().requires_grad_())
+    )
+    assert min(map(snr, whole, blocks)) > 250
+
+
 @pytest.mark.parametrize("make", [lambda: tb.MelSpectrogram(n_mels=4), tb.Fbank])
 def test_nothing_but_the_signal_and_the_result_grows(make):
     x = torch.randn(1_500_000)
@@ -221,11 +232,14 @@ def test_inverse(power):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"power": 1}, {"n_fft": 512, "win_length": 400}, {"center": False}, {"normalized": True}],
+    [{}, {"power": 1}, {"n_fft": 512, "win_length": 400}, {"center": False}, {"normalized": True}]
+    + [{"pad_mode": mode, "pad": pad} for mode in OPTIONS["pad_mode"] for pad in (0, 50, 500)],
     ids=str,
 )
-def test_launches_are_at_most_torchaudios_and_two(options):
-    layers = [kind(**SPEECH, **options) for kind in (T.MelSpectrogram, tb.MelSpectrogram)]
+@pytest.mark.parametrize("like", [False, True])
+def test_launches_are_at_most_torchaudios_and_two(options, like):
+    mel = T.MelSpectrogram(**SPEECH, **options)
+    layers = mel, tb.BandSpectrogram.like(mel) if like else tb.MelSpectrogram(**SPEECH, **options)
     with simulated(values=False) as gpu:
         x, layers = torch.empty(16, 64_000, device=DEVICE), [one.to(DEVICE) for one in layers]
         theirs, ours = (gpu.cost(lambda layer=layer: layer(x)) for layer in layers)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
-from .modes import exporting, matmul, on_host, symbolic, tracing
+from .modes import for_onnx, matmul, on_host, symbolic, tracing
 
 _LOSSY_IN_MKL = tuple(n for n in range(17, 150) if all(n % factor for factor in range(2, 13)))
 # The largest small factor comes first, and then the least one that a matrix can hold.
@@ -22,7 +22,7 @@ def _lossy_factor(x: Tensor, size: int) -> int | None:
     """A factor of the size that must be taken out of an FFT of `x`."""
     if x.dtype in (torch.float64, torch.complex128) and on_host(x):
         factors = _LOSSY_IN_MKL
-    elif exporting() and not symbolic(size) and torch.onnx.is_in_onnx_export():
+    elif for_onnx() and not symbolic(size):
         factors = _LOSSY_IN_ONNX
     else:
         return None

@@ -34,6 +34,11 @@ def exporting() -> bool:
     return torch.compiler._is_exporting_flag
 
 
+def for_onnx() -> bool:
+    """Whether the call is being recorded for ONNX."""
+    return exporting() and torch.onnx.is_in_onnx_export()
+
+
 def transforming() -> bool:
     """Whether the call is under a `torch.func` transform or forward-mode differentiation."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0

@@ -70,29 +70,6 @@ def folded(places: Tensor, length: Tensor, mode: str) -> Tensor:
     return places.minimum(period - repeated - places)
 
 
-def mirror_images(length: int, count: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The samples that reflection puts in the `count` places before a signal, and after it."""
-    places = torch.arange(1, count + 1, device=device)
-    inward = folded(places, places.new_full((), length), "reflect")
-    return inward.flip(0), length - 1 - inward
-
-
-def reflected(x: Tensor, before: int, after: int | None = None) -> Tensor:
-    """`x` with mirrored samples at its ends, by default as many after it as before.
-
-    A short signal is mirrored again and again. torch's own reflection has wrong gradients on MPS
-    past 65,536 samples, and none that repeat on CUDA.
-    """
-    length, after = x.shape[-1], before if after is None else after
-    most = max(before, after)
-    if not tracing() and most < length:
-        ends = x.narrow(-1, 1, before).flip(-1), x.narrow(-1, length - 1 - after, after).flip(-1)
-    else:
-        first, last = mirror_images(length, most, x.device)
-        ends = x.index_select(-1, first[most - before :]), x.index_select(-1, last[:after])
-    return torch.cat([ends[0], x, ends[1]], -1)
-
-
 def with_mirror(response: Tensor) -> Tensor:
     """A real response at an FFT's bins, `(..., n_fft)`, plus that at minus each frequency."""
     return response + response.flip(-1).roll(1, -1)

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d, pad
 
 from . import fft
-from .modes import eager, exporting, matmul, readable, recorded, tracing, transforming
-from .segments import folded, reflected
+from .modes import eager, for_onnx, matmul, readable, recorded, tracing, writable
+from .segments import folded, padded
 from .signals import count_rows, root
 
 Map = Callable[[Tensor], Tensor]
@@ -48,6 +47,19 @@ class Cut(NamedTuple):
         spare = spare.clamp(min=0) if isinstance(spare, Tensor) else torch.sym_max(spare, 0)
         return spare // self.hop
 
+    def frames(self, samples: Tensor) -> Tensor:
+        """`(..., frames, size)`: the whole frames in padded samples."""
+        if not for_onnx():
+            return samples.unfold(-1, self.size, self.hop)
+        # onnxruntime takes as long to gather a sample as a row, so a frame is a few rows of a hop.
+        count, rows = (samples.shape[-1] - self.size) // self.hop + 1, -(-self.size // self.hop)
+        hops = padded(samples, 0, (count + rows) * self.hop - samples.shape[-1])
+        index = torch.arange(count, device=hops.device)[:, None] + torch.arange(
+            rows, device=hops.device
+        )
+        frames = hops.unflatten(-1, (count + rows, self.hop)).index_select(-2, index.flatten())
+        return frames.unflatten(-2, (count, rows)).flatten(-2)[..., : self.size]
+
     def padded(self, x: Tensor, counts: Tensor | None = None) -> Tensor:
         """The padded signal, and at least one frame of it. Its rows end at `counts`, `(..., 1)`."""
         length, after = x.shape[-1], self.zeros + self.after
@@ -62,11 +74,14 @@ class Cut(NamedTuple):
 
     def read(self, x: Tensor, start: int, stop: int) -> Tensor:
         """Samples `start` to `stop` of `x`, and of its padding where they lie outside it."""
-        length, inside = x.shape[-1], x[..., max(start, 0) : max(stop, 0)]
-        if not any(ends := (max(-start, 0), max(stop - length, 0))):
-            return inside
-        if self.mode in ("reflect", "constant") and not self.zeros and max(ends) < inside.shape[-1]:
-            return reflected(inside, *ends) if self.mode == "reflect" else pad(inside, ends)
+        length = x.shape[-1]
+        inside = x if start <= 0 and stop >= length else x[..., max(start, 0) : max(stop, 0)]
+        before, after = max(-start - self.zeros, 0), max(stop - length - self.zeros, 0)
+        wraps = self.mode == "circular" and inside is not x and (before or after)
+        if inside.shape[-1] > max(before, after) + 2 and not wraps:
+            if self.zeros:
+                inside = padded(inside, max(-start, 0) - before, max(stop - length, 0) - after)
+            return _extended(inside, before, after, self.mode)
         first, last = min(max(start, 0), stop), min(max(start, length), stop)
         return torch.cat([self._at(x, start, first), inside, self._at(x, last, stop)], -1)
 
@@ -76,6 +91,27 @@ class Cut(NamedTuple):
         places = folded(places, own + 2 * self.zeros, self.mode) - self.zeros
         index = places.minimum(own - 1).clamp(min=0).expand(*x.shape[:-1], -1)
         return torch.where((places >= 0) & (places < own), x.gather(-1, index), 0)
+
+
+def _extended(x: Tensor, before: int, after: int, mode: str) -> Tensor:
+    """`x` with fewer samples at each end than it has itself.
+
+    torch's own reflection has wrong gradients on MPS past 65,536 samples, and none that repeat on
+    CUDA.
+    """
+    most = max(before, after)
+    if mode == "constant" or not most:
+        return padded(x, before, after)
+    if mode == "circular":
+        first, last = x[..., -most:], x[..., :most]
+    elif mode == "replicate":
+        first, last = [end.expand_as(x[..., :most]) for end in (x[..., :1], x[..., -1:])]
+    else:
+        inner = x[..., 1:-1] if mode == "reflect" else x
+        first, last = inner.unfold(-1, most, inner.shape[-1] - most).flip(-1).unbind(-2)
+    if before != after:
+        first, last = first[..., most - before :], last[..., :after]
+    return torch.cat([first, x, last], -1)
 
 
 def centred_cut(n_fft: int, win_length: int, hop: int, margin: int, mode: str, zeros: int) -> Cut:
@@ -88,23 +124,31 @@ def centred_cut(n_fft: int, win_length: int, hop: int, margin: int, mode: str, z
     return Cut(win_length, hop, before, after, mode, zeros)
 
 
-def spectrum(samples: Tensor, cut: Cut, taper: Map, n_fft: int, power: float) -> Tensor:
-    """`(..., frames, bins)`: `abs(rfft(taper(frame), n_fft)) ** power`, for a linear `taper`."""
-    if exporting() and torch.onnx.is_in_onnx_export() and cut.size * n_fft <= _MOST_DFT:
-        # onnxruntime's own DFT is several times slower. It makes these kernels as it loads.
-        dft = np.fft.rfft(np.eye(cut.size), n_fft)
-        tapered = taper(torch.eye(cut.size, dtype=samples.dtype, device=samples.device))
-        kernels = matmul(tapered, samples.new_tensor(np.hstack([dft.real, dft.imag])))
-        parts = conv1d(samples.reshape(-1, 1, samples.shape[-1]), kernels.T[:, None], None, cut.hop)
-        squares = torch.add(*(parts * parts).chunk(2, 1))
-        squares = squares.view(*samples.shape[:-1], *squares.shape[1:]).mT
+def spectrum(frames: Tensor, n_fft: int, power: float) -> Tensor:
+    """`abs(rfft(frames, n_fft)) ** power`."""
+    if for_onnx() and frames.shape[-1] * n_fft <= _MOST_DFT:
+        squares = _squares_by_products(frames, n_fft)
     else:
-        bins = fft.rfft(taper(samples.unfold(-1, cut.size, cut.hop)), n_fft)
-        if power == 1 and not (recorded(bins) or transforming() or tracing()):
+        bins = fft.rfft(frames, n_fft)
+        parts, spare = torch.view_as_real(bins), writable(bins)
+        if power == 1 and spare:
             return bins.abs()
-        parts = torch.view_as_real(bins)
-        squares = torch.add(*(parts * parts).unbind(-1))
+        squares = torch.add(*(parts.mul_(parts) if spare else parts * parts).unbind(-1))
     return squares if power == 2 else root(squares, power / 2)
+
+
+def _squares_by_products(frames: Tensor, n_fft: int) -> Tensor:
+    """For onnxruntime, whose own DFT is several times slower.
+
+    About its middle, a frame's even part meets only the cosines, and its odd part the sines.
+    """
+    size = frames.shape[-1]
+    time = np.arange(half := (size + 1) // 2)[:, None] - (size - 1) / 2
+    waves = np.exp(2j * np.pi / n_fft * time * np.arange(n_fft // 2 + 1)) / (1 + (time == 0))
+    early, late = frames[..., :half], frames[..., -half:].flip(-1)
+    real = matmul(early + late, frames.new_tensor(waves.real))
+    imag = matmul(early - late, frames.new_tensor(waves.imag))
+    return real * real + imag * imag
 
 
 def zero_frames_past(values: Tensor, counts: Tensor) -> Tensor:
@@ -116,11 +160,11 @@ def zero_frames_past(values: Tensor, counts: Tensor) -> Tensor:
 def framed(read: Map, x: Tensor, cut: Cut, counts: Tensor | None, bands: int, *used: Any) -> Tensor:
     """`(..., frames, bands)`: all frames of `x`, with zeros past those of a clip's own `counts`.
 
-    Without gradients they are taken in blocks, so that memory stays level. A CPU then also leaves
-    out each clip's padding.
+    Unless `x` needs a gradient they are taken in blocks, so that spare memory stays level. A CPU
+    then also leaves out each clip's padding, if nothing learns.
 
     Args:
-        read: From padded samples to the features of each whole frame in them.
+        read: From frames to their features.
         x: `(..., time)`.
         cut: Where the frames lie.
         counts: `(..., 1)`: each clip's samples.
@@ -129,18 +173,25 @@ def framed(read: Map, x: Tensor, cut: Cut, counts: Tensor | None, bands: int, *u
     """
     length, rows = x.shape[-1], count_rows(x.shape[:-1])
     count, most = cut.count(length), (_CACHED_SAMPLES if x.is_cpu else _DEVICE_SAMPLES) // cut.size
-    plain = not eager(x, *used) or recorded(x, *used)
-    if plain or (rows * count <= most if counts is None else not readable(counts)):
-        values = read(cut.padded(x, counts)).narrow(-2, 0, count)
+    learns = recorded(*used)
+    plain = not eager(x, *used) or recorded(x)
+    if plain or (rows * count <= most if counts is None else learns or not readable(counts)):
+        values = read(cut.frames(cut.padded(x, counts)))
+        values = values.narrow(-2, 0, count) if tracing() or values.shape[-2] > count else values
         return values if counts is None else zero_frames_past(values, cut.count(counts))
-    together = max(most // count, 1) if counts is None else 1
+    together, pieces = max(most // count, 1) if counts is None else 1, []
     ends = [length] * rows if counts is None else counts.expand_as(x[..., :1]).flatten().tolist()
-    clips, result = x.reshape(rows, length), x.new_zeros(rows, count, bands)
+    clips, result = x.reshape(rows, length), x.new_zeros(rows * (not learns), count, bands)
     for row in range(0, rows, together):
         clip, total = clips[row : row + together, : ends[row]], cut.count(ends[row])
         clip = clip if ends[row] else x.new_zeros(1, 1)
         for first in range(0, total, most):
             some, start = min(most, total - first), first * cut.hop - cut.lead
-            samples = cut.read(clip, start, start + (some - 1) * cut.hop + cut.size)
-            result[row : row + together, first : first + some] = read(samples)
-    return result.view(*x.shape[:-1], count, bands)
+            values = read(
+                cut.frames(cut.read(clip, start, start + (some - 1) * cut.hop + cut.size))
+            )
+            if learns:  # The backward pass of each write would copy the whole gradient.
+                pieces.append(values.flatten(0, 1))
+            else:
+                result[row : row + together, first : first + some] = values
+    return (torch.cat(pieces) if learns else result).view(*x.shape[:-1], count, bands)

@@ -15,7 +15,6 @@ from .._ops import fft
 from .._ops.analysis import analyse
 from .._ops.modes import tracing
 from .._ops.plan import Filters, Geometry, block_size
-from .._ops.segments import folded, reflected
 from .._ops.signals import (
     Lengths,
     as_lengths,
@@ -26,6 +25,7 @@ from .._ops.signals import (
     squared,
     zero_past,
 )
+from .._ops.stft import Cut
 from .._ops.taps import decimated, filter_spec, fixed_taps, shortened
 from ..design import cqt_bins
 from ..design.cqt_bins import C1, MOST_SHIFT, MOST_STRETCH, Window, make_bins
@@ -305,11 +305,8 @@ class ConstantQ(DesignedModule):
         """The distinct bins of a checked signal: complex, `(..., bins, 1 + time // hop)`."""
         first, count = 1 + self._mirrored // self.hop_length, 1 + x.shape[-1] // self.hop_length
         filters = self._filters(x.device, x.shape[-1])
-        if (extra := self._mirrored) and counts is not None:
-            places = torch.arange(-extra, x.shape[-1] + extra, device=x.device)
-            x = x.gather(-1, folded(places, counts, "reflect").expand(*x.shape[:-1], -1))
-        elif extra:
-            x = reflected(x, extra)
+        if self._mirrored:
+            x = Cut(1, 1, self._mirrored, self._mirrored).padded(x, counts)
         parts = [view_as_real(y).narrow(-2, first, count) for y in analyse(x, filters)]
         if len(parts) == 1:
             parts = [parts[0].narrow(-3, 0, filters.spec.n_bands)]

@@ -19,8 +19,9 @@ from .._ops import fft
 from .._ops.analysis import analyse, synthesise
 from .._ops.modes import TableCache
 from .._ops.plan import Filters, power_sum
-from .._ops.segments import mirror_images, reflected
+from .._ops.segments import folded
 from .._ops.solving import Solve, System, conjugate_gradients, dot
+from .._ops.stft import Cut
 from .constant_q import ConstantQ, LearnedBins
 
 LEAST_DB = 60.0
@@ -82,12 +83,12 @@ def inverted(cqt: ConstantQ, frames: Tensor, length: int, strict: bool | None) -
         x = synthesise(groups, length + 2 * extra, filters)
         if not extra:
             return x
-        left, x, right = x.split([extra, length, extra], -1)
-        places = torch.cat(mirror_images(length, extra, x.device))
-        return x.index_add(-1, places, torch.cat([left, right], -1))
+        places = torch.arange(-extra, length + extra, device=x.device)
+        places = folded(places, places.new_full((), length), "reflect")
+        return x.new_zeros(*x.shape[:-1], length).scatter_add(-1, places.expand_as(x), x)
 
     def normal(x: Tensor, filters: Filters, weights: Tensor, regularizer: Tensor) -> Tensor:
-        groups = analyse(reflected(x, extra) if extra else x, filters)
+        groups = analyse(Cut(1, 1, extra, extra).padded(x), filters)
         return adjoint(groups, filters, weights) + _filtered(x, regularizer)
 
     def apply(x: Tensor, values: list[Tensor]) -> Tensor:

@@ -47,12 +47,14 @@ class FrontEnd(DesignedModule):
         return self._count(sample_counts(lengths))
 
     def _tables(self, like: Tensor) -> Tables:
-        if not isinstance(bank := self.bank, MatchingBank):
+        # Looking a part up as an attribute costs a short clip a percent of its time.
+        bank: Any = self._modules["bank"]
+        if not isinstance(bank, MatchingBank):
             raise ValueError(
                 "bank is not the one that this layer was made with; to stop its learning use "
                 "layer.frozen(), and for another bank BandSpectrogram(bank, hop_length)"
             )
-        return bank.filters(like)
+        return bank._modules["filters"](like)  # type: ignore[misc]
 
     def _baked(self, values: dict[str, Tensor]) -> dict[str, Any]:
         # The bank's own `frozen` would keep its filters and lose the matrix.
@@ -63,18 +65,17 @@ class FrontEnd(DesignedModule):
     def _tapered(self, window: Tensor, frames: Tensor) -> Tensor:
         return frames * window
 
-    def _sums(self, tables: Tables, cut: Cut, samples: Tensor) -> Tensor:
-        """`(..., frames, bands)`: the weighted sums of bins, for each whole frame of `samples`."""
-        taper = functools.partial(self._tapered, tables[0])
-        return matmul(spectrum(samples, cut, taper, self.n_fft, self.power), tables[1])
+    def _sums(self, tables: Tables, frames: Tensor) -> Tensor:
+        """`(..., frames, bands)`: the weighted sums of bins."""
+        return matmul(spectrum(self._tapered(tables[0], frames), self.n_fft, self.power), tables[1])
 
-    def _features(self, tables: Tables, cut: Cut, samples: Tensor) -> Tensor:
-        return self._sums(tables, cut, samples)
+    def _features(self, tables: Tables, frames: Tensor) -> Tensor:
+        return self._sums(tables, frames)
 
     def _reader(self, like: Tensor) -> Map:
         """From padded samples like these to their frames, with the present parameters."""
         tables, cut = self._tables(like), self._cut
-        return lambda samples: self._features(tables, cut, samples).transpose(-2, self._time_axis)
+        return lambda x: self._features(tables, cut.frames(x)).transpose(-2, self._time_axis)
 
     def _compressed(self, values: Tensor) -> Tensor:
         return values
@@ -82,7 +83,7 @@ class FrontEnd(DesignedModule):
     def _framed(self, x: Tensor, lengths: Lengths | None) -> Tensor:
         """`(..., frames, bands)` from a checked signal."""
         tables, counts = self._tables(x), None if lengths is None else as_lengths(lengths, x)
-        read = functools.partial(self._features, tables, self._cut)
+        read = functools.partial(self._features, tables)
         return framed(read, x, self._cut, counts, self.n_bands, *tables)
 
     def inverse(
@@ -145,8 +146,8 @@ class FrontEnd(DesignedModule):
     def _held_power(self, like: Tensor) -> Map:
         """What `_expanded` gives for a signal, with the present parameters as constants."""
         tables, cut = self._tables(as_signal(like, name="initial")), self._cut
-        exponent, least = 2 / self.power, 1e-20 * (self.power != 2)
-        return lambda x: self._sums(tables, cut, cut.padded(x)).mT.clamp(min=least) ** exponent
+        degree, least = 2 / self.power, 1e-20 * (self.power != 2)
+        return lambda x: self._sums(tables, cut.frames(cut.padded(x))).mT.clamp(min=least) ** degree
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._describe().items())

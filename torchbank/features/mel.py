@@ -349,12 +349,11 @@ class Fbank(FrontEnd):
         earlier = torch.cat([frames[..., :1], frames[..., :-1]], -1)
         return earlier.mul_(-self._options["preemphasis_coefficient"]).add_(frames).mul_(window)
 
-    def _features(self, tables: Tables, cut: Cut, samples: Tensor) -> Tensor:
-        options, frames = self._options, samples.unfold(-1, cut.size, cut.hop)
-        if options["dither"]:  # Frames that overlap share no noise, so they are laid end to end.
+    def _features(self, tables: Tables, frames: Tensor) -> Tensor:
+        options = self._options
+        if options["dither"]:
             frames = frames + options["dither"] * torch.randn_like(frames)
-            samples, cut = frames.flatten(-2), Cut(cut.size, cut.size)
-        values = self._sums(tables, cut, samples)
+        values = self._sums(tables, frames)
         if options["use_log_fbank"]:
             values = values.clamp(min=_EPSILON).log()
         if not options["use_energy"]:

@@ -295,10 +295,10 @@ class BandSpectrogram(FrontEnd):
         stored: Any = self._modules.get("stft")
         return super()._tables(like) if stored is None else stored.tables(self.bank, like)
 
-    def _sums(self, tables: Tables, cut: Cut, samples: Tensor) -> Tensor:
+    def _sums(self, tables: Tables, frames: Tensor) -> Tensor:
         if "stft" not in self._modules:
-            return super()._sums(tables, cut, samples)
-        power = matmul(matmul(samples.unfold(-1, cut.size, cut.hop), tables[0]).square(), tables[1])
+            return super()._sums(tables, frames)
+        power = matmul(matmul(frames, tables[0]).square(), tables[1])
         return power if self.power == 2 else root(power)
 
     @property

@@ -16,6 +16,8 @@ from .._stored import require_same
 from ..banks.fir import FIRBank
 from ..design.stft_bands import FINE, MOST_STRETCH, filled, filter_size, matching_bands
 
+_AREAS = "first", "room", "apart", "sums"
+
 
 class STFTFilters(DesignedModule):
     """The bands of `weights.T @ abs(stft(x)) ** power`, which may move, widen and scale.
@@ -62,13 +64,7 @@ class STFTFilters(DesignedModule):
         if self._weights:
             arrays["weights"], arrays["window"] = self.arrays()
         if self._weights and (self._learns or self._learned):
-            # At each edge of a bin: the sum so far, in two parts so that float32 loses no digit of
-            # a difference, and the mean and half the rise of its slope.
-            ends = np.pad(arrays["weights"], [(2, 2), (0, 0)])
-            below, above, total = ends[:-1], ends[1:], ends[:-1].cumsum(0)
-            grid = np.spacing(np.abs(total).max(0).astype(np.float32))
-            coarse, slopes = (total / grid).round() * grid, [above + below, above - below]
-            arrays["sums"] = np.stack([coarse, total - coarse, slopes[0] / 2, slopes[1] / 2])
+            arrays |= _running_sums(arrays["weights"], arrays["centers"] * self.n_fft, self.n_fft)
         if rows := [np.frombuffer(row, "<f8") for row in self._responses]:
             half = max(map(len, rows)) // 2 + 4
             table = np.stack([np.pad(row, half - len(row) // 2) for row in rows])
@@ -134,29 +130,36 @@ class STFTFilters(DesignedModule):
         def tables() -> tuple[Tensor, Tensor]:
             return self._constant("window", like.device, like.dtype), self._matrix(like)
 
-        return tables() if self._learns else self._cache.get("tables", like, tables)
+        learns = "sums" in self._placed and self._learned is None
+        return tables() if learns else self._cache.get("tables", like, tables)
 
     def _matrix(self, like: Tensor) -> Tensor:
         """`(bins, bands)`. Each bin gets the area of the moved band that lies over it.
 
         So no weight turns negative, and a band of one bin can move and cannot vanish. At the start
-        every edge lies on a corner of the running sum, where `abs` gives the mean of both slopes.
+        every edge lies on a corner of the running sum, where the slope is the mean of both sides.
         """
         device, dtype, limit = like.device, like.dtype, math.log(MOST_STRETCH)
         if "sums" not in self._placed:
             return self._constant("weights", device, dtype)
-        first, shift, stretch, gain = self._moves(device, dtype)
-        sums, moved = self._constant("sums", device, dtype), first * torch.expm1(shift)
-        moved = self.n_fft * moved.minimum(0.5 - first)
-        edges = torch.arange(1, sums.shape[1] - 1, device=device)[:, None]
+        shift, stretch, gain = [self._value(name, device, dtype) for name in self._trained]
+        first, room, apart, sums = [self._constant(name, device, dtype) for name in _AREAS]
+        moved = (first * torch.expm1(shift)).clamp(max=room)
         narrowing = torch.expm1(-limit * torch.tanh(stretch / limit))
-        offsets = (edges - (first * self.n_fft + 1.5 + moved)) * narrowing - moved
+        # The edges near a band follow it by whole bins.
+        bins = moved.detach().round()
+        rest = bins - moved
+        offsets = torch.addcmul(rest, apart + rest, narrowing)
         nearest = offsets.detach().round()
-        index = (edges + nearest.long()).clamp(0, sums.shape[1] - 1)
-        total, rest, slope, bend = sums.gather(1, index.expand(4, -1, -1)).unbind()
-        apart = offsets - nearest
-        areas = total.diff(dim=0) + (rest + (slope * apart + bend * apart.abs())).diff(dim=0)
-        return areas * (self.power * gain).exp()
+        corners = (nearest.long() + self._constant("corners", device)).clamp(0, sums.shape[1] - 1)
+        total, more, slope, bend = sums.gather(1, corners).unbind()
+        past = offsets - nearest
+        more = torch.addcmul(more, torch.addcmul(slope, bend, past.detach().sign()), past)
+        areas = (total.diff(dim=0) + more.diff(dim=0)) * (self.power * gain).exp()
+        spare = len(areas)
+        rows = bins.long() + self._constant("rows", device)
+        matrix = areas.new_zeros(self.n_fft // 2 + 1 + 2 * spare, areas.shape[1])
+        return matrix.scatter(0, rows, areas)[spare:-spare]
 
     def _taps(self) -> Tensor:
         self._match()
@@ -181,6 +184,25 @@ class STFTFilters(DesignedModule):
 
     def extra_repr(self) -> str:
         return f"{len(self._centers)} bands, learnable={self._learns}"
+
+
+def _running_sums(weights: np.ndarray, centers: np.ndarray, n_fft: int) -> dict[str, np.ndarray]:
+    """The constants of `STFTFilters._matrix`, for bands with these centres in bins.
+
+    `sums` holds, at each edge of a bin: the sum so far, in two parts so that float32 loses no digit
+    of a difference, and the mean and half the rise of its slope.
+    """
+    reach = (np.abs(np.arange(len(weights))[:, None] - centers) * (weights != 0)).max()
+    half = math.ceil(min(MOST_STRETCH * (reach + 0.5), len(weights))) + 1
+    edges = centers.round().astype(int) + np.arange(-half, half + 2)[:, None]
+    ends = np.pad(weights, [(2, 2), (0, 0)])
+    below, above, total = ends[:-1], ends[1:], ends[:-1].cumsum(0)
+    grid = np.spacing(np.abs(total).max(0).astype(np.float32))
+    coarse = (total / grid).round() * grid
+    sums = np.stack([coarse, total - coarse, (above + below) / 2, (above - below) / 2])
+    places = {"corners": np.stack([edges + 1] * 4), "rows": edges[:-1] + 2 * half + 1}
+    areas = centers, n_fft / 2 - centers, edges - 0.5 - centers, sums
+    return places | dict(zip(_AREAS, areas, strict=True))
 
 
 def _spline(table: Tensor, places: Tensor) -> Tensor:
