@@ -17,7 +17,7 @@ from .._arguments import checked
 from .._module import listed, require_frozen_alike
 from .._ops.analysis import analyse, synthesise
 from .._ops.fft import fast_size, round_up
-from .._ops.modes import affordable, compiling, exporting, placed, precise, tracing, widest
+from .._ops.modes import affordable, compiling, exporting, placed, tracing, widest
 from .._ops.plan import Filters, FilterSpec, Geometry, longest_whole, power_sum
 from .._ops.shares import split_signal
 from .._ops.signals import widened
@@ -214,8 +214,8 @@ class FilterBank(FilteringBank, OnEdges):
     def _constant_arrays(self) -> dict[str, np.ndarray]:
         design, arrays = self._design, filters.constants(self._design)
         # A decimated tap stands for a hop's worth of taps, and for its mirror image in time.
-        share = np.array(design.hops)[arrays["band"], None, None] * (1 + (arrays["turns"] > 0))
-        arrays["amplitudes"] *= design.gain * share[..., None]
+        share = np.array(design.hops)[arrays["band"]] * (1 + (arrays.pop("step") > 0))
+        arrays["amplitudes"] *= design.gain * share
         arrays["taps"], arrays["center_freqs"] = filters.stored_filters(design, arrays)
         arrays |= {f"stored_{name}": value for name, value in filters.stored_values(design).items()}
         arrays |= {"edges_hz": np.array(design.edges), "bark_hz": BARK_HZ}
@@ -270,11 +270,9 @@ class FilterBank(FilteringBank, OnEdges):
         present = self._values()
         dtype = affordable(widened(present[_PARAMETERS[self._names[0]]]))
         arrays = self._constants(device, dtype)
-        values = {"response": present["shape"].to(dtype)} if "shape" in present else {}
-        if "stretch" in present:
-            values["edges"] = precise(present["stretch"])
-            taps, centers = filters.filters(torch, arrays, values, *self._limits)
-            return Filters(taps, centers, *rest)
+        values = {name: present[_PARAMETERS[name]].to(dtype) for name in self._names}
+        if "edges" in values:
+            return Filters(*filters.filters(torch, arrays, values, self._design), *rest)
         weights = filters.factor_weights(torch, arrays, values["response"], self._limits[1])
         basis = arrays["basis"], arrays["band"]
         return Filters(weights, arrays["center_freqs"], *rest, basis=basis)

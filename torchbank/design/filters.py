@@ -12,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from .specification import Design, group_taps
 
@@ -19,8 +20,8 @@ Array = Any
 """A NumPy array or a tensor, as `xp` decides."""
 Arrays = Mapping[str, Array]
 SINES = ("rates", "phases", "amplitudes")
-"""The constants that only moving edges need: `(taps, 2 parts, 2 sides, weights)`."""
-ROUNDED = (*SINES, "turns", "rotation", "basis", "members", "floor", "unit_gain")
+"""The constants that only moving edges need: `(weights + 1, 2 sides, 2 parts, taps)`."""
+ROUNDED = (*SINES, "basis", "members", "floor", "unit_gain")
 # Added to a harmonic's power, so that its magnitude has a slope at zero.
 _FLOOR = 1e-6
 # Time zero is taken as this instant, at which sin(t) / t is 1 in any precision.
@@ -32,20 +33,24 @@ def _fused(a: Array, b: Array, c: Array, scale: float = 1) -> Array:
     return a + scale * b * c if isinstance(a, np.ndarray) else a.addcmul(b, c, value=scale)
 
 
+def _added(a: Array, b: Array, scale: float) -> Array:
+    """`a + scale * b`, likewise."""
+    return a + scale * b if isinstance(a, np.ndarray) else a.add(b, alpha=scale)
+
+
 def _rounded(values: Array, like: Array) -> Array:
     return values if isinstance(values, np.ndarray) else values.to(like.dtype)
 
 
 def edge_constants(edges: np.ndarray, pinned: Sequence[int] = ()) -> dict[str, np.ndarray]:
     """What `current_edges` needs. The outer edges never move, nor do those that are `pinned`."""
-    every = np.arange(len(edges))
-    fixed = np.unique([0, *pinned, every[-1]])
-    above = np.searchsorted(fixed, every, "right").clip(max=len(fixed) - 1)
-    arrays = {"edges": edges, "widths": np.diff(edges), "zero": np.zeros(1)}
+    every, span = np.arange(len(edges)), edges[-1:] - edges[0]
+    fixed, shares = np.unique([0, *pinned, every[-1]]), np.diff(edges) / span
+    arrays = {"edges": edges, "shares": shares, "log_shares": np.log(shares), "zero": np.zeros(1)}
     if pinned:
-        arrays |= {"pin_below": fixed[above - 1], "pin_above": fixed[above]}
-    ranges = (edges[fixed[above]] - edges[fixed[above - 1]]) * ~np.isin(every, fixed)
-    return arrays | {"ranges": ranges, "places": _places(np, arrays, arrays["widths"])}
+        below, above = (fixed[np.searchsorted(fixed, every[1:]) - side] for side in (1, 0))
+        arrays |= {"below": below, "above": above, "ranges": (edges[above] - edges[below]) / span}
+    return arrays | {"spans": span * ~np.isin(every, fixed)}
 
 
 def constants(design: Design) -> dict[str, np.ndarray]:
@@ -57,19 +62,22 @@ def constants(design: Design) -> dict[str, np.ndarray]:
     # A band's weights are a gain, cosines and sines: each the power of one harmonic.
     harmonic = np.r_[0 : design.order + 1, 1 : design.order + 1]
     members = harmonic == np.arange(design.order + 1)[:, None]
+    edges, skews = np.array(design.edges), np.diff(design.transitions)
+    rate, span = design.sample_rate, 1 / design.gain
     arrays = {
-        **edge_constants(np.array(design.edges) / design.sample_rate, design.pinned_edges),
+        **edge_constants(edges / rate, design.pinned_edges),
         **_sines(design, band, step, counts[band], harmonic),
-        "skews": np.diff(design.transitions) / design.sample_rate,
-        "half_hops": hops / 2,
+        "origins": (edges[0] + skews / 2) / rate,
+        "periods": 1 / (hops * span),
         "band": band,
-        "turns": 2 * math.pi * step[:, None, None],
-        "rotation": math.pi * np.array([[0.5, 1], [0, 0.5]]),
+        "step": step,
         "members": members.astype(float),
         # The floor under each harmonic's root stands in a place that is not the harmonic's.
         "floor": ((~members).cumsum(1) == 1) * ~members * _FLOOR**0.5,
-        "unit_gain": (harmonic == 0).astype(float),
+        "unit_gain": np.outer(hops**0, harmonic == 0).astype(float),
     }
+    if (np.abs(skews) > np.diff(edges) / design.request.max_stretch).any():
+        arrays["skews"] = skews / rate / span
     if design.frozen_bands:
         arrays["unfrozen"] = ~np.isin(np.arange(len(hops)), design.frozen_bands)[:, None]
     return arrays
@@ -78,7 +86,10 @@ def constants(design: Design) -> dict[str, np.ndarray]:
 def _sines(
     design: Design, band: np.ndarray, step: np.ndarray, counts: np.ndarray, harmonic: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The taps of a band around 0 Hz are sums of `amplitudes * sin(phases + rates * width)`."""
+    """The taps of a band around 0 Hz are sums of `amplitudes * sin(phases + rates * share)`.
+
+    One more row of sines, of the band's middle, is the rotation that carries it there.
+    """
     hops, halves = np.array(design.hops), np.array(design.half_lengths)
     time = step * hops[band]
     turn = 2 * math.pi * np.maximum(time, _INSTANT)
@@ -89,39 +100,40 @@ def _sines(
     )
     phasors = np.stack([upper + lower, 1j * (lower - upper) * (time > 0)], -1)
     # Each weight adds the filter to itself, delayed and advanced; a sine also turns it by i or -i.
-    side, sine = np.array([[1], [-1]]), np.arange(len(harmonic)) > design.order
+    side, harmonic = np.array([1, -1])[:, None, None], harmonic[:, None, None, None]
+    sine = (np.arange(len(harmonic)) > design.order)[:, None, None, None]
     gaps = np.array(design.spacings)[band] // hops[band] if design.order else 0 * band
-    source = step[:, None, None, None] - gaps[:, None, None, None] * side * harmonic
-    part = np.arange(2)[:, None, None] ^ sine
+    source, part = step - gaps * side * harmonic, np.arange(2)[:, None] ^ sine
     signs = np.where(sine, side * (1 - 2 * part), 1) * np.where(part, np.sign(source), 1)
-    present = np.abs(source) < counts[:, None, None, None]
-    source = (np.arange(len(band)) - step)[:, None, None, None] + np.abs(source) * present
-    amplitudes = np.abs(phasors)[source, part] * signs * present / 2
+    present = np.abs(source) < counts
+    source = np.arange(len(band)) - step + np.abs(source) * present
+    lowest = 2 * (time * design.edges[0] / design.sample_rate).round(1) % 2
+    rotation = math.pi * (np.array([[[0.5, 1], [0, 0.5]]])[..., None] + lowest)
+    rates = np.concatenate([turn[source] / 2, np.tile(2 * math.pi * time, (1, 2, 1, 1))])
     return {
-        "rates": turn[source] / 2,
-        "phases": np.angle(phasors)[source, part],
-        "amplitudes": amplitudes,
+        "rates": rates / design.gain,
+        "phases": np.concatenate([np.angle(phasors)[source, part], rotation]),
+        "amplitudes": np.abs(phasors)[source, part] * signs * present / 2,
     }
 
 
-def _places(xp: Any, arrays: Arrays, widths: Array) -> Array:
-    """How far each edge lies from the fixed edge below it to that above, from 0 to 1."""
-    sums = xp.concatenate([arrays["zero"], widths]).cumsum(0)
-    if "pin_below" not in arrays:
-        return sums / sums[-1:]
-    below = sums[arrays["pin_below"]]
-    return (sums - below) / (sums[arrays["pin_above"]] - below)
+def _shares(xp: Any, arrays: Arrays, stretch: Array, max_stretch: float) -> Array:
+    """Each band's share of the spectrum. Those between two pinned edges share that range."""
+    logs = _added(arrays["log_shares"], xp.tanh(stretch), math.log(max_stretch) / 2)
+    if "ranges" not in arrays:
+        return softmax(logs) if xp is np else logs.softmax(0)
+    shares = xp.exp(logs)
+    sums = xp.concatenate([arrays["zero"], shares]).cumsum(0)
+    return shares * arrays["ranges"] / (sums[arrays["above"]] - sums[arrays["below"]])
 
 
 def current_edges(xp: Any, arrays: Arrays, values: Arrays, max_stretch: float) -> Array:
-    """The edges for parameters `values`, which widen or narrow a band by at most `max_stretch`.
-
-    The bands between two pinned edges share that range, whatever the others do.
-    """
+    """The edges for parameters `values`, which widen or narrow a band by at most `max_stretch`."""
     if "edges" not in values:
         return arrays["edges"]
-    widths = arrays["widths"] * math.sqrt(max_stretch) ** xp.tanh(values["edges"])
-    return _fused(arrays["edges"], arrays["ranges"], _places(xp, arrays, widths) - arrays["places"])
+    now, first = [_shares(xp, arrays, k * values["edges"], max_stretch) for k in (1, 0)]
+    moves = xp.concatenate([arrays["zero"], now - first]).cumsum(0)
+    return arrays["edges"] + arrays["spans"] * moves
 
 
 def factor_weights(xp: Any, arrays: Arrays, response: Array, radius: float) -> Array:
@@ -133,7 +145,7 @@ def factor_weights(xp: Any, arrays: Arrays, response: Array, radius: float) -> A
         response = xp.where(arrays["unfrozen"], response, 0)
     harmonics = _fused(arrays["floor"], response[:, None], arrays["members"])
     total, unit = xp.linalg.norm(harmonics, None, -1).sum(-1)[:, None], arrays["unit_gain"]
-    return _fused(unit, response, _fused(unit[:1], total, total) ** -0.5, radius)
+    return _fused(unit, response, _fused(unit[:, :1], total, total) ** -0.5, radius)
 
 
 def band_taps(
@@ -148,42 +160,46 @@ def band_taps(
     return real + (upper - lower) * origin, imag
 
 
-def _terms(xp: Any, arrays: Arrays, widths: Array, sums: Array) -> tuple[Array, Array]:
-    """The `SINES` of bands, and `(taps, 2, 2)` to carry them to half the `sums` of their edges."""
-    band, like = arrays["band"], arrays["amplitudes"]
-    widths = _rounded(widths, like)[band][:, None, None, None]
+def _terms(xp: Any, arrays: Arrays, shares: Array, middles: Array, weights: Array) -> Sequence[Any]:
+    """The weighted `SINES` of bands with these widths and middles, and their `(2, 2, taps)` turn."""
+    like, count = arrays["amplitudes"], weights.shape[1]
     # A band's samples cannot tell its middle from that plus any multiple of their rate.
-    middles = _rounded(sums * arrays["half_hops"] % 1, like)[band][:, None, None]
-    terms = like * xp.sin(_fused(arrays["phases"], arrays["rates"], widths))
-    return terms, xp.sin(_fused(arrays["rotation"], arrays["turns"], middles))
+    shares, middles = [_rounded(v, like)[None] for v in (shares, middles % arrays["periods"])]
+    rows = xp.concatenate([xp.broadcast_to(shares, weights.T.shape), middles, weights.T])
+    values, weights = _halves(rows[:, arrays["band"]][:, None, None], count + 1)
+    terms, rotation = _halves(xp.sin(_fused(arrays["phases"], arrays["rates"], values)), count)
+    return like * terms * weights, rotation.squeeze(0)
+
+
+def _halves(rows: Array, count: int) -> Sequence[Array]:
+    """The first `count` rows and the rest. The backward pass of two slices takes three launches."""
+    return np.split(rows, [count]) if isinstance(rows, np.ndarray) else rows.split(count)
 
 
 def basis(arrays: Arrays) -> np.ndarray:
     """`(weights, taps, 2)`: the filters that each weight of a factor makes on its own."""
-    sums = arrays["edges"][:-1] + arrays["edges"][1:]
-    terms, rotations = _terms(np, arrays, arrays["widths"], sums)
-    return (rotations @ terms.sum(2)).transpose(2, 0, 1).copy()
+    shares, ones = arrays["shares"], np.ones_like(arrays["unit_gain"])
+    terms, rotation = _terms(np, arrays, shares, shares.cumsum() - shares / 2, ones)
+    return np.einsum("wspt,opt->wto", terms, rotation, order="C")
 
 
-def filters(
-    xp: Any, arrays: Arrays, values: Arrays, max_stretch: float, radius: float
-) -> tuple[Array, Array]:
+def filters(xp: Any, arrays: Arrays, values: Arrays, design: Design) -> tuple[Array, Array]:
     """The filters for parameters `values`, and the middle of each band's support.
 
     The taps, `(taps, 2)`, are each band's at its own rate from time zero on, group after group as
     `group_taps` says. The other half is their conjugate.
     """
-    edges = current_edges(xp, arrays, values, max_stretch)
-    lower, upper = edges[:-1], edges[1:]
-    sums = lower + upper
-    terms, rotations = _terms(xp, arrays, upper - lower, sums)
+    shares, weights = arrays["shares"], arrays["unit_gain"]
+    if "edges" in values:
+        shares = _shares(xp, arrays, values["edges"], design.request.max_stretch)
     if "response" in values:
-        weights = factor_weights(xp, arrays, values["response"], radius)
-        terms = terms * weights[arrays["band"]][:, None, None]
-    elif terms.shape[-1] > 1:
-        terms = terms[..., :1]
-    taps = (rotations * terms.sum((2, 3))[:, None]).sum(-1)
-    return taps, xp.clip((sums + arrays["skews"]) / 2, lower, upper)
+        weights = factor_weights(xp, arrays, values["response"], design.radius)
+    centers = middles = _added(shares.cumsum(0), shares, -0.5)
+    if "skews" in arrays:  # Beside a far wider transition, the support is that transition's.
+        centers = middles + (xp.clip(arrays["skews"], -shares, shares) - arrays["skews"]) / 2
+    terms, rotation = _terms(xp, arrays, shares, middles, weights)
+    taps = (rotation * terms.sum((0, 1))).sum(1).T
+    return taps, _added(arrays["origins"], centers, 1 / design.gain)
 
 
 def stored_values(design: Design) -> dict[str, np.ndarray]:
@@ -193,4 +209,5 @@ def stored_values(design: Design) -> dict[str, np.ndarray]:
 
 def stored_filters(design: Design, arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
     """The filters of a fixed or frozen design, or the initial ones of a learnable design."""
-    return filters(np, arrays, stored_values(design), design.request.max_stretch, design.radius)
+    taps, centers = filters(np, arrays, stored_values(design), design)
+    return np.ascontiguousarray(taps), centers
