@@ -16,7 +16,7 @@ MOST_LAUNCHES = {
     "FilterBank, round trip": (26, 52),
     "learned responses": (19, 66),
     "learned responses, round trip": (51, 150),
-    "learned edges too, round trip": (133, 336),
+    "learned edges too, round trip": (110, 280),
     "BandSpectrogram": (25, 68),
     "from_stft": (9, 27),
     "FIRBank": (22, 68),
@@ -110,7 +110,7 @@ def test_launches_of_a_cqt_round_trip():
     model, x = OURS["CQT, round trip"](), torch.randn(1, 2 * RATE)
     with simulated() as gpu:
         bill = gpu.cost(forward(model.to(DEVICE), x.to(DEVICE)))
-    assert bill.launches <= 3400 and bill.waits <= 13 and not bill.float64
+    assert bill.launches <= 3000 and bill.waits <= 13 and not bill.float64
 
 
 @each_name(FIXED)

@@ -18,8 +18,9 @@ from torch.nn.functional import pad
 from .._ops import fft
 from .._ops.analysis import analyse, synthesise
 from .._ops.modes import TableCache
-from .._ops.plan import Filters, power_sum
-from .._ops.segments import folded
+from .._ops.plan import Filters, power_sum, whole_frame
+from .._ops.segments import folded, padded_to
+from .._ops.signals import count_rows
 from .._ops.solving import Solve, System, conjugate_gradients, dot
 from .._ops.stft import Cut
 from .constant_q import ConstantQ, LearnedBins
@@ -31,6 +32,9 @@ _WEAKEST = 1e-5
 _FADE = 3e-3
 # The damping where the hop is too long, so that the solution is unique.
 _DAMPING = 1e-3
+# The ends and aliasing add to `P` where it is small. With its plain inverse as the preconditioner,
+# noise takes a sixth more iterations.
+_LEAKED, _TRUST = 2e-5, 0.95
 # After so many iterations, a residual with this share of the signal's energy will do.
 _PATIENCE, _ENOUGH = 200, 1e-7
 _MOST_STEPS = 2000
@@ -68,10 +72,14 @@ def _power(cqt: ConstantQ, filters: Filters, like: Tensor, count: int) -> Tensor
 def inverted(cqt: ConstantQ, frames: Tensor, length: int, strict: bool | None) -> Tensor:
     """The least-squares signal, damped unless `_invertible`; with `strict=None`, untested."""
     parts, hop, extra = view_as_real(frames.resolve_conj()), cqt.hop_length, cqt._mirrored
-    # One table serves every iteration, so blocks would only add work.
-    filters = cqt._filters(parts.device).on(cqt._geometry._replace(block=0))
-    counts, before = [count for _, count in filters.spec.outputs], 1 + extra // hop
-    after = cqt._geometry.steps(length + 2 * extra, hop) - before - frames.shape[-1]
+    # As one period, the bands fill their FFTs. One table serves every iteration, so blocks would
+    # only add work.
+    size = whole_frame(
+        cqt._geometry, length + 2 * extra, count_rows(frames.shape[:-2]), parts
+    ).n_fft
+    filters = cqt._filters(parts.device).on(cqt._geometry._replace(periodic=True, block=0))
+    counts, before = [count for _, count in filters.spec.outputs], extra // hop
+    after = size // hop - before - frames.shape[-1]
     # The bands' samples before and after the frames are unknown, and so have no weight.
     room = 0, 0, before, after, 0, sum(counts) - frames.shape[-2]
     weights = 1 / cqt._constant("densities", parts.device, parts.dtype)[:, None, None]
@@ -80,7 +88,7 @@ def inverted(cqt: ConstantQ, frames: Tensor, length: int, strict: bool | None) -
     def adjoint(groups: Sequence[Tensor], filters: Filters, weights: Tensor) -> Tensor:
         pairs = zip(groups, weights.split(counts), strict=True)
         groups = [view_as_complex(view_as_real(y) * weight) for y, weight in pairs]
-        x = synthesise(groups, length + 2 * extra, filters)
+        x = synthesise(groups, size, filters).narrow(-1, 0, length + 2 * extra)
         if not extra:
             return x
         places = torch.arange(-extra, length + extra, device=x.device)
@@ -88,7 +96,7 @@ def inverted(cqt: ConstantQ, frames: Tensor, length: int, strict: bool | None) -
         return x.new_zeros(*x.shape[:-1], length).scatter_add(-1, places.expand_as(x), x)
 
     def normal(x: Tensor, filters: Filters, weights: Tensor, regularizer: Tensor) -> Tensor:
-        groups = analyse(Cut(1, 1, extra, extra).padded(x), filters)
+        groups = analyse(padded_to(Cut(1, 1, extra, extra).padded(x), size), filters)
         return adjoint(groups, filters, weights) + _filtered(x, regularizer)
 
     def apply(x: Tensor, values: list[Tensor]) -> Tensor:
@@ -104,7 +112,8 @@ def inverted(cqt: ConstantQ, frames: Tensor, length: int, strict: bool | None) -
         regularizer = filling + (0 if _invertible(cqt, strict, *values[4:]) else _DAMPING)
         # Filters that learn stay as they are for this solve, and so does their table.
         cache = TableCache(brief=True) if filters.spec.learning else filters.cache
-        spec, curve = dataclasses.replace(filters.spec, learning=()), 1 / (power + regularizer)
+        spec = dataclasses.replace(filters.spec, learning=())
+        curve = (power + regularizer + _LEAKED) ** -_TRUST
         fixed = Filters(values[0], values[2], spec, filters.geometry, cache)
         return conjugate_gradients(
             lambda x: normal(x, fixed, weights, regularizer),
