@@ -293,7 +293,7 @@ def _magnitudes(bank: Any) -> Iterable[np.ndarray]:
         ideal = design.onesided and not design.window and not design.given
         return bank.responses.abs().numpy() * (1 + ideal * (design.mirror == np.arange(bank.n_fft)))
     if isinstance(bank, VaryingBank):
-        return bank._responses(bank._table(None, bank._like())).abs().numpy()
+        return bank._responses(None, bank._like()).abs().numpy()
     if isinstance(bank, FilterBank):
         _require_drawable(2 * int(bank._design.band_half_lengths.sum()))
         return map(_transform, bank.impulse_responses())

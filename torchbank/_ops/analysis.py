@@ -141,7 +141,7 @@ def _sweep(
     like = groups[0].select(-2, 0) if spectrum is None else spectrum
     # Past the size of its cache, a CPU takes a group at a time. The treble is largest: done first,
     # its temporaries leave room for the rest.
-    apart = on_host(like) and like.shape[:-1].numel() * table.index.shape[0] > _CACHED_BINS
+    apart = on_host(like) and like.shape[:-1].numel() * table.index.shape[-1] > _CACHED_BINS
     for piece in table.by_group()[::-1] if apart else [table]:
         own = range(stop - len(piece.shapes), stop)
         stop, theirs = own.start, []
@@ -166,7 +166,7 @@ def _sweep(
             total = add_bins(total, piece.index, theirs.pop())
     if total is not None:
         results = [_signal(total, frame)]
-    return results, grads if table.folds or not grads else [joined(grads)]
+    return results, grads if table.folds or not grads else [joined(grads, -2)]
 
 
 class _Analysis(torch.autograd.Function):

@@ -35,20 +35,19 @@ class Table(NamedTuple):
     imaginary part conjugates it.
 
     Attributes:
-        index: The bins of all groups, end to end.
+        index: The bins of all groups, end to end. Unless they fold, it and the weights may have
+            leading dimensions that broadcast against the signal's.
         weights: For real responses, one `(len(index), 2)`: a gain for each bin's real and
             imaginary part. For responses that fold, `(sets, size, folds, 2, 2 * bands)` for each
             group: a set of bands shares `folds` bins for each of its own, as one real matrix.
         shapes: Each group's part of the index: `(bands, size)`, or `(sets * size, folds)`.
+        folds: Whether the responses fold.
     """
 
     index: Tensor  # type: ignore[assignment]
     weights: Sequence[Tensor]
     shapes: Sequence[tuple[int, int]]
-
-    @property
-    def folds(self) -> bool:
-        return self.weights[0].dim() > 2
+    folds: bool = False
 
     @property
     def sizes(self) -> list[int]:
@@ -61,9 +60,9 @@ class Table(NamedTuple):
 
     def by_group(self) -> list["Table"]:
         counts = [rows * width for rows, width in self.shapes]
-        weights = self.weights if self.folds else self.weights[0].split(counts)
-        each = zip(self.index.split(counts), weights, self.shapes, strict=True)
-        return [Table(index, [weight], [shape]) for index, weight, shape in each]
+        weights = self.weights if self.folds else self.weights[0].split(counts, -2)
+        each = zip(self.index.split(counts, -1), weights, self.shapes, strict=True)
+        return [Table(index, [weight], [shape], self.folds) for index, weight, shape in each]
 
 
 def _parts(values: Tensor, shapes: Sequence[tuple[int, int]]) -> list[Tensor]:
@@ -265,15 +264,6 @@ def bins_around(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
 # Inductor spends minutes on this integer arithmetic when the sizes are symbols, so it is hidden.
 _opaque_bins = operator("bins")(bins_around)
 _opaque_bins.register_fake(lambda c, size, _: c.new_empty(c.shape[0], size, dtype=torch.int64))
-
-
-def zero_phase_responses(taps: Tensor, size: int) -> Tensor:
-    """The `size`-point FFT of zero-phase filters, which is real.
-
-    `taps` is `(..., taps, 2)`: twice the taps after time zero, and once the tap at it. MKL plans
-    this complex FFT in a quarter of the time of the real one that would do.
-    """
-    return view_as_real(fft.fft(view_as_complex(fold(taps, size, 1).contiguous())))[..., 0]
 
 
 def fir_responses(taps: Tensor, size: int) -> Tensor:
@@ -561,7 +551,8 @@ class Filters:
             for gain, turn in zip(gains, turns, strict=True)
         ]
         weights = [weight.flatten(-2) for weight in weights]
-        return Table(index, weights, [(w.shape[0] * w.shape[1], w.shape[2]) for w in weights])
+        shapes = [(w.shape[0] * w.shape[1], w.shape[2]) for w in weights]
+        return Table(index, weights, shapes, folds=True)
 
 
 def _numbered(shapes: Sequence[tuple[int, int]], device: torch.device) -> tuple[Tensor, ...]:

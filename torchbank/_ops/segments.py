@@ -33,14 +33,17 @@ def take_bins(spectrum: Tensor, index: Tensor) -> Tensor:
     # A complex gather is four times as fast on a CPU. Neither ONNX nor every MPS has one.
     if on_host(spectrum):
         return view_as_real(spectrum.gather(-1, index.expand(*spectrum.shape[:-1], -1)))
-    return view_as_real(spectrum).index_select(-2, index)
+    parts = view_as_real(spectrum)
+    if index.dim() > 1:
+        return parts.gather(-2, index[..., None].expand(*parts.shape[:-2], -1, 2))
+    return parts.index_select(-2, index)
 
 
 def add_bins(total: Tensor, index: Tensor, parts: Tensor) -> Tensor:
     """Add `(..., len(index), 2)` to `total`, `(..., bins, 2)`, at `index`; in place if it can."""
-    if exporting():
-        return total.scatter_add(-2, index[:, None].expand_as(parts), parts)
     if not on_host(total, parts):
+        if exporting() or index.dim() > 1:
+            return total.scatter_add(-2, index[..., None].expand_as(parts), parts)
         add = total.index_add_ if writable(total, parts) else total.index_add
         return add(-2, index, parts)
     sums, values = view_as_complex(total), view_as_complex(parts.contiguous())

@@ -129,7 +129,7 @@ def _table(filters: Filters, n_fft: int, like: Tensor) -> list[Tensor]:
     """The operator's diagonal, zeros for a spectrum, the bins that all groups read, the filters'
     taps and centres for their trial, and each group's matrices `(size, 2 * folds, 2 * bands)`.
     """
-    index, weights, _ = filters.tables(n_fft, like)
+    index, weights, *_ = filters.tables(n_fft, like)
     matrices = [weight.flatten(2, 3).flatten(0, 1) for weight in weights]
 
     def build() -> tuple[Tensor, Tensor]:

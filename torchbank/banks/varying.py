@@ -12,10 +12,11 @@ from torch.nn.functional import pad
 
 from .._arguments import checked, number, typed, whole, within
 from .._ops import fft
+from .._ops.analysis import analyse_frame, synthesise_frame
 from .._ops.modes import precise
-from .._ops.plan import first_bins, zero_phase_responses
-from .._ops.segments import add_bins, joined, overlap_add, take_bins, with_mirror
-from .._ops.signals import as_signal, count_rows
+from .._ops.plan import Frame, Table, first_bins
+from .._ops.segments import joined, overlap_add, with_mirror
+from .._ops.signals import as_signal
 from ..design import filters
 from ..design.frames import RIPPLES, bounded_ripples, ripple_cosines
 from ..design.prototypes import chebyshev, main_lobe, window_for
@@ -25,8 +26,6 @@ from ..subbands import Subbands
 from .base import FramedBank
 
 _MAX_STRETCH = 2.0
-_Table = list[tuple[Tensor, Tensor]]
-"""For each group: the bins that its bands read, and their gains there, `(..., bands, size)`."""
 
 
 class VaryingBank(FramedBank):
@@ -122,25 +121,28 @@ class VaryingBank(FramedBank):
     def _derive(self) -> dict[str, np.ndarray]:
         design = self._describe()
         self.n_fft, self.hop_length = design["n_fft"], design["hop_length"]
+        self._frame = Frame(self.n_fft, 0, self.n_fft, real=False)
         self.sizes, self.inner = design["sizes"], slice(*design["inner"])
         hops = [self.n_fft // size for size in self.sizes]
         self._set_layout(design, hops, sample_rate=design["sample_rate"], start=-self.n_fft // 2)
         self._joined = dataclasses.replace(self._layout, key=self._layout.key + "=", framed=False)
-        # From time zero on, and doubled after it, as `zero_phase_responses` takes its taps.
-        window = np.r_[1, 2 * np.array(self._design["window"][len(design["window"]) // 2 + 1 :])]
+        window = np.array(self._design["window"][len(design["window"]) // 2 :])
         times = [np.arange(0, len(window), hop) for hop in hops]
         time, band = np.concatenate(times), np.repeat(np.arange(len(hops)), list(map(len, times)))
         self._taps = [(b.stop - b.start) * len(times[b.start]) for b in self.group_slices]
+        gain = 2 * window[time] * np.array(hops)[band] / self.n_fft
+        slices = RIPPLES if "response" in design["learnable"] else 1
         ramp = 1 - np.abs(np.arange(2 * self.hop_length) / self.hop_length - 1)
         return {
             **filters.edge_constants(np.array(design["edges"])),
             "reach": np.cumsum((0, *design["max_widths"])),
             "band": band,
             "time": time.astype(float),
-            "window": window[time],
-            "gain": 2.0 * np.array(hops)[band],
+            "origin": gain * (time == 0),
+            "decay": gain * (time > 0) / (2 * np.pi * time.clip(min=1)),
+            "sizes": np.repeat(self.sizes, self.sizes),
             "fade": np.sin(np.pi / 2 * ramp) ** 2 if design["crossfade"] == "hann" else ramp,
-            "slices": np.linspace(0, 1, RIPPLES + 1)[:, None],
+            "slices": np.linspace(0, 1, slices + 1)[:, None],
             "cosines": ripple_cosines((np.arange(RIPPLES) + 0.5) / RIPPLES),
         }
 
@@ -208,14 +210,14 @@ class VaryingBank(FramedBank):
         moving = (moving - ahead).cummin(-1).values + ahead
         return pad(pad(moving, (1, 0)), (0, 1), value=top)
 
-    def _table(self, edges: Tensor | None, like: Tensor) -> _Table:
+    def _table(self, edges: Tensor | None, like: Tensor, synthesis: bool = False) -> Table:
         """The table for the frames of `like`, `(..., frames, any)`, against which it broadcasts."""
         if edges is None:
 
-            def build() -> _Table:
-                return self._designed(self._default_partition(like.device), like)
+            def build() -> Table:
+                return self._designed(self._default_partition(like.device), like, synthesis)
 
-            return build() if self._learns else self._cache.get("default", like, build)
+            return build() if self._learns else self._cache.get(synthesis, like, build)
         cuts, shape = self.partition(edges), like.shape[:-1]
         pairs = zip(cuts.shape[-2::-1], shape[::-1], strict=False)
         if cuts.dim() > like.dim() or any([a != 1 and a != b for a, b in pairs]):  # noqa: C419
@@ -225,45 +227,57 @@ class VaryingBank(FramedBank):
             )
         if cuts.device != like.device:
             raise ValueError(f"edges is on {cuts.device}; move it to the signal's {like.device}")
-        return self._table(None, like) if cuts.numel() == 0 else self._designed(cuts, like)
+        if cuts.numel() == 0:
+            return self._table(None, like, synthesis)
+        return self._designed(cuts, like, synthesis)
 
-    def _designed(self, cuts: Tensor, like: Tensor) -> _Table:
+    def _conjugate_taps(self, cuts: Tensor, dtype: torch.dtype) -> Tensor:
+        """For edges in cycles per sample: each band's taps at its rate, from time zero on."""
+        band, time, slices = [self._constant(n, cuts.device) for n in ("band", "time", "slices")]
+        origin, decay = [self._constant(name, cuts.device, dtype) for name in ("origin", "decay")]
+        low, width = [v.gather(-1, band.expand(*v.shape[:-1], -1)) for v in (cuts, cuts.diff())]
+        # Only the whole turns need float64.
+        turns = torch.addcmul(low[..., None, :], width[..., None, :], slices) * time
+        angles = 2 * math.pi * turns.frac().to(dtype)
+        first = (width.to(dtype) * (origin / (len(slices) - 1)))[..., None, :]
+        real, imag = angles.sin().diff(dim=-2) * decay + first, angles.cos().diff(dim=-2) * decay
+        if "response" not in self._design["learnable"]:
+            return torch.complex(real, imag).squeeze(-2)
+        # The factor is constant on each of a few equal slices of the band.
+        ripples = bounded_ripples(self._value("shape", cuts.device))
+        factors = (1 + ripples @ self._constant("cosines", cuts.device)).to(dtype)[band].T
+        return torch.complex((real * factors).sum(-2), (imag * factors).sum(-2))
+
+    def _designed(self, cuts: Tensor, like: Tensor, synthesis: bool) -> Table:
         """`_table` for partitions in Hz."""
         n_fft, device, cuts = self.n_fft, like.device, cuts / self.sample_rate
-        arrays = {name: self._constant(name, device) for name in self._placed}
-        lows, highs, window, gain = cuts[..., :-1], cuts[..., 1:], arrays["window"], arrays["gain"]
-        band = arrays["band"].expand(*cuts.shape[:-1], -1)
-        low, high = lows.gather(-1, band)[..., None, :], highs.gather(-1, band)[..., None, :]
-        if "response" in self._design["learnable"]:
-            # The factor is constant on each of a few equal slices of the band.
-            slices = low + (high - low) * arrays["slices"]
-            low, high = slices[..., :-1, :], slices[..., 1:, :]
-            factors = 1 + bounded_ripples(self._value("shape", device)) @ arrays["cosines"]
-            gain = gain * factors.index_select(0, arrays["band"]).T
-        parts = filters.band_taps(torch, arrays["time"], low, high, window, window)
-        real, imag = [(part * gain).sum(-2).to(like.real.dtype) for part in parts]
-        taps = torch.view_as_real(torch.complex(real, imag)).split(self._taps, -2)
-        centers = ((lows + highs).detach() / 2)[..., None].split(self._layout.counts, -2)
-        table = []
-        for own, center, bands in zip(taps, centers, self.group_slices, strict=True):
-            size, own = self.sizes[bands.start], own.unflatten(-2, (center.shape[-2], -1))
-            bins = torch.arange(size, device=device)
-            if size < n_fft:
-                # The `size` bins around the band's centre, with bin `b` at `b % size`.
-                first = first_bins(center, size, n_fft) % n_fft
-                start = first - first % size
-                bins = bins + torch.where(bins < first - start, (start + size) % n_fft, start)
-            gains = zero_phase_responses(own, size)
-            table.append((bins.expand_as(gains), gains))
-        return table
-
-    def _end_to_end(self, bins: Tensor, frames: Sequence[int]) -> Tensor:
-        """A group's bins as one index into the spectra of all the frames that it has axes for."""
-        if bins.dim() == 2:
-            return bins.flatten()
-        own = frames[2 - bins.dim() :]
-        starts = torch.arange(0, count_rows(own) * self.n_fft, self.n_fft, device=bins.device)
-        return (starts.view(*own, 1, 1) + bins).flatten()
+        taps = self._conjugate_taps(cuts, like.real.dtype).split(self._taps, -1)
+        centers = (cuts[..., :-1] + cuts[..., 1:]).detach()[..., None] / 2
+        centers = centers.split(self._layout.counts, -2)
+        shapes, bins, gains = (
+            [(b.stop - b.start, self.sizes[b.start]) for b in self.group_slices],
+            [],
+            [],
+        )
+        for own, center, (count, size) in zip(taps, centers, shapes, strict=True):
+            # The `size` bins around the band's centre, with bin `b` at `b % size`.
+            first, column = (
+                first_bins(center, size, n_fft) % n_fft,
+                torch.arange(size, device=device),
+            )
+            start = first - first % size
+            starts = torch.where(column < first - start, (start + size) % n_fft, start)
+            bins.append(starts.add_(column).flatten(-2))
+            gains.append(
+                fft.irfft(own.unflatten(-1, (count, -1)), size, norm="forward").flatten(-2)
+            )
+        index, gain = joined(bins, -1), joined(gains, -1)
+        if synthesis:
+            total = _both_sides(self._on_bins(index, gain)) * n_fft
+            gain = total.reciprocal().gather(-1, index) / self._constant(
+                "sizes", device, gain.dtype
+            )
+        return Table(index, [torch.view_as_real(torch.complex(gain, gain))], shapes)
 
     def _frames(self, x: Tensor) -> Tensor:
         """`(..., frames, n_fft)`: each faded frame, centred among zeros."""
@@ -277,9 +291,12 @@ class VaryingBank(FramedBank):
         """`(..., n_fft)`: the sum of the gains at each bin."""
         return gains.new_zeros(*gains.shape[:-1], self.n_fft).scatter_add(-1, bins, gains)
 
-    def _responses(self, table: _Table) -> Tensor:
+    def _responses(self, edges: Tensor | None, like: Tensor) -> Tensor:
         """`(..., bands, n_fft)`: each band's response at all bins."""
-        return joined([self._on_bins(*group) for group in table], -2)
+        table = self._table(edges, like)
+        index, gain = table.index, table.weights[0][..., 0] * self.n_fft
+        pairs = zip(index.split(self.sizes, -1), gain.split(self.sizes, -1), strict=True)
+        return torch.stack([self._on_bins(*band) for band in pairs], -2)
 
     def _signal(self, buffers: Tensor, length: int) -> Tensor:
         total = overlap_add(buffers, self.hop_length)
@@ -295,14 +312,10 @@ class VaryingBank(FramedBank):
             edges: `(..., frames, count)` in Hz, or a shape that broadcasts to that: a partition
                 (see `partition`) for each of `frame_times(time)`. By default `self.edges`.
         """
-        spectra = fft.fft(self._frames(x), norm="forward")
-        frames, groups = spectra.shape[:-1], []
-        for bins, gains in self._table(edges, spectra):
-            read = spectra[..., None, :]
-            if bins.shape[-1] < self.n_fft:
-                read = take_bins(spectra.flatten(1 - bins.dim()), self._end_to_end(bins, frames))
-                read = torch.view_as_complex(read).view(*frames, *bins.shape[-2:])
-            groups.append(fft.ifft(read * gains, norm="forward"))
+        frames = self._frames(x)
+        frames = frames.to(torch.promote_types(frames.dtype, torch.complex64))
+        table = self._table(edges, frames)
+        groups = analyse_frame(frames, table, self._frame, table.sizes)
         return Subbands._make(groups, x.shape[-1], self._layout if edges is None else self._marked)
 
     def inverse(self, sub: Subbands, edges: Tensor | None = None) -> Tensor:
@@ -323,16 +336,8 @@ class VaryingBank(FramedBank):
         if had_edges != (edges is not None):
             call = "bank(x, edges)" if had_edges else "bank(x) without edges"
             raise ValueError(f"sub came from {call}; pass edges to it and inverse, or to neither")
-        table, frames = self._table(edges, groups[0][..., 0, :]), groups[0].shape[:-2]
-        axes = table[0][0].dim() - 1
-        total = groups[0].real.new_zeros(*frames, self.n_fft, 2).flatten(-axes - 1, -2)
-        for group, (bins, _) in zip(groups, table, strict=True):
-            parts = torch.view_as_real(fft.fft(group, norm="forward").flatten(-axes - 1))
-            total = add_bins(total, self._end_to_end(bins, frames), parts)
-        bins, gains = [joined([group[i].flatten(-2) for group in table], -1) for i in (0, 1)]
-        spectra = torch.view_as_complex(total).view(*frames, self.n_fft)
-        spectra = spectra * _both_sides(self._on_bins(bins, gains)).reciprocal()
-        return self._signal(fft.ifft(spectra, norm="forward").real, sub.length)
+        table = self._table(edges, groups[0][..., 0, :], synthesis=True)
+        return self._signal(synthesise_frame(groups, table, self._frame).real, sub.length)
 
     def split(self, x: Tensor, edges: Tensor | None = None) -> Tensor:
         """Split a signal into full-rate bands that sum to it.
@@ -349,7 +354,7 @@ class VaryingBank(FramedBank):
             torch.Size([3, 2000])
         """
         frames, half = self._frames(x), self.n_fft // 2 + 1
-        responses = _both_sides(self._responses(self._table(edges, frames)))[..., :half]
+        responses = _both_sides(self._responses(edges, frames))[..., :half]
         shares = responses / responses.sum(-2, keepdim=True)
         rows = fft.irfft(fft.rfft(frames)[..., None, :] * shares, self.n_fft)
         return self._signal(rows.transpose(-3, -2), x.shape[-1])
