@@ -82,28 +82,27 @@ def swap_tape(tape: Tape | None) -> Tape | None:
     return before
 
 
-def decayed_sums(values: Tensor, rate: Tensor, before: Tensor, doublings: int) -> Tensor:
-    """`s[t] = exp(-rate) * s[t - 1] + values[t]` on the last axis, from `s[-1] = before`.
+def decayed_sums(values: Tensor, log_decay: Tensor, before: Tensor, doublings: int) -> Tensor:
+    """`s[t] = exp(log_decay) * s[t - 1] + values[t]` on the last axis, from `s[-1] = before`.
 
     It is a scan that doubles its memory at each pass, up to `2 ** doublings` entries. Unlike an
     FFT, it lets no rounding error of a loud entry into those before it.
     """
     count = values.shape[-1]
-    places = torch.arange(count, device=values.device)
+    passes = doublings if symbolic(count) else min(doublings, count.bit_length())
     # Squaring each decay for the next would double its rounding error too.
-    lags = 2.0 ** torch.arange(doublings + 1, device=rate.device, dtype=rate.dtype)
-    decays = torch.exp(-rate[..., None] * lags).unbind(-1)
-    sums = torch.addcmul(values, decays[0] * before, (places == 0).to(values.dtype))
-    for doubling in range(doublings):
-        lag = 1 << doubling
-        if symbolic(count):
-            earlier = sums.index_select(-1, (places - lag).clamp(min=0)) * (places >= lag)
-        elif lag < count:
-            earlier = pad(sums.narrow(-1, 0, count - lag), (lag, 0))
-        else:
-            break
-        sums = torch.addcmul(sums, decays[doubling], earlier)
-    return sums
+    lags = 2.0 ** torch.arange(passes, device=values.device, dtype=values.dtype)
+    sums = torch.cat([before.expand(*values.shape[:-1], 1), values], -1)
+    for k, decay in enumerate(torch.exp(log_decay[..., None] * lags).unbind(-1)):
+        sums = torch.addcmul(sums, decay, _delayed(sums, 1 << k))
+    return sums[..., 1:]
+
+
+def _delayed(values: Tensor, lag: int) -> Tensor:
+    if not symbolic(values.shape[-1]):
+        return pad(values, (lag, -lag))
+    places = torch.arange(values.shape[-1], device=values.device)
+    return values.index_select(-1, (places - lag).clamp(min=0)) * (places >= lag)
 
 
 def raised_by(level: Tensor, floor: float) -> Tensor:

@@ -3,8 +3,10 @@
 import math
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import softplus
 
 from .._arguments import checked
 from .._module import DesignedModule
@@ -77,6 +79,12 @@ class PCEN(DesignedModule):
         initial = dict(zip(("smoothing", "alpha", "delta", "root"), self._initial, strict=True))
         return {"n_bands": self.n_bands, "floor": self._floor, **initial, "warmup": self._warmup}
 
+    def _derive(self) -> dict[str, np.ndarray]:
+        # On these scales, any learned offset keeps the three fractions between 0 and 1.
+        rests = np.maximum(1 - np.array(self._initial), 1e-30)
+        rests[2] = 1
+        return {"logs": (np.log(self._initial) - np.log(rests))[:, None]}
+
     def _former_defaults(self, design: dict[str, Any]) -> dict[str, Any]:
         return {"_warmup": 0} if (design["warmup"], self._warmup) == (0, _WARMUP) else {}
 
@@ -96,38 +104,28 @@ class PCEN(DesignedModule):
 
     def _resume(self, power: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
         """Go on from the smoother's state, `(..., bands, 3)`; also return the next."""
-        offsets = power.new_zeros(4, 1)
+        logs = self._constant("logs", power.device, power.dtype)
         if self._learns or self._learned:
-            offsets = self._value("offsets", power.device, power.dtype).clamp(-15.0, 15.0)
-        (s, a, d, r), first = offsets.unsqueeze(-1).unbind(), self._initial
-        alpha, root = (a + _log_odds(first[1])).sigmoid(), (r + _log_odds(first[3])).sigmoid()
-        # This is -log(1 - smoothing), since that difference would round a slow smoother.
-        rate = nn.functional.softplus(s + _log_odds(first[0])).clamp(min=_LEAST_RATE)
-        level, state = _level(power, rate, self._warmup, state)
-        # A floor or a knee that rounds to zero would turn silence, or its gradient, into NaN.
-        tiny = torch.finfo(power.dtype).tiny
-        gained = power / raised_by(level, max(self._floor, tiny)) ** alpha
-        delta, log_delta = (first[2] * d.exp()).clamp(min=tiny), d + math.log(first[2])
+            logs = logs + self._value("offsets", power.device, power.dtype).clamp(-15.0, 15.0)
+        odds, alpha, log_delta, root = logs.unsqueeze(-1).unbind()
+        # This is log(1 - smoothing), since that difference would round a slow smoother.
+        log_decay = -softplus(odds).clamp(min=_LEAST_RATE)
+        level, state = _level(power, log_decay, self._warmup, state)
+        # A floor that rounds to zero would turn silence, or its gradient, into NaN.
+        tiny, root = torch.finfo(power.dtype).tiny, root.sigmoid()
+        gained = power / (alpha.sigmoid() * raised_by(level, max(self._floor, tiny)).log()).exp()
         # Far under the knee the curve is a line, which is read where nothing underflows.
-        read = torch.maximum(gained, (1e-18 * delta).clamp(min=tiny))
-        # The two powers would cancel, so their difference comes from the logarithm of their
-        # bases' ratio. Above the knee that ratio could overflow, and nothing cancels.
-        above, total = read > delta, read + delta
-        below = torch.log1p(torch.where(above, 0, read) / delta)
-        log_ratio = torch.where(above, total.log() - log_delta, below)
-        return total**root * -torch.expm1(-root * log_ratio) * (gained / read), state
+        read = gained.clamp(min=max(1e-22 * self._initial[2], tiny))
+        # The two powers would cancel, so their difference comes from the logarithm of their ratio.
+        rise = root * softplus(read.log() - log_delta, threshold=40)
+        return (read + log_delta.exp()) ** root * -torch.expm1(-rise) * (gained / read), state
 
     def extra_repr(self) -> str:
         settings = ", ".join(f"{name}={value:g}" for name, value in self._describe().items())
         return f"{settings}, learnable={self._learns}"
 
 
-def _log_odds(fraction: float) -> float:
-    """The scale on which a learned offset keeps a fraction between 0 and 1."""
-    return math.log(fraction) - math.log(max(1 - fraction, 1e-30))
-
-
-def _level(power: Tensor, rate: Tensor, warmup: int, state: Tensor | None) -> tuple[Tensor, Tensor]:
+def _level(power: Tensor, log_decay: Tensor, warmup: int, state: Any) -> tuple[Tensor, Tensor]:
     """The smoother over the frames after `warmup`, divided by the weight that they have so far.
 
     The state's last axis holds that sum, that weight, and a count of the first frames. Zeros
@@ -135,11 +133,11 @@ def _level(power: Tensor, rate: Tensor, warmup: int, state: Tensor | None) -> tu
     """
     total, weight, seen = (power.new_zeros(1, 3) if state is None else state).split(1, -1)
     seen = seen + torch.arange(1, power.shape[-1] + 1, device=power.device)
-    counts, smoothing = seen > warmup, -torch.expm1(-rate)
+    counts, smoothing = seen > warmup, -torch.expm1(log_decay)
     # Without a warm-up, frame 0 stands for all the time before it too.
     share = smoothing * counts if warmup else torch.where(seen > 1, smoothing, seen == 1)
-    total = decayed_sums(share * power, rate, total, _DOUBLINGS)
-    gone = torch.expm1(-rate * counts.to(power.dtype).cumsum(-1))
+    total = decayed_sums(share * power, log_decay, total, _DOUBLINGS)
+    gone = torch.expm1(log_decay * counts.cumsum(-1, dtype=power.dtype))
     weight = torch.addcmul(weight, gone, weight - 1) if warmup else torch.ones_like(gone)
     level = torch.where(counts, total / torch.where(counts, weight, 1), power)
     last = [value[..., -1:] for value in (total, weight, seen.clamp(max=warmup + 1))]

@@ -614,11 +614,11 @@ class BandNorm(BandLayer):
         # The samples so far up to the margin's, and the sums of the weights, powers and values.
         sizes = [1, 1, *[values.shape[-3]] * (1 + self.real)]
         state = (tape or Tape(None)).take("BandNorm", (*rows, sum(sizes), 1), values)
-        held, rates = state.split(sizes, -2), values.new_full((1,), rate)
+        held, decay = state.split(sizes, -2), values.new_full((1,), -rate)
 
         def sums(terms: Tensor, before: Tensor) -> Tensor:
             # After 32 time constants nothing is left.
-            return decayed_sums(terms, rates, before, int(32 / rate).bit_length())
+            return decayed_sums(terms, decay, before, int(32 / rate).bit_length())
 
         def shared(terms: Tensor) -> Tensor:
             return terms if self.channels is None else terms.mean(-3, keepdim=True)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import mse_loss
 
 from .._arguments import argument, checked, few, finite_array
 from .._module import DesignedModule
@@ -39,18 +40,11 @@ class MagnitudeLoss(DesignedModule):
         self.linear_weight, self.log_weight = linear_weight, log_weight
         self.floor, self.reduction = floor, reduction
 
-    def _means(self, ours: Tensor, theirs: Tensor, counts: Tensor | None) -> Tensor:
-        """From two powers `(..., bands, samples)`, the means in both terms, `(3, ..., bands)`.
-
-        They are over each item's first `counts` samples, `(..., 1)`, or else over all.
-        """
-        size: Tensor | int = ours.shape[-1]
-        if counts is not None:
-            ours, theirs = zero_past(ours, counts[..., None]), zero_past(theirs, counts[..., None])
-            size = counts.clamp(min=1)
+    def _means(self, ours: Tensor, theirs: Tensor, weights: Tensor) -> Tensor:
+        """From two powers `(..., samples)`, the means in both terms, `(3, ...)`."""
         a, b = (ours + self.floor).sqrt(), (theirs + self.floor).sqrt()
-        terms = ours + theirs, (a - b).square(), (a / b).log().abs()
-        return torch.stack([term.sum(-1) for term in terms]) / size
+        terms = ours + theirs, mse_loss(a, b, reduction="none"), (a / b).log().abs()
+        return torch.stack([(term * weights).sum(-1) for term in terms])
 
     def forward(
         self, estimate: Tensor, target: Tensor, *, lengths: Lengths | None = None
@@ -76,7 +70,7 @@ class MagnitudeLoss(DesignedModule):
         counts = None if lengths is None else lengths_for(banks, lengths, target)
         pair = [x if counts is None else zero_past(x, counts) for x in (estimate, target)]
         means = self._resolutions([x.to(dtype) for x in pair], counts)
-        power, error, log = torch.stack([bands.mean(-1) for bands in means], -1).unbind()
+        power, error, log = torch.stack(list(means), -1).unbind()
         linear = root(error / (power / 2 + self.floor))
         rows = (self.linear_weight * linear + self.log_weight * log).mean(-1)
         if self.reduction == "none":
@@ -188,13 +182,25 @@ class SubbandLoss(MagnitudeLoss):
         banks: list[FilteringBank] = list(self.banks)  # type: ignore[arg-type]
         for i, bank in enumerate(banks):
             # The margins fade into the stopband, where a logarithm would magnify mere leakage.
-            ours, theirs = [bank(x, crop=True).groups for x in pair]
-            groups = []
-            for a, b, (hop, _) in zip(ours, theirs, bank._layout.hops, strict=True):
+            ours, theirs = [bank(x, crop=True) for x in pair]
+            shares = pair[1].real.new_ones(len(bank))
+            shares = shares if self._band_shares is None else self._band_shares(shares, i)
+            parts = (shares / len(bank)).split(list(bank._layout.counts))
+            weights = []
+            for part, y, (hop, _) in zip(parts, ours.groups, bank._layout.hops, strict=True):
                 held = None if counts is None else (counts + hop - 1) // hop
-                groups.append(self._means(squared(a), squared(b), held))
-            bands = torch.cat(groups, -1)
-            yield bands if self._band_shares is None else self._band_shares(bands, i)
+                weights.append(_spread(part, y.shape[-1], held))
+            yield self._means(squared(ours.pack()), squared(theirs.pack()), torch.cat(weights, -1))
+
+
+def _spread(shares: Tensor, size: int, counts: Tensor | None) -> Tensor:
+    """`(..., bands * size)`: each band's share, divided among its first `counts` samples or all."""
+    if counts is None:
+        return (shares[:, None].expand(-1, size) / size).flatten()
+    own = torch.arange(size, device=counts.device) < counts
+    return (shares[:, None] * (own.to(shares.dtype) / counts.clamp(min=1))[..., None, :]).flatten(
+        -2
+    )
 
 
 class _BandShares(DesignedModule):
@@ -297,4 +303,7 @@ class CQTLoss(MagnitudeLoss):
             gains = 4 / cqt._constant("lengths", pair[1].device, pair[1].dtype)[:, None]
             ours, theirs = [squared(cqt(x)) * gains for x in pair]
             frames = None if counts is None else 1 + counts // cqt.hop_length
-            yield self._means(ours, theirs, frames)
+            weights = _spread(
+                ours.new_full((cqt.n_bands,), 1 / cqt.n_bands), ours.shape[-1], frames
+            )
+            yield self._means(ours.flatten(-2), theirs.flatten(-2), weights)
