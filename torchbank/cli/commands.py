@@ -112,11 +112,12 @@ def _equalized(recording: Recording, bank: FilterBank, gains: Tensor) -> Iterato
     # Longer blocks waste less on context, but long filters cannot afford their memory.
     n_fft = fast_size(max(3 * reach, min(8 * reach, 1 << 18), 1 << 16), max_hop)
     shares = power_shares(bank._filters(gains.device), n_fft, gains)
+    curves = [gain_curve(row, shares, n_fft // 2 + 1).to_sparse() for row in gains]
     for block in recording.blocks(n_fft - 2 * reach, reach):
         spectra = rfft(block, n_fft)
-        for row in gains:
-            curve = gain_curve(row, shares, spectra.shape[1]).numpy()
-            yield irfft(spectra * curve, n_fft)[:, reach : block.shape[1] - reach]
+        for curve in curves:
+            filtered = irfft(spectra * curve.to_dense().numpy(), n_fft)
+            yield filtered[:, reach : block.shape[1] - reach]
 
 
 def split(args: Namespace) -> None:
