@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Collection, Iterable, Mapping, Sized
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -73,6 +73,26 @@ def within(what: str, count: float, most: int, way: str) -> None:
     """Refuse a size that several arguments make together. `what` has `{}` for the count."""
     if count > most:
         raise ValueError(f"{what.format(f'{count:,.0f}')}, above the limit of {most:,}; {way}")
+
+
+def shaped(name: str, value: Any, last: Sequence[int | str], way: str) -> None:
+    """Refuse an array whose last axes have other sizes. An axis with a name may have any."""
+    shape = tuple(value.shape)
+    pairs = zip(shape[::-1], last[::-1], strict=False)
+    if len(shape) < len(last) or any([not isinstance(b, str) and a != b for a, b in pairs]):  # noqa: C419
+        raise ValueError(f"{name} has shape {shape}; pass (..., {', '.join(map(str, last))}){way}")
+
+
+def sized(name: str, values: Sized, counts: Collection[int], way: str) -> None:
+    """Refuse a list whose length is none of `counts`."""
+    if len(values) not in counts:
+        raise ValueError(f"{name} has {len(values)} entries; {way}")
+
+
+def broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Whether two shapes broadcast against each other."""
+    pairs = zip(first[::-1], second[::-1], strict=False)
+    return all([a == b or a == 1 or b == 1 for a, b in pairs])  # noqa: C419
 
 
 class Whole(NamedTuple):

@@ -17,7 +17,7 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from ._arguments import finite_array, typed, within
+from ._arguments import finite_array, shaped, typed, whole, within
 from .banks.base import Bank, require_bank
 from .banks.block import BlockTransform
 from .banks.filterbank import FilterBank
@@ -233,10 +233,8 @@ def cqt(frames: Tensor, cqt: CQT, ax: "Axes | None" = None) -> "Axes":
     """
     typed("cqt", cqt, CQT, "a CQT; pass the one that made frames")
     typed("frames", frames, Tensor, "a tensor; pass cqt(x)")
-    if frames.dim() < 2 or frames.shape[-2] != cqt.n_bands or frames.shape[-1] == 0:
-        raise ValueError(
-            f"frames has shape {tuple(frames.shape)}; pass ({cqt.n_bands}, frames), as cqt(x) gives"
-        )
+    shaped("frames", frames, (cqt.n_bands, "frames"), ", as cqt(x) gives")
+    whole("the number of frames", frames.shape[-1])
     _require_one_signal("frames", frames.shape[:-2], "frames[{}]")
     power = frames.detach().reshape(frames.shape[-2:]).abs().cpu().double().numpy()
     power = power ** (2 if frames.is_complex() else 2 / (cqt.power or 1))

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arguments import flag, typed, whole
+from ._arguments import broadcasts, flag, shaped, typed, whole
 from ._ops import modes
 from ._ops.causal import Tape, current_tape, own_gains, own_power, trailing
 from ._ops.frames import Clock, Framing, pooled, spread_mask
@@ -357,10 +357,7 @@ class Subbands:
         first = self.groups[0]
         if not isinstance(gains, Tensor):
             gains = torch.as_tensor(gains, dtype=first.dtype, device=first.device)
-        if gains.dim() == 0 or gains.shape[-1] != len(self):
-            raise ValueError(
-                f"gains has shape {tuple(gains.shape)}; pass one gain a band, (..., {len(self)})"
-            )
+        shaped("gains", gains, [len(self)], ", one gain a band")
         values = as_parts(gains).unsqueeze(-2)
         values = from_parts(values.unsqueeze(-4) if self._layout.framed else values, gains)
         return self.with_groups(map(_times, self.groups, self._by_group(values)))
@@ -478,11 +475,8 @@ class Subbands:
         n_frames, clocks = self._frames("apply_mask", hop_length, causal)
         typed("mask", mask, Tensor)
         shape = (*self.groups[0].shape[:-2], len(self), n_frames)
-        if (
-            mask.dim() != len(shape)
-            or tuple(mask.shape[-2:]) != shape[-2:]
-            or not all([a == b or a == 1 or b == 1 for a, b in zip(mask.shape, shape, strict=True)])  # noqa: C419
-        ):
+        alike = mask.dim() == len(shape) and tuple(mask.shape[-2:]) == shape[-2:]
+        if not alike or not broadcasts(mask.shape, shape):
             raise ValueError(
                 f"mask has shape {tuple(mask.shape)}; pass {shape}, the shape of "
                 f"sub.power({hop_length}{', causal=True' * causal}). For several masks a signal, "
@@ -503,10 +497,7 @@ class Subbands:
         """Undo `pack`: this layout with the values of a `(..., total)` tensor."""
         shapes = [group.shape[-2:] for group in self.groups]
         sizes = [bands * count for bands, count in shapes]
-        if tensor.dim() == 0 or tensor.shape[-1] != sum(sizes):
-            raise ValueError(
-                f"tensor has shape {tuple(tensor.shape)}; pass (..., {sum(sizes)}), as from pack()"
-            )
+        shaped("tensor", tensor, [sum(sizes)], ", as from pack()")
         parts = zip(tensor.split(sizes, -1), shapes, strict=True)
         return self.with_groups([part.unflatten(-1, shape) for part, shape in parts])
 

@@ -206,8 +206,9 @@ class _Synthesis(torch.autograd.Function):
         saved, count, spectrum = ctx.saved_tensors, ctx.kept, _spectrum(grad, ctx.frame)
         table = ctx.table._replace(weights=saved[2 * count :])
         spectra = () if torch.is_grad_enabled() else saved[count : 2 * count]
-        groups, found = _sweep(table, ctx.frame, spectrum, saved[:count], spectra, steps=ctx.steps)
-        return None, *groups, *(found or (None,) * len(table.weights))
+        steps = ctx.steps if any(ctx.needs_input_grad[1 : 1 + len(ctx.steps)]) else None
+        groups, found = _sweep(table, ctx.frame, spectrum, saved[:count], spectra, steps=steps)
+        return None, *(groups or (None,) * len(ctx.steps)), *(found or (None,) * len(table.weights))
 
 
 def analyse_frame(
@@ -320,33 +321,18 @@ def _learn(
     centers: Tensor,
     text: str,
     sizes: list[int],
-    beside: str,
+    back: bool,
 ) -> list[Tensor]:
     """The gradient for the taps of the inner product of `groups` and the analysis of `x`.
 
-    Beside it comes the `"analysis"` of `x` or the `"synthesis"` of `groups`, which share its FFTs,
-    or `"nothing"`.
+    After it comes the analysis of `x`, or if `back` the synthesis of `groups`, which share its FFTs.
     """
-    x, groups, length = x.detach(), [group.detach() for group in groups], x.shape[-1]
+    x, groups = x.detach(), [group.detach() for group in groups]
     with differentiable():
-        taps = taps.detach().requires_grad_()
-        filters = unpacked(taps, centers.detach(), text, sizes)
-        geometry, rows = filters.geometry, count_rows(x.shape[:-1])
-        if plan.blocking(geometry, geometry.span(length), x, rows) is None:
-            frame = plan.whole_frame(geometry, length, rows, x)
-            table = filters.tables(frame.n_fft, x)
-            outputs, spectrum, back = table.weights, _spectrum(x, frame), beside == "synthesis"
-            steps = [group.shape[-1] for group in groups] if beside == "analysis" else None
-            with torch.no_grad():
-                results, grads = _sweep(table, frame, spectrum, groups, steps=steps, synthesis=back)
-        elif beside == "analysis":
-            results = outputs = list(analyse(x, filters))
-            grads = groups
-        else:
-            outputs, grads = [synthesise(groups, length, filters)], [x]
-            results = list(outputs) if beside == "synthesis" else []
-        results = [*torch.autograd.grad(outputs, taps, grads), *results]
-    return [result.detach().contiguous() for result in results]
+        filters = unpacked(taps := taps.detach().requires_grad_(), centers.detach(), text, sizes)
+        results = [synthesise(groups, x.shape[-1], filters)] if back else analyse(x, filters)
+        (grad,) = torch.autograd.grad(results, taps, [x] if back else groups)
+    return [result.detach().contiguous() for result in (grad, *results)]
 
 
 @_analyse.register_fake
@@ -366,8 +352,7 @@ def _(groups: list[Tensor], length: int, *bank: Any) -> Tensor:
 
 @_learn.register_fake
 def _(x: Tensor, groups: list[Tensor], taps: Tensor, *rest: Any) -> list[Tensor]:
-    beside = {"analysis": groups, "synthesis": [x], "nothing": []}[rest[-1]]
-    return [tensor.new_empty(tensor.shape) for tensor in [taps, *beside]]
+    return [tensor.new_empty(tensor.shape) for tensor in [taps, *([x] if rest[-1] else groups)]]
 
 
 def _save(ctx: Any, inputs: Any, output: Any) -> None:
@@ -382,16 +367,15 @@ def _analysis_backward(ctx: Any, grads: list[Tensor]) -> Any:
     taps, centers, *held = ctx.saved_tensors
     if not held:
         return _synthesise(grads, ctx.length, taps, centers, *ctx.rest), None, None, None, None
-    beside = "synthesis" if ctx.needs_input_grad[0] else "nothing"
-    taps_grad, *x_grad = _learn(held[0], grads, taps, centers, *ctx.rest, beside)
-    return *(x_grad or [None]), taps_grad, None, None, None
+    taps_grad, x_grad = _learn(held[0], grads, taps, centers, *ctx.rest, True)
+    return x_grad, taps_grad, None, None, None
 
 
 def _synthesis_backward(ctx: Any, grad: Tensor) -> Any:
     taps, centers, *held = ctx.saved_tensors
     if not held:
         return _analyse(grad, taps, centers, *ctx.rest), None, None, None, None, None
-    taps_grad, *group_grads = _learn(grad, held, taps, centers, *ctx.rest, "analysis")
+    taps_grad, *group_grads = _learn(grad, held, taps, centers, *ctx.rest, False)
     return group_grads, None, taps_grad, None, None, None
 
 

@@ -13,15 +13,7 @@ from torch.nn.functional import pad
 
 from . import fft
 from .fft import fast_size, is_smooth, power_of_two, round_up, sparse_size
-from .modes import (
-    TableCache,
-    compiling,
-    eager,
-    exporting,
-    operator,
-    symbolic,
-    tracing,
-)
+from .modes import TableCache, compiling, eager, exporting, operator, symbolic, tracing
 from .segments import add_bins, fold, joined, with_mirror
 
 T = TypeVar("T")

@@ -29,6 +29,11 @@ class Bank(DesignedModule):
     _layout: Layout
     _shown: tuple[str, ...]
     """The entries of `_describe()` that `repr` shows."""
+    inverse: Callable[..., Tensor]
+    _start: Callable[..., None]
+    """Takes a finished design, and an anchor or `None`."""
+    _counts: Callable[..., list[int]]
+    """For a signal's length, the samples of each group's bands, or their frames."""
 
     @classmethod
     def _from_design(cls, design: Any, anchor: Tensor | None = None) -> Self:
@@ -37,15 +42,6 @@ class Bank(DesignedModule):
         Bank.__init__(bank)
         bank._start(design, anchor)
         return bank
-
-    def _start(self, design: Any, anchor: Tensor | None = None) -> None:
-        raise NotImplementedError
-
-    def forward(self, x: Tensor) -> Subbands:
-        raise NotImplementedError
-
-    def inverse(self, sub: Subbands) -> Tensor:
-        raise NotImplementedError
 
     def __len__(self) -> int:
         return self._layout.n_bands
@@ -103,10 +99,6 @@ class Bank(DesignedModule):
         if len({group.dtype for group in groups}) > 1:
             return [group.to(torch.complex128 if is_complex else torch.float64) for group in groups]
         return groups
-
-    def _counts(self, length: int) -> list[int]:
-        """The samples of each group's bands for a signal; in a frame-wise bank, their frames."""
-        raise NotImplementedError
 
     def _invertible(self, sub: Subbands, *, is_complex: bool = True) -> list[Tensor]:
         """`_own_groups`, if they have the size that analysis gives."""

@@ -201,7 +201,6 @@ class FilterBank(FilteringBank, OnEdges):
         rate, start = design.sample_rate, -self._geometry.lead
         self._layout = Layout(key, counts, ratios, rate, start=start, periodic=kind[0])
         self._names = design.learnable if design.learned is None else ()
-        self._limits = design.request.max_stretch, design.radius
         self._lookahead = lookahead(design)
         self._reach: int | None = None
         arrays = self._constant_arrays()
@@ -273,7 +272,7 @@ class FilterBank(FilteringBank, OnEdges):
         values = {name: present[_PARAMETERS[name]].to(dtype) for name in self._names}
         if "edges" in values:
             return Filters(*filters.filters(torch, arrays, values, self._design), *rest)
-        weights = filters.factor_weights(torch, arrays, values["response"], self._limits[1])
+        weights = filters.factor_weights(torch, arrays, values["response"], self._design.radius)
         basis = arrays["basis"], arrays["band"]
         return Filters(weights, arrays["center_freqs"], *rest, basis=basis)
 
@@ -291,7 +290,7 @@ class FilterBank(FilteringBank, OnEdges):
         """Each band's present taps, in the device's best precision."""
         design, device = self._design, self._device
         arrays, values = self._constants(device, widest(device)), self._parameter_values(device)
-        edges = filters.current_edges(torch, arrays, values, self._limits[0])
+        edges = filters.current_edges(torch, arrays, values, design.request.max_stretch)
         widening = [hz / design.sample_rate for hz in design.widening]
         bands = []
         for k, pair in enumerate(itertools.pairwise(design.half_lengths)):
@@ -373,7 +372,7 @@ class FilterBank(FilteringBank, OnEdges):
         """
         device = self._device
         arrays, values = self._constants(device, widest(device)), self._parameter_values(device)
-        moved = filters.current_edges(torch, arrays, values, self._limits[0])
+        moved = filters.current_edges(torch, arrays, values, self._design.request.max_stretch)
         return arrays["edges_hz"] + (moved - arrays["edges"]) * self._design.sample_rate
 
     @property

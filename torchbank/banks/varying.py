@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._arguments import checked, number, typed, whole, within
+from .._arguments import checked, number, sized, typed, whole, within
 from .._ops import fft
 from .._ops.analysis import analyse_frame, synthesise_frame
 from .._ops.modes import precise
@@ -399,11 +399,8 @@ def _max_widths(max_width: Any, widths: np.ndarray, top: float) -> np.ndarray:
     if max_width is None:
         return np.minimum(_MAX_STRETCH * widths, top)
     listed = max_width if is_sequence(max_width) else [max_width] * len(widths)
-    if len(listed) != len(widths):
-        raise ValueError(
-            f"max_width has {len(listed)} entries; pass {len(widths)}, one a band, counting those "
-            "that complete the spectrum below and above the edges"
-        )
+    way = "one a band, counting those that complete the spectrum below and above the edges"
+    sized("max_width", listed, [len(widths)], f"pass {len(widths)}, {way}")
     limits = np.array([number(f"max_width[{k}]", hz, above=0) for k, hz in enumerate(listed)])
     for k in np.flatnonzero(limits < widths * (1 - 1e-6)):
         raise ValueError(

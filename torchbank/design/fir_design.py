@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from .._arguments import argument, finite_array, one_of
+from .._arguments import argument, finite_array, one_of, sized
 
 MOST_FILTERS = 4096
 MOST_TAPS = 1 << 20
@@ -292,11 +292,8 @@ def _checked_hops(hops: Any, n_filters: int) -> int | str | list[int] | None:
     hops = hops.tolist() if hasattr(hops, "tolist") else hops
     if not isinstance(hops, Sequence):
         return argument("FIRBank", "hops", hops)
-    if len(hops) != n_filters:
-        raise ValueError(
-            f"hops has {len(hops)} entries for {n_filters} filters; pass one a filter, such as "
-            "bank.hops[bank.inner], or one number for all"
-        )
+    way = "pass one a filter, such as bank.hops[bank.inner], or one number for all"
+    sized("hops", hops, [n_filters], f"for {n_filters} filters, {way}")
     hops = [argument("FIRBank", "hops", hop, f"hops[{k}]") for k, hop in enumerate(hops)]
     for k, hop in enumerate(hops):
         if max(hops) % hop:

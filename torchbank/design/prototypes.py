@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import checked, finite_array, within
+from .._arguments import checked, within
 from .scales import checked_frequencies
-from .tapers import Taper
+from .tapers import Taper, symmetric_window
 
 # Harris, "On the use of windows for harmonic analysis with the DFT" (1978): least side lobes.
 _HARRIS = {3: (0.42323, 0.49755, 0.07922), 4: (0.35875, 0.48829, 0.14128, 0.01168)}
@@ -30,28 +30,12 @@ def _mirrored(half: np.ndarray) -> Tensor:
     return torch.from_numpy(np.r_[half[:0:-1], half] / half[0])
 
 
-def as_window(window: Any) -> np.ndarray:
-    """Check a user's window, and return it exactly symmetric and 1 in the middle."""
-    wanted = "one real row of odd length, such as torchbank.design.chebyshev(127, 80)"
-    values = finite_array("window", window, 1 << 20, wanted, ndim=1)
-    if np.iscomplexobj(values):
-        raise TypeError(f"window is complex; pass {wanted}")
-    if len(values) % 2 == 0:
-        raise ValueError(f"window has {len(values)} samples, and so no middle; pass {wanted}")
-    middle = values[len(values) // 2]
-    if middle <= 0:
-        raise ValueError(f"window is {middle:g} in the middle; make it positive there")
-    if np.abs(values - values[::-1]).max() > 1e-5 * middle:
-        raise ValueError("window is not symmetric; pass periodic=False (torch) or sym=True (SciPy)")
-    return (values + values[::-1]) / (2 * middle)
-
-
 def window_for(window: Any, n_fft: int, room: int | None) -> np.ndarray:
     """A `window=` argument as an array. A function is called for the longest that fits `room`."""
     if callable(window):
         room = max(n_fft // 2, 1) if room is None else room
         window = window(room - 1 + room % 2)
-    values = as_window(window)
+    values = symmetric_window("window", window)
     within("window has {} samples", len(values), n_fft, "use a shorter one, or raise n_fft")
     return values
 
@@ -86,7 +70,7 @@ def main_lobe(window: Any, n_fft: int) -> float:
         >>> round(main_lobe(chebyshev(127, 80), 256), 2)
         6.4
     """
-    return n_fft * _lobes(as_window(window))[0]
+    return n_fft * _lobes(symmetric_window("window", window))[0]
 
 
 @checked("chebyshev")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import argument, indices, one_of, whole
+from .._arguments import argument, indices, one_of, sized, whole
 from .duals import condition_bound, dual_reach, latency_budget, lookahead
 from .scales import LEAST_HZ, checked_frequencies, complete_edges, is_sequence
 from .specification import MOST_TAPS, Design, Request, supports
@@ -46,9 +46,8 @@ def _asked_hops(hops: Any, n_bands: int, inner: tuple[int, int]) -> tuple[int, .
             f"hops = {hops!r:.60} is not a list; pass one hop a band, 'octave', or use max_hop"
         )
     first, asked, above = inner[0], inner[1] - inner[0], n_bands - inner[1]
-    if len(hops) not in (asked, n_bands):
-        others = f", or {n_bands} with those outside the edges" if asked < n_bands else ""
-        raise ValueError(f"hops has {len(hops)} entries; give one a band: {asked}{others}")
+    others = f", or {n_bands} with those outside the edges" if asked < n_bands else ""
+    sized("hops", hops, (asked, n_bands), f"give one a band: {asked}{others}")
     listed = hops.tolist() if hasattr(hops, "tolist") else hops
     chosen = [_power_of_two(f"hops[{k}]", hop, MOST_TAPS) for k, hop in enumerate(listed)]
     return tuple(chosen if len(chosen) == n_bands else [0] * first + chosen + [0] * above)
@@ -151,10 +150,7 @@ def _per_edge(transition: Any, n_edges: int, inner: tuple[int, int]) -> tuple[fl
         return (argument("FilterBank", "transition", transition),) * n_edges
     values = checked_frequencies("transition", transition)
     asked = inner[1] - inner[0] + 1
-    if len(values) not in (asked, n_edges):
-        raise ValueError(
-            f"transition has {len(values)} entries; give one number, or one an edge ({asked})"
-        )
+    sized("transition", values, (asked, n_edges), f"give one number, or one an edge ({asked})")
     for i, value in enumerate(values):
         argument("FilterBank", "transition", value, f"transition[{i}]")
     if len(values) == asked:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import finite_array, one_of
+from .._arguments import finite_array, one_of, sized
 
 NAMES = ("chebyshev", "kaiser", "blackmanharris")
 
@@ -123,7 +123,10 @@ def _measure(taper: Taper, stopband_db: float) -> tuple[float, float]:
 def choose_taper(window: str | Callable[[int], Any], stopband_db: float) -> Taper:
     """The taper for a `window=` argument."""
     if callable(window):
-        return Taper("custom", samples=_sampled(window))
+        length = 2 * _REFERENCE_HALF + 1
+        values = symmetric_window(name := f"window({length})", window(length))
+        sized(name, values, [length], f"it must give {length}")
+        return Taper("custom", samples=tuple(values[_REFERENCE_HALF:].tolist()))
     if one_of("window", window, NAMES) == "chebyshev":
         return Taper(window, stopband_db + _CHEBYSHEV_HEADROOM_DB)
     if window == "kaiser":
@@ -132,17 +135,17 @@ def choose_taper(window: str | Callable[[int], Any], stopband_db: float) -> Tape
     return Taper(window)
 
 
-def _sampled(window: Callable[[int], Any]) -> tuple[float, ...]:
-    length = 2 * _REFERENCE_HALF + 1
-    values = finite_array(f"window({length})", window(length))
-    if values.shape != (length,) or np.iscomplexobj(values) or values[length // 2] <= 0:
-        raise ValueError(
-            f"window({length}) gave an array of shape {values.shape}; it must give {length} real "
-            "numbers, positive in the middle"
-        )
-    values = values / values[length // 2]
-    if np.abs(values - values[::-1]).max() > 1e-5:
-        raise ValueError(
-            f"window({length}) is not symmetric; pass periodic=False (torch) or sym=True (SciPy)"
-        )
-    return tuple(((values + values[::-1]) / 2)[length // 2 :].tolist())
+def symmetric_window(name: str, window: Any) -> np.ndarray:
+    """Check a user's window, and return it exactly symmetric and 1 in the middle."""
+    wanted = "one real row of odd length, such as torchbank.design.chebyshev(127, 80)"
+    values = finite_array(name, window, 1 << 20, wanted, ndim=1)
+    if np.iscomplexobj(values):
+        raise TypeError(f"{name} is complex; pass {wanted}")
+    if len(values) % 2 == 0:
+        raise ValueError(f"{name} has {len(values)} samples, and so no middle; pass {wanted}")
+    middle = values[len(values) // 2]
+    if middle <= 0:
+        raise ValueError(f"{name} is {middle:g} in the middle; make it positive there")
+    if np.abs(values - values[::-1]).max() > 1e-5 * middle:
+        raise ValueError(f"{name} is not symmetric; pass periodic=False (torch) or sym=True (SciPy)")
+    return (values + values[::-1]) / (2 * middle)

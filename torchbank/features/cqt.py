@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import argument, checked, finite_array, flag, number, typed, whole
+from .._arguments import argument, checked, finite_array, flag, number, shaped, typed, whole
 from .._ops.modes import matmul
 from .._ops.signals import as_parts, from_parts, widened
 from ..banks.fir import FIRBank
@@ -131,12 +131,8 @@ class CQT(ConstantQ):
         length = whole("length", length)
         if not typed("frames", frames, Tensor).is_complex():
             raise TypeError(f"frames is {frames.dtype}, but phases are needed; use power=None")
-        shape = self.n_bands, 1 + length // self.hop_length
-        if frames.shape[-2:] != shape:
-            raise ValueError(
-                f"frames has shape {tuple(frames.shape)}, but length = {length} has (..., "
-                f"{shape[0]}, {shape[1]}); pass the length of the signal that gave the frames"
-            )
+        way = f" for length = {length}, or the length of the signal that gave the frames"
+        shaped("frames", frames, (self.n_bands, 1 + length // self.hop_length), way)
         return inverted(self, widened(frames), length, flag("strict", strict))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import argument
+from .._arguments import argument, shaped
 from .._module import DesignedModule
 from .._ops.modes import matmul
 from .._ops.recovery import recovered, starting_signal
@@ -114,11 +114,7 @@ class FrontEnd(DesignedModule):
         n_iter, count = argument("BandSpectrogram", "n_iter", n_iter), self._count(length)
         frames = as_values(frames, "frames").detach()
         wanted = (self.n_bands, count) if self._time_axis == -1 else (count, self.n_bands)
-        if frames.shape[-2:] != wanted:
-            raise ValueError(
-                f"frames has shape {tuple(frames.shape)}, but length = {length} gives (..., "
-                f"{wanted[0]}, {wanted[1]}); pass all frames and the signal's own length"
-            )
+        shaped("frames", frames, wanted, f" for length = {length}, or the signal's own length")
         shape = (*frames.shape[:-2], length)
         with torch.inference_mode(False), torch.no_grad():
             power = self._expanded(frames)

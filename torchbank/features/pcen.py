@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from .._arguments import checked
+from .._arguments import checked, shaped
 from .._module import DesignedModule
 from .._ops.causal import current_tape, decayed_sums, raised_by
 from .._ops.signals import as_values
@@ -91,10 +91,7 @@ class PCEN(DesignedModule):
     def forward(self, power: Tensor) -> Tensor:
         """Normalise power of shape `(..., n_bands, frames)`."""
         power = as_values(power, "power")
-        if power.dim() < 2 or power.shape[-2] != self.n_bands:
-            raise ValueError(
-                f"power has shape {tuple(power.shape)}; pass (..., {self.n_bands}, frames)"
-            )
+        shaped("power", power, (self.n_bands, "frames"), "")
         tape = current_tape()
         if tape is None:
             return self._resume(power, None)[0]

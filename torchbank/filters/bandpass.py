@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import argument, checked
+from .._arguments import argument, checked, sized
 from .._module import DesignedModule
 from ..design.constructors import OnScales
 from ..design.fir_design import require_size
@@ -71,10 +71,7 @@ class Bandpass(DesignedModule, OnScales):
             widths = self._default_bandwidths(middles)
         else:
             widths = _frequencies("bandwidths", bandwidths, self.sample_rate)
-        if len(widths) not in (1, len(middles)):
-            raise ValueError(
-                f"bandwidths has {len(widths)} entries; pass one, or one a centre: {len(middles)}"
-            )
+        sized("bandwidths", widths, (1, len(middles)), f"pass one, or one a centre: {len(middles)}")
         if n_taps is None:
             samples = self.periods * self.sample_rate / float(widths.min())
             n_taps = 2 * math.ceil(min(samples, 1e9) / 2) + 1

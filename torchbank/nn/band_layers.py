@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d, pad
 
-from .._arguments import checked, flag, typed, whole, within
+from .._arguments import checked, flag, shaped, typed, whole, within
 from .._module import DesignedModule, Layer
 from .._ops.causal import Tape, decayed_sums, raised_by
 from .._ops.modes import full_precision, precise
@@ -351,13 +351,8 @@ class BandDecoder(_FrameProjection):
         if not isinstance(features, Tensor) or not features.is_floating_point():
             kind = features.dtype if isinstance(features, Tensor) else type(features).__name__
             raise TypeError(f"features is {kind}; pass a real float tensor, as BandEncoder gives")
-        n_frames = centres.shape[0]
-        if tuple(features.shape[-3:]) != (self.n_bands, n_frames, self.n_features):
-            raise ValueError(
-                f"features has shape {tuple(features.shape)}; pass (..., {self.n_bands}, "
-                f"{n_frames}, {self.n_features}), as from a BandEncoder with hop_length="
-                f"{self.hop_length} on the same bands"
-            )
+        way = f", as from a BandEncoder with hop_length={self.hop_length} on the same bands"
+        shaped("features", features, (self.n_bands, centres.shape[0], self.n_features), way)
         features = widened(features)
         weights = self._by_group(self.weight.to(features.dtype))
         biases = None if self.bias is None else self._by_group(self.bias.to(features.dtype))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._arguments import as_array, checked, whole
+from .._arguments import as_array, broadcasts, checked, shaped, whole
 from .._module import DesignedModule
 from .._ops.frames import Clock, spread_mask
 from .._ops.modes import matmul
@@ -71,7 +71,7 @@ class Equalizer(DesignedModule):
                 "call, as eq(x, gains_db), or pass gains_db.detach() with learnable=True"
             )
         initial = np.zeros(len(bank)) if gains_db is None else _numbers(gains_db)
-        self._require_one_a_band(initial.shape)
+        self._require_one_a_band(initial)
         self._initial = initial.tolist()
         like = bank._like()
         if learnable:
@@ -99,13 +99,10 @@ class Equalizer(DesignedModule):
         gains = self._constant("gains_db", device)
         return gains + 10 * self._value("boost", device) if self._learns or self._learned else gains
 
-    def _require_one_a_band(self, shape: Sequence[int]) -> None:
-        if len(shape) == 0 or shape[-1] != len(self.bank):
-            extra = len(self.bank) - (self.bank.inner.stop - self.bank.inner.start)
-            raise ValueError(
-                f"gains_db has shape {tuple(shape)}; pass one gain a band, (..., {len(self.bank)})"
-                + (f", counting the {extra} outside bank.inner" if extra else "")
-            )
+    def _require_one_a_band(self, gains_db: Tensor | np.ndarray) -> None:
+        extra = len(self.bank) - (self.bank.inner.stop - self.bank.inner.start)
+        way = ", one gain a band" + (f", counting the {extra} outside bank.inner" if extra else "")
+        shaped("gains_db", gains_db, [len(self.bank)], way)
 
     def _linear_gains(self, gains_db: Gains | None, device: torch.device) -> Tensor:
         total = self._held(device)
@@ -114,7 +111,7 @@ class Equalizer(DesignedModule):
                 gains_db = torch.as_tensor(_numbers(gains_db), device=device)
             if gains_db.is_complex() or gains_db.dtype == torch.bool:
                 raise TypeError(f"gains_db has dtype {gains_db.dtype}; pass real numbers, in dB")
-            self._require_one_a_band(gains_db.shape)
+            self._require_one_a_band(gains_db)
             _require_broadcast(gains_db.shape, "the equaliser's own gains", total.shape)
             total = total + gains_db
         return torch.exp(total * (math.log(10) / 20))
@@ -191,12 +188,11 @@ def _numbers(gains_db: Gains) -> np.ndarray:
 
 
 def _require_broadcast(gains: Sequence[int], name: str, other: Sequence[int]) -> None:
-    for ours, theirs in zip(reversed(gains[:-1]), reversed(other[:-1]), strict=False):
-        if ours != theirs and ours != 1 and theirs != 1:
-            raise ValueError(
-                f"gains_db has shape {tuple(gains)}, which does not broadcast against {name}, "
-                f"{tuple(other)}; pass (bands,), or leading dimensions that match or are 1"
-            )
+    if not broadcasts(gains[:-1], other[:-1]):
+        raise ValueError(
+            f"gains_db has shape {tuple(gains)}, which does not broadcast against {name}, "
+            f"{tuple(other)}; pass (bands,), or leading dimensions that match or are 1"
+        )
 
 
 class _RandomGains(DesignedModule):

@@ -184,7 +184,8 @@ class SubbandLoss(MagnitudeLoss):
             # The margins fade into the stopband, where a logarithm would magnify mere leakage.
             ours, theirs = [bank(x, crop=True) for x in pair]
             shares = pair[1].real.new_ones(len(bank))
-            shares = shares if self._band_shares is None else self._band_shares(shares, i)
+            if self._band_shares is not None:
+                shares = self._band_shares._constant(str(i), shares.device, shares.dtype)
             parts = (shares / len(bank)).split(list(bank._layout.counts))
             weights = []
             for part, y, (hop, _) in zip(parts, ours.groups, bank._layout.hops, strict=True):
@@ -216,9 +217,6 @@ class _BandShares(DesignedModule):
 
     def _describe(self) -> dict[str, Any]:
         return {"band_weights": self._shares}
-
-    def forward(self, bands: Tensor, i: int) -> Tensor:
-        return bands * self._constant(str(i), bands.device, bands.dtype)
 
 
 def _shares(band_weights: Any, banks: Sequence[FilteringBank]) -> list[list[float]]:
