@@ -269,7 +269,7 @@ def test_many_constant_q_frames_are_pooled(ax):
     assert ax.get_xlim() == pytest.approx((0, 80), abs=0.01)
     for frames, message in (
         (torch.ones(2, 1, 5), r"frames\[0\]"),
-        (torch.ones(3, 5), r"pass \(1, frames\)"),
+        (torch.ones(3, 5), r"pass \(\.\.\., 1, frames\)"),
         (np.ones((1, 5)), "not a tensor"),
     ):
         with pytest.raises((TypeError, ValueError), match=message):

@@ -97,7 +97,8 @@ class DesignedModule(Layer):
 
     def _describe(self) -> dict[str, Any]:
         """The design, in plain JSON types."""
-        return {name: getattr(self, name) for name in self._settings}
+        settings = {name: getattr(self, name) for name in self._settings}
+        return settings if self._design_type is None else vars(self)["_design"].to_dict()
 
     def _derive(self) -> dict[str, np.ndarray]:
         """Set the attributes that follow from the design, and return its constants."""

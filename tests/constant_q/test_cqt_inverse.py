@@ -192,7 +192,7 @@ def test_what_cannot_be_inverted_is_named():
     cqt, x = tb.CQT(8000, 8, **SMALL), torch.randn(800)
     with pytest.raises(TypeError, match="phases are needed"):
         cqt.inverse(cqt(x).abs(), 800)
-    with pytest.raises(ValueError, match=r"length = 900 has \(..., 36, 113\)"):
+    with pytest.raises(ValueError, match=r"\(..., 36, 113\) for length = 900"):
         cqt.inverse(cqt(x), 900)
     narrow = tb.CQT(8000, 8, **SMALL, filter_scale=4)
     with pytest.raises(ValueError, match=r"gap at \d+ Hz.* filter_scale = 4"):

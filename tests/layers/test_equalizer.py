@@ -146,7 +146,7 @@ def test_checkpoint_with_other_fixed_gains_is_refused(bank):
 @pytest.mark.parametrize(
     ("gains_db", "error", "message"),
     [
-        ([0, 0, 0], ValueError, r"\(\.\.\., 5\), counting the 2 outside"),
+        ([0, 0, 0], ValueError, r"\(\.\.\., 5\), one gain a band, counting the 2 outside"),
         (3.0, ValueError, "one gain a band"),
         ([0, 0, math.nan, 0, 0], ValueError, "holds nan"),
         ([0, 0, math.inf, 0, 0], ValueError, "holds inf"),

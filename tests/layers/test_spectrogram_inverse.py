@@ -93,7 +93,7 @@ def test_short_and_empty_signals_in_inference_mode(name, shape):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda frames: small().inverse(frames, 900), r"length = 900 gives \(\.\.\., 16, 12\)"),
+        (lambda frames: small().inverse(frames, 900), r"\(\.\.\., 16, 12\) for length = 900"),
         (lambda frames: small().inverse(frames[1:], 800), "frames has shape"),
         (lambda frames: small().inverse(frames, 800, n_iter=-1), "n_iter = -1"),
         (lambda frames: small().inverse(frames, 800, initial=torch.zeros(9)), "initial"),

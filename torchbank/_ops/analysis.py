@@ -9,6 +9,7 @@ torch's own. So under torch.compile all this runs inside an operator, with the t
 its FFT size, works in blocks and keeps its tables, and the graph needs to know none of that.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +20,6 @@ from . import fft, plan
 from .modes import SHARED, compiling, differentiable, matmul, on_host, operator, taped, writable
 from .plan import Filters, FilterSpec, Frame, Geometry, Table
 from .segments import Job, Stride, add_bins, blockwise, joined, padded, take_bins
-from .signals import count_rows
 
 _CACHED_BINS = 1 << 17
 
@@ -70,7 +70,7 @@ def _weighed(parts: Tensor, weight: Tensor, spare: bool) -> Tensor:
 def _by_bin(parts: Tensor) -> Tensor:
     """`(size, rows, 2 * n)` from `(..., size, n, 2)`."""
     size, n, _ = parts.shape[-3:]
-    return parts.reshape(count_rows(parts.shape[:-3]), size, 2 * n).transpose(0, 1)
+    return parts.reshape(math.prod(parts.shape[:-3]), size, 2 * n).transpose(0, 1)
 
 
 def _mixed(parts: Tensor, matrices: Tensor) -> Tensor:
@@ -206,9 +206,8 @@ class _Synthesis(torch.autograd.Function):
         saved, count, spectrum = ctx.saved_tensors, ctx.kept, _spectrum(grad, ctx.frame)
         table = ctx.table._replace(weights=saved[2 * count :])
         spectra = () if torch.is_grad_enabled() else saved[count : 2 * count]
-        steps = ctx.steps if any(ctx.needs_input_grad[1 : 1 + len(ctx.steps)]) else None
-        groups, found = _sweep(table, ctx.frame, spectrum, saved[:count], spectra, steps=steps)
-        return None, *(groups or (None,) * len(ctx.steps)), *(found or (None,) * len(table.weights))
+        groups, found = _sweep(table, ctx.frame, spectrum, saved[:count], spectra, steps=ctx.steps)
+        return None, *groups, *(found or (None,) * len(table.weights))
 
 
 def analyse_frame(
@@ -241,7 +240,7 @@ def analyse(x: Tensor, filters: Filters) -> Sequence[Tensor]:
     if compiling():
         return _analyse(x, *packed(filters))
     geometry, hops = filters.geometry, [hop for hop, _ in filters.spec.outputs]
-    length, rows = x.shape[-1], count_rows(x.shape[:-1])
+    length, rows = x.shape[-1], math.prod(x.shape[:-1])
     span, overlap = geometry.span(length), geometry.overlap
     steps = [geometry.steps(length, hop) for hop in hops]
     size = plan.blocking(geometry, span, x, rows)
@@ -266,7 +265,7 @@ def synthesise(groups: Sequence[Tensor], length: int, filters: Filters) -> Tenso
     if compiling():
         return _synthesise(list(groups), length, *packed(filters))
     geometry, like = filters.geometry, groups[0]
-    overlap, rows = geometry.overlap, count_rows(like.shape[:-2])
+    overlap, rows = geometry.overlap, math.prod(like.shape[:-2])
     size = plan.blocking(geometry, geometry.span(length), like, rows)
     if size is None:
         frame = plan.whole_frame(geometry, length, rows, like)
@@ -321,18 +320,33 @@ def _learn(
     centers: Tensor,
     text: str,
     sizes: list[int],
-    back: bool,
+    beside: str,
 ) -> list[Tensor]:
     """The gradient for the taps of the inner product of `groups` and the analysis of `x`.
 
-    After it comes the analysis of `x`, or if `back` the synthesis of `groups`, which share its FFTs.
+    Beside it comes the `"analysis"` of `x` or the `"synthesis"` of `groups`, which share its FFTs,
+    or `"nothing"`.
     """
-    x, groups = x.detach(), [group.detach() for group in groups]
+    x, groups, length = x.detach(), [group.detach() for group in groups], x.shape[-1]
     with differentiable():
-        filters = unpacked(taps := taps.detach().requires_grad_(), centers.detach(), text, sizes)
-        results = [synthesise(groups, x.shape[-1], filters)] if back else analyse(x, filters)
-        (grad,) = torch.autograd.grad(results, taps, [x] if back else groups)
-    return [result.detach().contiguous() for result in (grad, *results)]
+        taps = taps.detach().requires_grad_()
+        filters = unpacked(taps, centers.detach(), text, sizes)
+        geometry, rows = filters.geometry, math.prod(x.shape[:-1])
+        if plan.blocking(geometry, geometry.span(length), x, rows) is None:
+            frame = plan.whole_frame(geometry, length, rows, x)
+            table = filters.tables(frame.n_fft, x)
+            outputs, spectrum, back = table.weights, _spectrum(x, frame), beside == "synthesis"
+            steps = [group.shape[-1] for group in groups] if beside == "analysis" else None
+            with torch.no_grad():
+                results, grads = _sweep(table, frame, spectrum, groups, steps=steps, synthesis=back)
+        elif beside == "analysis":
+            results = outputs = list(analyse(x, filters))
+            grads = groups
+        else:
+            outputs, grads = [synthesise(groups, length, filters)], [x]
+            results = list(outputs) if beside == "synthesis" else []
+        results = [*torch.autograd.grad(outputs, taps, grads), *results]
+    return [result.detach().contiguous() for result in results]
 
 
 @_analyse.register_fake
@@ -352,7 +366,8 @@ def _(groups: list[Tensor], length: int, *bank: Any) -> Tensor:
 
 @_learn.register_fake
 def _(x: Tensor, groups: list[Tensor], taps: Tensor, *rest: Any) -> list[Tensor]:
-    return [tensor.new_empty(tensor.shape) for tensor in [taps, *([x] if rest[-1] else groups)]]
+    beside = {"analysis": groups, "synthesis": [x], "nothing": []}[rest[-1]]
+    return [tensor.new_empty(tensor.shape) for tensor in [taps, *beside]]
 
 
 def _save(ctx: Any, inputs: Any, output: Any) -> None:
@@ -367,15 +382,16 @@ def _analysis_backward(ctx: Any, grads: list[Tensor]) -> Any:
     taps, centers, *held = ctx.saved_tensors
     if not held:
         return _synthesise(grads, ctx.length, taps, centers, *ctx.rest), None, None, None, None
-    taps_grad, x_grad = _learn(held[0], grads, taps, centers, *ctx.rest, True)
-    return x_grad, taps_grad, None, None, None
+    beside = "synthesis" if ctx.needs_input_grad[0] else "nothing"
+    taps_grad, *x_grad = _learn(held[0], grads, taps, centers, *ctx.rest, beside)
+    return *(x_grad or [None]), taps_grad, None, None, None
 
 
 def _synthesis_backward(ctx: Any, grad: Tensor) -> Any:
     taps, centers, *held = ctx.saved_tensors
     if not held:
         return _analyse(grad, taps, centers, *ctx.rest), None, None, None, None, None
-    taps_grad, *group_grads = _learn(grad, held, taps, centers, *ctx.rest, False)
+    taps_grad, *group_grads = _learn(grad, held, taps, centers, *ctx.rest, "analysis")
     return group_grads, None, taps_grad, None, None, None
 
 

@@ -19,7 +19,7 @@ from .fft import fast_size, round_up, sparse_size
 from .modes import SHARED, designing, matmul, placed, precise, symbolic, tracing
 from .plan import Filters, Frame, block_batch, block_size, count_blocks, in_blocks, least_block
 from .segments import Job, Stride, blockwise, read_segment
-from .signals import as_parts, count_rows, real_numbers, squared
+from .signals import as_parts, real_numbers, squared
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,9 +43,8 @@ def take_samples(values: Tensor, index: Tensor) -> Tensor:
 def spread_mask(mask: Tensor, clock: Clock, hop_length: int, length: int) -> Tensor:
     """Interpolate `(..., frames)` linearly to `(..., length)`, holding the end frames."""
     if mask.is_complex():
-        parts = as_parts(mask).unbind(-1)
-        spread = [spread_mask(part, clock, hop_length, length) for part in parts]
-        return torch.view_as_complex(torch.stack(spread, -1))
+        parts = spread_mask(as_parts(mask).movedim(-1, 0), clock, hop_length, length)
+        return torch.view_as_complex(torch.stack(parts.unbind(), -1))
     last = mask.shape[-1] - 1
     places = torch.arange(length, device=designing(mask.device)).double()
     position = ((places * clock.hop + clock.first) / hop_length).clamp(min=0)
@@ -245,7 +244,7 @@ def _by_running_sums(y: Tensor, clock: Clock, framing: Framing, n_frames: int) -
 
 def _blockwise_power(x: Tensor, filters: Filters, overlap: int, framing: Framing) -> Tensor:
     max_hop, hop_length, hops = filters.geometry.max_hop, framing.hop_length, filters.spec.hops
-    rows = count_rows(x.shape[:-1])
+    rows = math.prod(x.shape[:-1])
     size = fast_size(max(block_size(overlap + hop_length), least_block(rows, x)), max_hop)
     # The frames and every group's samples fall in the same way again after this many samples.
     period = math.lcm(hop_length, max_hop)
@@ -274,7 +273,7 @@ def band_power(x: Tensor, filters: Filters, framing: Framing) -> Tensor:
     geometry, hops, length = filters.geometry, filters.spec.hops, x.shape[-1]
     half = framing.half(max(hops))
     overlap = round_up(geometry.margin + half, geometry.max_hop)
-    rows = count_rows(x.shape[:-1])
+    rows = math.prod(x.shape[:-1])
     if not tracing() and in_blocks(length, overlap + framing.hop_length, x, rows):
         return _blockwise_power(x, filters, overlap, framing)
     # Only what lies under a window is kept, so the rest of the margins may overlap in the FFT.

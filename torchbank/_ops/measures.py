@@ -13,14 +13,15 @@ from .taps import group_spectra
 _FINENESS = 16
 
 
-def centers_and_bandwidths(filters: Filters) -> tuple[Tensor, Tensor]:
+def centers_and_bandwidths(filters: Filters, slices: tuple[slice, ...]) -> tuple[Tensor, Tensor]:
     """The centroids and equivalent rectangular bandwidths of `|H|^2`, in cycles per sample.
 
-    Each group has a grid of its own, so the work is in proportion to the decimated taps.
+    `slices` are the groups' bands. Each group has a grid of its own, so the work is in proportion
+    to the decimated taps.
     """
     like, centers, widths = filters.taps.new_empty(0, dtype=widest(filters.taps.device)), [], []
-    for g, (hop, _, taps) in enumerate(filters.spec.groups):
-        group = filters.of(filters.spec.part(g, g + 1))
+    for (hop, _, taps), bands in zip(filters.spec.groups, slices, strict=True):
+        group = filters.of(filters.spec.part(bands))
         folds, count = (1, 2 * taps) if group.spec.zero_phase else (group.spec.folds[0], taps)
         n_fft = 2 * hop * power_of_two(max(_FINENESS * count, 1024) // (2 * folds) + 1)
         ((bins, power, _),) = group.responses(n_fft, like)

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from . import fft
 from .fft import fast_size, is_smooth, power_of_two, round_up, sparse_size
 from .modes import TableCache, compiling, eager, exporting, operator, symbolic, tracing
-from .segments import add_bins, fold, joined, with_mirror
+from .segments import add_bins, joined, with_mirror
 
 T = TypeVar("T")
 
@@ -242,7 +242,7 @@ def real_table(bins: Sequence[Tensor], gains: Sequence[Tensor], n_fft: int, *, r
     return Table(index, [torch.stack([gain, gain * sign], -1)], shapes)
 
 
-def first_bins(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
+def first_bins(center_freqs: Tensor, size: int | Tensor, n_fft: int) -> Tensor:
     """The lowest of `size` bins around each centre. It may be negative."""
     return torch.ceil(center_freqs * n_fft - (size / 2 + _NUDGE)).long()
 
@@ -256,12 +256,6 @@ def bins_around(center_freqs: Tensor, size: int, n_fft: int) -> Tensor:
 # Inductor spends minutes on this integer arithmetic when the sizes are symbols, so it is hidden.
 _opaque_bins = operator("bins")(bins_around)
 _opaque_bins.register_fake(lambda c, size, _: c.new_empty(c.shape[0], size, dtype=torch.int64))
-
-
-def fir_responses(taps: Tensor, size: int) -> Tensor:
-    """`(bands, size, 2)`: the FFT of complex filters `(bands, taps, 2)` centred on time zero."""
-    ring = fold(taps, size, 1).roll(-(taps.shape[-2] // 2), -2)
-    return view_as_real(fft.fft(view_as_complex(ring)))
 
 
 def power_sum(responses: Sequence[Sequence[Tensor]], n_fft: int, *, real: bool) -> Tensor:
@@ -313,16 +307,16 @@ class FilterSpec:
     def parsed(text: str) -> "FilterSpec":
         return FilterSpec(*ast.literal_eval(text))
 
-    def part(self, first: int, stop: int) -> "FilterSpec":
-        """The bands of just these groups."""
-        before = self.groups[:first]
-        return dataclasses.replace(
-            self,
-            groups=self.groups[first:stop],
-            folds=self.folds[first:stop],
-            first_band=self.first_band + sum(bands for _, bands, _ in before),
-            first_tap=self.first_tap + sum(bands * taps for _, bands, taps in before),
-        )
+    def part(self, bands: slice) -> "FilterSpec":
+        """Just these of a whole bank's bands."""
+        groups, folds, first, first_tap = [], self.folds[:0], 0, 0
+        for g, (hop, count, taps) in enumerate(self.groups):
+            start, stop = [min(max(end - first, 0), count) for end in (bands.start, bands.stop)]
+            first, first_tap = first + count, first_tap + start * taps
+            if start < stop:
+                groups.append((hop, stop - start, taps))
+                folds += self.folds[g : g + 1]
+        return FilterSpec(self.key, tuple(groups), folds, bands.start, first_tap, self.learning)
 
 
 @dataclasses.dataclass(frozen=True)

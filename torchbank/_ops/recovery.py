@@ -19,6 +19,7 @@ from torch.nn.functional import max_pool1d, pad
 
 from . import fft
 from .segments import overlap_add, read_segment
+from .shares import filtered
 from .signals import as_signal
 from .stft import Map
 
@@ -112,13 +113,7 @@ def _probed(power_of: Map, like: Tensor, hop: int, window: int) -> tuple[Tensor,
     runs = pad(response, (0, -len(response) % run)).view(1, -1, run).amax(-1)
     near = max_pool1d(runs, 5, 1, 2)[0].repeat_interleave(run)[: len(response)]
     factors = response / top / ((near / top) ** 2 + _UNCOVERED**2) / top
-
-    def equalised(x: Tensor) -> Tensor:
-        if like.is_complex():
-            return fft.ifft(fft.fft(x, size) * factors)[..., :length]
-        return fft.irfft(fft.rfft(x, size) * factors, size)[..., :length]
-
-    return gains[0], (gains[-1] / gains[0]).clamp(max=0.5), equalised
+    return gains[0], (gains[-1] / gains[0]).clamp(max=0.5), lambda x: filtered(x, factors, size)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

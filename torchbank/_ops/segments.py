@@ -134,13 +134,20 @@ def read_segment(x: Tensor, first: int, count: int, period: int | None = None) -
     return joined(pieces, -1)
 
 
-def _cut_blocks(x: Tensor, size: int, step: int, count: int) -> Tensor:
-    """`(..., count, size)`: blocks `step` apart from the start of the last axis."""
+def cut_blocks(x: Tensor, size: int, step: int) -> Tensor:
+    """`(..., count, size)`: all whole blocks `step` apart from the start of the last axis."""
     if not tracing():
         return x.unfold(-1, size, step)
-    starts = torch.arange(count, device=x.device)[:, None] * step
-    index = (starts + torch.arange(size, device=x.device)).flatten()
-    return _on_parts(x, lambda part: part.index_select(-1, index).unflatten(-1, (count, size)))
+    # onnxruntime takes as long to gather a sample as a row, so a block is a few rows of a step.
+    count, rows = (x.shape[-1] - size) // step + 1, -(-size // step)
+    index = torch.arange(count, device=x.device)[:, None] + torch.arange(rows, device=x.device)
+
+    def cut(part: Tensor) -> Tensor:
+        steps = padded_to(part, (count + rows) * step).unflatten(-1, (count + rows, step))
+        blocks = steps.index_select(-2, index.flatten()).unflatten(-2, (count, rows))
+        return blocks.flatten(-2)[..., :size]
+
+    return _on_parts(x, cut)
 
 
 class Stride(NamedTuple):
@@ -183,11 +190,9 @@ class Job(NamedTuple):
             for x, (first, step, size, period) in zip(inputs, self.strides, strict=True)
         ]
 
-    def apply(
-        self, segments: Sequence[Tensor], shared: Sequence[Tensor], block: int, count: int
-    ) -> Sequence[Tensor]:
+    def apply(self, segments: Sequence[Tensor], shared: Sequence[Tensor], block: int) -> Any:
         cuts = zip(segments, self.strides, strict=True)
-        return self.run([_cut_blocks(x, s.size, s.step, count) for x, s in cuts], shared, block)
+        return self.run([cut_blocks(x, s.size, s.step) for x, s in cuts], shared, block)
 
 
 class _Blockwise(torch.autograd.Function):
@@ -199,7 +204,7 @@ class _Blockwise(torch.autograd.Function):
         ctx.save_for_backward(*tensors)
         outputs: list[Tensor] = []
         for block, count in job.batches():
-            pieces = job.apply(job.read(inputs, block, count), shared, block, count)
+            pieces = job.apply(job.read(inputs, block, count), shared, block)
             sized = zip(pieces, job.totals, strict=True)
             outputs = outputs or [piece.new_empty(*piece.shape[:-2], n) for piece, n in sized]
             for output, piece in zip(outputs, pieces, strict=True):
@@ -222,7 +227,7 @@ class _Blockwise(torch.autograd.Function):
                 local = [*job.read(tensors[:n_inputs], block, count), *tensors[n_inputs:]]
                 # Fresh aliases keep the gradient from counting paths between the arguments.
                 local = [tensor.view_as(tensor) for tensor in local]
-                pieces = job.apply(local[:n_inputs], local[n_inputs:], block, count)
+                pieces = job.apply(local[:n_inputs], local[n_inputs:], block)
             own = [
                 read_segment(grad, block * y.shape[-1], count * y.shape[-1]).reshape(y.shape)
                 for grad, y in zip(grads, pieces, strict=True)
@@ -245,7 +250,7 @@ def blockwise(job: Job, inputs: Sequence[Tensor], shared: Sequence[Tensor]) -> t
         return _Blockwise.apply(job, *inputs, *shared)
     # Plain operators hold the result twice while it is joined.
     batches = [(0, job.n_blocks)] if tracing() else job.batches()
-    results = [job.apply(job.read(inputs, b, count), shared, b, count) for b, count in batches]
+    results = [job.apply(job.read(inputs, b, count), shared, b) for b, count in batches]
     outputs = []
     for pieces, total in zip(zip(*results, strict=True), job.totals, strict=True):
         blocks = joined(pieces, -2)

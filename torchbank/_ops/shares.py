@@ -5,17 +5,16 @@ response is the band's share of the power, `|H_k|^2 / sum |H|^2`. With a constan
 all of them together are one such filter too.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from . import fft, plan
 from .modes import tracing
 from .plan import Filters, Geometry, power_sum
-from .segments import Job, Stride, blockwise
-from .signals import count_rows
+from .segments import Job, Stride, blockwise, padded_to
 
 Shares = list[tuple[Tensor, Tensor]]
 """For each group, its bands' bins and their shares there, both `(bands, width)`."""
@@ -43,27 +42,29 @@ def gain_curve(gains: Tensor, shares: Shares, n_bins: int) -> Tensor:
     return curve
 
 
-def _filtered(x: Tensor, curve: Tensor, real: bool) -> Tensor:
+def filtered(x: Tensor, curve: Tensor, n_fft: int) -> Tensor:
+    """`x` through a real response at the bins of an FFT: for a real signal, half of them."""
+    length, real, x = x.shape[-1], not x.is_complex(), padded_to(x, n_fft)
     spectrum = torch.view_as_real(fft.rfft(x) if real else fft.fft(x))
     # On a CPU, a product that broadcasts along a last axis of 2 is several times slower.
     product = torch.view_as_complex(spectrum * torch.stack([curve, curve], -1))
-    return fft.irfft(product, x.shape[-1]) if real else fft.ifft(product)
+    return (fft.irfft(product, n_fft) if real else fft.ifft(product)).narrow(-1, 0, length)
 
 
 def _zero_phase(
     x: Tensor, geometry: Geometry, curve: Callable[[int], Tensor], size: int | None, copies: int = 1
 ) -> Tensor:
     """Filter in blocks of `size`, or else in one FFT. The curves make `copies` of each row."""
-    length, rows, real = x.shape[-1], count_rows(x.shape[:-1]), geometry.real
+    length, rows = x.shape[-1], math.prod(x.shape[:-1])
     if size is None:
         n_fft = plan.whole_frame(geometry, length, rows, x).n_fft
-        return _filtered(pad(x, (0, n_fft - length)), curve(n_fft), real).narrow(-1, 0, length)
+        return filtered(x, curve(n_fft), n_fft)
 
     overlap = geometry.overlap
     step = size - 2 * overlap
 
     def run(blocks: Sequence[Tensor], shared: Sequence[Tensor], _: int) -> list[Tensor]:
-        return [_filtered(blocks[0], shared[0].unsqueeze(-2), real).narrow(-1, overlap, step)]
+        return [filtered(blocks[0], shared[0].unsqueeze(-2), size).narrow(-1, overlap, step)]
 
     stride = Stride(-overlap, step, size, geometry.period(length))
     job = Job(run, [stride], [length], *plan.batched_blocks(length, step, size, rows * copies, x))
@@ -90,6 +91,6 @@ def split_signal(x: Tensor, filters: Filters) -> Tensor:
         ]
         return torch.cat(rows)
 
-    n_bands, rows = filters.spec.n_bands, count_rows(x.shape[:-1])
+    n_bands, rows = filters.spec.n_bands, math.prod(x.shape[:-1])
     size = plan.blocking(geometry, geometry.span(x.shape[-1]), x, rows * n_bands)
     return _zero_phase(x.unsqueeze(-2), geometry, curves, size, n_bands).contiguous()

@@ -124,14 +124,6 @@ def _conversion(name: str, dtype: torch.dtype) -> str:
     return f"{name}.float(), scaled so that full scale is 1"
 
 
-def count_rows(shape: Sequence[int]) -> int:
-    """The product of sizes, which may be symbols."""
-    rows = 1
-    for size in shape:
-        rows = rows * size
-    return rows
-
-
 def as_lengths(lengths: Lengths, x: Tensor) -> Tensor:
     """Check `lengths` against `x`, `(..., time)`, and shape it to broadcast as `(..., 1)`.
 

@@ -7,6 +7,7 @@ Without aliasing `A* A` would be its diagonal, `sum |H|^2`, whose inverse is the
 
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,7 +21,6 @@ from .analysis import analyse, packed, unpacked
 from .modes import TableCache, compiling, exporting, matmul, operator, readable, symbolic
 from .plan import Filters, batched_blocks, block_size, fft_size
 from .segments import Job, Stride, blockwise
-from .signals import count_rows
 
 LEAST_DB = 90.0
 """Filters count as invertible if they give noise back with an error this far down."""
@@ -158,7 +158,7 @@ def _scattered(parts: Tensor, zeros: Tensor, index: Tensor) -> Tensor:
 
 def _gathered(x: Tensor, table: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
     """Each group's matrices, and the `(size, 2 * folds, rows)` that they read of spectra."""
-    columns = x.reshape(count_rows(x.shape[:-1]), x.shape[-1]).t().unflatten(0, (-1, 2))
+    columns = x.reshape(math.prod(x.shape[:-1]), x.shape[-1]).t().unflatten(0, (-1, 2))
     reads, matrices = columns.index_select(0, table[2]).flatten(0, 1), table[5:]
     pairs = zip(matrices, reads.split([m.shape[0] * m.shape[1] for m in matrices]), strict=True)
     return [(m, read.unflatten(0, m.shape[:2])) for m, read in pairs]
@@ -182,7 +182,7 @@ def _iterated(b: Tensor, table: Sequence[Tensor], ended: Callable[..., bool]) ->
 
 def _fitted(groups: Sequence[Tensor], table: Sequence[Tensor], n_fft: int, solve: Any) -> Tensor:
     """`(..., n_fft)`: the periodic signal nearest to bands that are zero past their end."""
-    batch, rows, parts = groups[0].shape[:-2], count_rows(groups[0].shape[:-2]), []
+    batch, rows, parts = groups[0].shape[:-2], math.prod(groups[0].shape[:-2]), []
     for group, matrices in zip(groups, table[5:], strict=True):
         size, _, width = matrices.shape
         group = pad(view_as_real(group.resolve_conj()), (0, 0, 0, size - group.shape[-1]))
@@ -234,7 +234,7 @@ def _solve(
 
 def _pull(x: Tensor, u: Tensor, table: list[Tensor]) -> list[Any]:
     """The matrices' gradients: what each vector reads, times the other's bands."""
-    rows, pairs = count_rows(x.shape[:-1]), _gathered(torch.stack([x, u, x]), table)
+    rows, pairs = math.prod(x.shape[:-1]), _gathered(torch.stack([x, u, x]), table)
     grads = [matmul(read[..., : 2 * rows], matmul(read[..., rows:].mT, m)) for m, read in pairs]
     return [None] * 5 + grads
 
@@ -271,7 +271,7 @@ def least_squares(
         return Solve.apply(System(_frame_operator, lambda *a: _solve(*a, *rest), _pull), b, *table)
 
     geometry, spec, like = filters.geometry, filters.spec, groups[0]
-    hop, margin, rows = geometry.max_hop, geometry.margin, count_rows(like.shape[:-2])
+    hop, margin, rows = geometry.max_hop, geometry.margin, math.prod(like.shape[:-2])
     # The dual filters ring for longer than the filters, most of all where those are short.
     overlap = fft.round_up(max(4 * margin, min(16 * margin, 16384), 4096), hop)
     size, span = block_size(overlap, hop), geometry.span(length) + max(4 * margin, 1024)

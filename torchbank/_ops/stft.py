@@ -1,5 +1,6 @@
 """The short-time Fourier transform of the exact front ends: padding, frames and their spectra."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,8 @@ from torch import Tensor
 
 from . import fft
 from .modes import eager, for_onnx, matmul, readable, recorded, tracing, writable
-from .segments import folded, padded
-from .signals import count_rows, root
+from .segments import cut_blocks, folded, padded
+from .signals import root
 
 Map = Callable[[Tensor], Tensor]
 
@@ -49,16 +50,7 @@ class Cut(NamedTuple):
 
     def frames(self, samples: Tensor) -> Tensor:
         """`(..., frames, size)`: the whole frames in padded samples."""
-        if not for_onnx():
-            return samples.unfold(-1, self.size, self.hop)
-        # onnxruntime takes as long to gather a sample as a row, so a frame is a few rows of a hop.
-        count, rows = (samples.shape[-1] - self.size) // self.hop + 1, -(-self.size // self.hop)
-        hops = padded(samples, 0, (count + rows) * self.hop - samples.shape[-1])
-        index = torch.arange(count, device=hops.device)[:, None] + torch.arange(
-            rows, device=hops.device
-        )
-        frames = hops.unflatten(-1, (count + rows, self.hop)).index_select(-2, index.flatten())
-        return frames.unflatten(-2, (count, rows)).flatten(-2)[..., : self.size]
+        return cut_blocks(samples, self.size, self.hop)
 
     def padded(self, x: Tensor, counts: Tensor | None = None) -> Tensor:
         """The padded signal, and at least one frame of it. Its rows end at `counts`, `(..., 1)`."""
@@ -171,7 +163,7 @@ def framed(read: Map, x: Tensor, cut: Cut, counts: Tensor | None, bands: int, *u
         bands: The features of a frame.
         used: The tensors that `read` depends on.
     """
-    length, rows = x.shape[-1], count_rows(x.shape[:-1])
+    length, rows = x.shape[-1], math.prod(x.shape[:-1])
     count, most = cut.count(length), (_CACHED_SAMPLES if x.is_cpu else _DEVICE_SAMPLES) // cut.size
     learns = recorded(*used)
     plain = not eager(x, *used) or recorded(x)
@@ -187,9 +179,8 @@ def framed(read: Map, x: Tensor, cut: Cut, counts: Tensor | None, bands: int, *u
         clip = clip if ends[row] else x.new_zeros(1, 1)
         for first in range(0, total, most):
             some, start = min(most, total - first), first * cut.hop - cut.lead
-            values = read(
-                cut.frames(cut.read(clip, start, start + (some - 1) * cut.hop + cut.size))
-            )
+            samples = cut.read(clip, start, start + (some - 1) * cut.hop + cut.size)
+            values = read(cut.frames(samples))
             if learns:  # The backward pass of each write would copy the whole gradient.
                 pieces.append(values.flatten(0, 1))
             else:

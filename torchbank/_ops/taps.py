@@ -13,7 +13,8 @@ from torch.nn.functional import pad
 
 from ..design.fir_design import Group, band_limits, centered
 from . import fft
-from .plan import Filters, FilterSpec, Geometry, fir_responses, first_bins
+from .plan import Filters, FilterSpec, Geometry, first_bins
+from .segments import fold
 
 # A fade is Gaussian in time and in frequency, and cut at this many deviations in both.
 _DEVIATIONS = 5
@@ -71,7 +72,9 @@ def group_spectra(filters: Filters, group: int, size: int, wider: int) -> Tensor
     Where `wider` is the hop, those are the responses at every bin, negative frequencies too.
     """
     hop, folds = filters.spec.hops[group], filters.spec.folds[group]
-    gains = fir_responses(filters.taps_by_group()[group], width := folds * size)
+    taps, width = filters.taps_by_group()[group], folds * size
+    ring = fold(taps, width, 1).roll(-(taps.shape[1] // 2), 1)
+    gains = view_as_real(fft.fft(view_as_complex(ring)))
     first = first_bins(filters.center_freqs_by_group()[group][:1], width, hop * size)
     bins = (first + (torch.arange(width, device=gains.device) - first) % width) % (wider * size)
     return view_as_complex(gains.new_zeros(len(gains), wider * size, 2).index_add(1, bins, gains))

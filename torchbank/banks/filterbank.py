@@ -31,7 +31,7 @@ from ..design.specification import Design, Request, group_taps, require_same_fil
 from ..design.tapers import Taper
 from ..layout import Layout
 from ..subbands import Subbands
-from .filtering import FilteringBank, checked_n_fft, inner_rows, signal_for, spectra_of
+from .filtering import FilteringBank, checked_n_fft, signal_for, spectra_of
 
 _PARAMETERS = {"response": "shape", "edges": "stretch"}
 # These fields, and no others, name the bands in stored subbands.
@@ -183,8 +183,9 @@ class FilterBank(FilteringBank, OnEdges):
         if design.learned is not None:
             held = {name: described[name] for name in _HELD if name in described}
             key += "/" + fingerprint(described["learned"] | held)
-        counts = tuple(count for count, _ in group_taps(design))
-        ratios = tuple((design.hops[first], 1) for first in design.group_starts)
+        each = zip(design.group_starts, group_taps(design), strict=True)
+        groups = tuple((design.hops[first], *shape) for first, shape in each)
+        counts, ratios = tuple(n for _, n, _ in groups), tuple((hop, 1) for hop, _, _ in groups)
         max_hop, scale = max(design.hops), ringing_length(design)
         # Learning can bring the power sum's zeros nearer, which makes the dual filters longer.
         slack = 2 if design.learnable else 1
@@ -206,8 +207,8 @@ class FilterBank(FilteringBank, OnEdges):
         arrays = self._constant_arrays()
         made = arrays["taps"].tobytes() + arrays["center_freqs"].tobytes()
         digest = hashlib.sha256(made).hexdigest()[:32]
-        every = [(g, 0, count) for g, count in enumerate(counts)]
-        self._specs = self._spec(digest, every), self._spec(digest, inner_rows(self))
+        whole = FilterSpec(digest, groups, learning=self._names)
+        self._specs = whole, whole.part(self.inner)
         return arrays
 
     def _constant_arrays(self) -> dict[str, np.ndarray]:
@@ -223,9 +224,6 @@ class FilterBank(FilteringBank, OnEdges):
         if self._names:
             arrays["basis"] = filters.basis(arrays)
         return {name: array for name, array in arrays.items() if name not in filters.SINES}
-
-    def _describe(self) -> dict[str, Any]:
-        return self._design.to_dict()
 
     def _adopt(self, design: dict[str, Any]) -> None:
         ours = self._describe()
@@ -271,20 +269,11 @@ class FilterBank(FilteringBank, OnEdges):
         arrays = self._constants(device, dtype)
         values = {name: present[_PARAMETERS[name]].to(dtype) for name in self._names}
         if "edges" in values:
-            return Filters(*filters.filters(torch, arrays, values, self._design), *rest)
+            taps, centers = filters.filters(torch, arrays, values, self._design)
+            return Filters(taps, centers, *rest)
         weights = filters.factor_weights(torch, arrays, values["response"], self._design.radius)
         basis = arrays["basis"], arrays["band"]
         return Filters(weights, arrays["center_freqs"], *rest, basis=basis)
-
-    def _spec(self, key: str, rows: list[tuple[int, int, int]]) -> FilterSpec:
-        shapes, (group, row, _) = group_taps(self._design), rows[0]
-        return FilterSpec(
-            key=key,
-            groups=tuple((self._layout.hops[g][0], count, shapes[g][1]) for g, _, count in rows),
-            first_band=sum(bands for bands, _ in shapes[:group]) + row,
-            first_tap=sum(bands * taps for bands, taps in shapes[:group]) + row * shapes[group][1],
-            learning=self._names,
-        )
 
     def _full_rate(self) -> list[Tensor]:
         """Each band's present taps, in the device's best precision."""
@@ -458,7 +447,7 @@ class FilterBank(FilteringBank, OnEdges):
             before, at, after = power.index_select(0, around).unbind()
             bend = before + after - 2 * at
             bend = torch.where(bend.abs() > 1e-12, bend, 1)
-            bounds.append((at - (after - before) ** 2 / (8 * bend)).to(self._dtype))
+            bounds.append((at - (after - before) ** 2 / (8 * bend)).to(self._like().dtype))
         return bounds[0], bounds[1]
 
     def frequency_response(self, n_fft: int) -> Tensor:
@@ -478,7 +467,7 @@ class FilterBank(FilteringBank, OnEdges):
         """
         response = spectra_of(self._full_rate(), checked_n_fft(self, n_fft)).real
         n_bins = n_fft // 2 + 1 if self._geometry.real else n_fft
-        return response[:, :n_bins].to(self._dtype).contiguous()
+        return response[:, :n_bins].to(self._like().dtype).contiguous()
 
     def impulse_responses(self) -> list[Tensor]:
         """Each band's complex filter: odd in length, time zero in the middle; differentiable.
@@ -488,7 +477,7 @@ class FilterBank(FilteringBank, OnEdges):
             >>> len(taps), taps[0].dtype
             (4, torch.complex64)
         """
-        return [taps.to(self._dtype.to_complex()) for taps in self._full_rate()]
+        return [taps.to(self._like().dtype.to_complex()) for taps in self._full_rate()]
 
     def extra_repr(self) -> str:
         return summary.headline(self._design)

@@ -51,9 +51,9 @@ class FilteringBank(Bank):
     def _device(self) -> torch.device:
         return self._like().device
 
-    @property
-    def _dtype(self) -> torch.dtype:
-        return self._like().dtype
+    def _measured(self, device: torch.device) -> list[Tensor]:
+        cycles = centers_and_bandwidths(self._filters(device), self.group_slices)
+        return [values * self._layout.sample_rate for values in cycles]
 
     def measured_centers(self) -> Tensor:
         """The centroid of each band's present power response `|H|^2`, in Hz; differentiable.
@@ -66,7 +66,7 @@ class FilteringBank(Bank):
             >>> FilterBank([1000, 2000], 8000).measured_centers()[1].round().item()
             1500.0
         """
-        return centers_and_bandwidths(self._filters(self._device))[0] * self._layout.sample_rate
+        return self._measured(self._device)[0]
 
     def measured_bandwidths(self) -> Tensor:
         """Each band's present equivalent rectangular bandwidth, in Hz; differentiable.
@@ -83,16 +83,15 @@ class FilteringBank(Bank):
             >>> bank.measured_bandwidths()[1].round(decimals=-2).item()
             1000.0
         """
-        return centers_and_bandwidths(self._filters(self._device))[1] * self._layout.sample_rate
+        return self._measured(self._device)[1]
 
     @torch.no_grad()
     def _centers_on_host(self) -> Tensor:
         """The measured centres on the CPU, also of a bank that was built on the meta device."""
         with torch.device("cpu"):
-            if not self._like().is_meta:
-                return self.measured_centers().cpu()
-            filters = self.frozen()._filters(torch.device("cpu"))
-            return centers_and_bandwidths(filters)[0] * self.sample_rate
+            if self._like().is_meta:
+                return self.frozen()._measured(torch.device("cpu"))[0]
+            return self.measured_centers().cpu()
 
     def _passed_power(self, n_fft: int) -> Tensor:
         """`(bands, bins)`: `|H|^2` at an FFT's bins; for real signals, plus its mirror image."""
@@ -167,13 +166,6 @@ def spectra_of(filters: Iterable[Tensor], n_fft: int) -> Tensor:
     """`(bands, n_fft)`: the responses of filters of any lengths, each centred on time zero."""
     rings = [fold(taps, n_fft).roll(-(len(taps) // 2)) for taps in filters]
     return torch.fft.fft(torch.stack(rings))
-
-
-def inner_rows(bank: Bank) -> list[tuple[int, int, int]]:
-    """The group, the first row and the number of rows of each run of inner bands."""
-    inner, groups = bank.inner, enumerate(bank.group_slices)
-    runs = [(g, s.start, max(inner.start, s.start), min(inner.stop, s.stop)) for g, s in groups]
-    return [(g, low - first, high - low) for g, first, low, high in runs if low < high]
 
 
 def signal_for(bank: FilteringBank, x: Tensor, *, allow_no_samples: bool = False) -> Tensor:

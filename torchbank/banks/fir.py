@@ -138,13 +138,10 @@ class FIRBank(FilteringBank):
             arrays |= band_limits(self._own, design.spread)
             arrays["hilbert"] = fir_design.hilbert_taps(lengths[0] // 2)
         whole = filter_spec(groups, design.spread, arrays, learns)
-        inner = whole.part(first, stop)
+        inner = whole.part(self.inner)
         self._specs = whole, dataclasses.replace(inner, first_tap=0) if learns else inner
         self._n_before = inner.first_tap
         return arrays
-
-    def _describe(self) -> dict[str, Any]:
-        return self._design.to_dict()
 
     def _adopt(self, design: dict[str, Any]) -> None:
         """A checkpoint brings its hops, fillers and fixed taps, which followed from its filters."""
@@ -287,7 +284,7 @@ class FIRBank(FilteringBank):
 
     def _present(self) -> Filters:
         filters = self._filters(self._device)
-        return filters.with_taps(filters.taps.to(self._dtype))
+        return filters.with_taps(filters.taps.to(self._like().dtype))
 
     def frame_bounds(self) -> tuple[Tensor, Tensor]:
         """`(A, B)` with `A |x|^2 <= sum_k D_k |y_k|^2 <= B |x|^2`, aliasing included.

@@ -140,7 +140,8 @@ class VaryingBank(FramedBank):
             "time": time.astype(float),
             "origin": gain * (time == 0),
             "decay": gain * (time > 0) / (2 * np.pi * time.clip(min=1)),
-            "sizes": np.repeat(self.sizes, self.sizes),
+            "sizes": np.array(self.sizes),
+            "scales": np.repeat(2 / self.n_fft / np.array(self.sizes), self.sizes),
             "fade": np.sin(np.pi / 2 * ramp) ** 2 if design["crossfade"] == "hann" else ramp,
             "slices": np.linspace(0, 1, slices + 1)[:, None],
             "cosines": ripple_cosines((np.arange(RIPPLES) + 0.5) / RIPPLES),
@@ -252,31 +253,23 @@ class VaryingBank(FramedBank):
         """`_table` for partitions in Hz."""
         n_fft, device, cuts = self.n_fft, like.device, cuts / self.sample_rate
         taps = self._conjugate_taps(cuts, like.real.dtype).split(self._taps, -1)
-        centers = (cuts[..., :-1] + cuts[..., 1:]).detach()[..., None] / 2
-        centers = centers.split(self._layout.counts, -2)
-        shapes, bins, gains = (
-            [(b.stop - b.start, self.sizes[b.start]) for b in self.group_slices],
-            [],
-            [],
-        )
-        for own, center, (count, size) in zip(taps, centers, shapes, strict=True):
-            # The `size` bins around the band's centre, with bin `b` at `b % size`.
-            first, column = (
-                first_bins(center, size, n_fft) % n_fft,
-                torch.arange(size, device=device),
-            )
-            start = first - first % size
-            starts = torch.where(column < first - start, (start + size) % n_fft, start)
-            bins.append(starts.add_(column).flatten(-2))
-            gains.append(
-                fft.irfft(own.unflatten(-1, (count, -1)), size, norm="forward").flatten(-2)
-            )
+        # Each band reads the `size` bins around its centre, with bin `b` at `b % size`.
+        sizes, centers = self._constant("sizes", device), (cuts[..., :-1] + cuts[..., 1:]) / 2
+        first = first_bins(centers.detach(), precise(sizes), n_fft) % n_fft
+        start = first - first % sizes
+        places = torch.stack([first - start, (start + sizes) % n_fft, start])[..., None]
+        shapes, bins, gains = [], [], []
+        for own, bands in zip(taps, self.group_slices, strict=True):
+            (turn, upper, lower), size = places[..., bands, :], self.sizes[bands.start]
+            column, own = torch.arange(size, device=device), own.unflatten(-1, (turn.shape[-2], -1))
+            bins.append(torch.where(column < turn, upper, lower).add_(column).flatten(-2))
+            gains.append(fft.irfft(own, size, norm="forward").flatten(-2))
+            shapes.append((turn.shape[-2], size))
         index, gain = joined(bins, -1), joined(gains, -1)
         if synthesis:
-            total = _both_sides(self._on_bins(index, gain)) * n_fft
-            gain = total.reciprocal().gather(-1, index) / self._constant(
-                "sizes", device, gain.dtype
-            )
+            # The real part is kept, and so only the even part of the sum counts.
+            inverse = with_mirror(self._on_bins(index, gain)).reciprocal()
+            gain = inverse.gather(-1, index) * self._constant("scales", device, gain.dtype)
         return Table(index, [torch.view_as_real(torch.complex(gain, gain))], shapes)
 
     def _frames(self, x: Tensor) -> Tensor:
@@ -354,7 +347,7 @@ class VaryingBank(FramedBank):
             torch.Size([3, 2000])
         """
         frames, half = self._frames(x), self.n_fft // 2 + 1
-        responses = _both_sides(self._responses(edges, frames))[..., :half]
+        responses = with_mirror(self._responses(edges, frames))[..., :half]
         shares = responses / responses.sum(-2, keepdim=True)
         rows = fft.irfft(fft.rfft(frames)[..., None, :] * shares, self.n_fft)
         return self._signal(rows.transpose(-3, -2), x.shape[-1])
@@ -376,11 +369,6 @@ class VaryingBank(FramedBank):
         each = zip(self._invertible(sub), self._layout.hops, strict=True)
         groups = [overlap_add(g.transpose(-3, -2), self.hop_length // hop) for g, (hop, _) in each]
         return Subbands._make(groups, sub.length, self._joined)
-
-
-def _both_sides(response: Tensor) -> Tensor:
-    """What a response does to a real signal whose real part is kept: its even part."""
-    return with_mirror(response) / 2
 
 
 def _window_and_hop(window: Any, hop: int | None, n_fft: int) -> tuple[np.ndarray, int]:

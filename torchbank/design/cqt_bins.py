@@ -183,7 +183,5 @@ def make_bins(arguments: Mapping[str, Any]) -> tuple[Bins, np.ndarray]:
             f"filter_scale = {scale:g} with gamma = {gamma:g} leaves the highest filter under 2 "
             f"samples; use filter_scale={2.01 * scale / lengths.min():.3g} or more"
         )
-    bins = Bins(
-        hz, levels[first], lengths, sizes.astype(int), rate, arguments["window"], convention
-    )
-    return bins, places
+    kind = rate, arguments["window"], convention
+    return Bins(hz, levels[first], lengths, sizes.astype(int), *kind), places

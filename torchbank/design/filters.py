@@ -131,7 +131,8 @@ def current_edges(xp: Any, arrays: Arrays, values: Arrays, max_stretch: float) -
     """The edges for parameters `values`, which widen or narrow a band by at most `max_stretch`."""
     if "edges" not in values:
         return arrays["edges"]
-    now, first = [_shares(xp, arrays, k * values["edges"], max_stretch) for k in (1, 0)]
+    both = values["edges"], xp.zeros_like(values["edges"])
+    now, first = [_shares(xp, arrays, stretch, max_stretch) for stretch in both]
     moves = xp.concatenate([arrays["zero"], now - first]).cumsum(0)
     return arrays["edges"] + arrays["spans"] * moves
 
@@ -161,7 +162,7 @@ def band_taps(
 
 
 def _terms(xp: Any, arrays: Arrays, shares: Array, middles: Array, weights: Array) -> Sequence[Any]:
-    """The weighted `SINES` of bands with these widths and middles, and their `(2, 2, taps)` turn."""
+    """The weighted `SINES` of bands with these widths and middles, and their rotation."""
     like, count = arrays["amplitudes"], weights.shape[1]
     # A band's samples cannot tell its middle from that plus any multiple of their rate.
     shares, middles = [_rounded(v, like)[None] for v in (shares, middles % arrays["periods"])]

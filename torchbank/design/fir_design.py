@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from .._arguments import argument, finite_array, one_of, sized
+from .._arguments import argument, finite_array, one_of, sized, within
 
 MOST_FILTERS = 4096
 MOST_TAPS = 1 << 20
@@ -24,11 +24,9 @@ def require_size(n_filters: int, longest: int, total: int) -> None:
     """Refuse more filters or taps than a bank takes."""
     if n_filters == 0:
         raise ValueError("filters is empty; pass at least one filter")
-    if n_filters > MOST_FILTERS or longest > MOST_TAPS or total > MOST_IN_ALL:
-        raise ValueError(
-            f"filters has {n_filters} filters of up to {longest} taps; use at most {MOST_FILTERS} "
-            f"filters, {MOST_TAPS} taps in one and {MOST_IN_ALL} in all, with time last"
-        )
+    within("filters has {} filters", n_filters, MOST_FILTERS, "use fewer, with time last")
+    within("filters has one of {} taps", longest, MOST_TAPS, "shorten it")
+    within("filters has {} taps in all", total, MOST_IN_ALL, "use fewer or shorter ones")
 
 
 def checked_taps(rows: Any) -> list[np.ndarray]:
@@ -292,8 +290,8 @@ def _checked_hops(hops: Any, n_filters: int) -> int | str | list[int] | None:
     hops = hops.tolist() if hasattr(hops, "tolist") else hops
     if not isinstance(hops, Sequence):
         return argument("FIRBank", "hops", hops)
-    way = "pass one a filter, such as bank.hops[bank.inner], or one number for all"
-    sized("hops", hops, [n_filters], f"for {n_filters} filters, {way}")
+    way = f"pass one a filter ({n_filters}), such as bank.hops[bank.inner], or one number for all"
+    sized("hops", hops, [n_filters], way)
     hops = [argument("FIRBank", "hops", hop, f"hops[{k}]") for k, hop in enumerate(hops)]
     for k, hop in enumerate(hops):
         if max(hops) % hop:

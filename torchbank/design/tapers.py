@@ -147,5 +147,7 @@ def symmetric_window(name: str, window: Any) -> np.ndarray:
     if middle <= 0:
         raise ValueError(f"{name} is {middle:g} in the middle; make it positive there")
     if np.abs(values - values[::-1]).max() > 1e-5 * middle:
-        raise ValueError(f"{name} is not symmetric; pass periodic=False (torch) or sym=True (SciPy)")
+        raise ValueError(
+            f"{name} is not symmetric; pass periodic=False (torch) or sym=True (SciPy)"
+        )
     return (values + values[::-1]) / (2 * middle)

@@ -15,22 +15,14 @@ from .._ops import fft
 from .._ops.analysis import analyse
 from .._ops.modes import tracing
 from .._ops.plan import Filters, Geometry, block_size
-from .._ops.signals import (
-    Lengths,
-    as_lengths,
-    as_signal,
-    magnitude,
-    root,
-    sample_counts,
-    squared,
-    zero_past,
-)
+from .._ops.signals import Lengths, as_lengths, as_signal, magnitude, root, squared, zero_past
 from .._ops.stft import Cut
 from .._ops.taps import decimated, filter_spec, fixed_taps, shortened
 from ..design import cqt_bins
 from ..design.cqt_bins import C1, MOST_SHIFT, MOST_STRETCH, Window, make_bins
 from ..design.fir_design import Group, band_limits, centers_of, folds_within
 from ..filters.bandpass import parameter, wave
+from .front_end import Framed
 
 # The bands of a group read the same bins. More bands waste products, and fewer repeat reads.
 _GROUP = 12
@@ -120,13 +112,14 @@ def _as_format_1_meant(arguments: dict[str, Any]) -> dict[str, Any]:
     return arguments
 
 
-class ConstantQ(DesignedModule):
+class ConstantQ(Framed):
     """What the constant-Q transforms share. Every band has the frames' hop, and folds onto it.
 
     Attributes:
         filters: If learnable, the module with the parameters; otherwise `None`.
         power: `None` for complex values, or the exponent of the magnitudes.
         sample_rate: In Hz; an `int` if it is whole.
+        hop_length: The samples between frames.
         n_bands: The number of bins.
         bins_per_octave: As given.
     """
@@ -180,11 +173,6 @@ class ConstantQ(DesignedModule):
         self.filters = LearnedBins(self._arguments) if learnable else None
         self._build()
 
-    @property
-    def hop_length(self) -> int:
-        """The samples between frames."""
-        return self._arguments["hop_length"]
-
     def _present(self) -> Sequence[Tensor]:
         """The distinct bins' centres in Hz, and their Q."""
         if self.filters is not None:
@@ -222,6 +210,7 @@ class ConstantQ(DesignedModule):
         rate, self.n_bands = bins.sample_rate, self._arguments["n_bands"]
         self.sample_rate = int(rate) if rate.is_integer() else rate
         self.bins_per_octave = self._arguments["bins_per_octave"]
+        self.hop_length = self._arguments["hop_length"]
         self._movable = self.filters is not None or self._learned is not None
         hop, count = self.hop_length, min(_GROUP, max(self.bins_per_octave, 2))
         parts = [bins.part(slice(k, k + count)) for k in range(0, len(bins.sizes), count)]
@@ -283,10 +272,6 @@ class ConstantQ(DesignedModule):
         pays = 3 * (length + needed + needed // 4) < 2 * (length + self._reach)
         return shortened(filters, needed) if pays else filters
 
-    def frames(self, lengths: Lengths | int) -> Tensor:
-        """The number of frames of signals of these lengths."""
-        return 1 + sample_counts(lengths) // self.hop_length
-
     def forward(self, x: Tensor, lengths: Lengths | None = None) -> Tensor:
         """Transform `x`, `(..., time)`, into `1 + time // hop_length` frames on the last axis.
 
@@ -303,7 +288,7 @@ class ConstantQ(DesignedModule):
 
     def _frames(self, x: Tensor, counts: Tensor | None = None) -> Tensor:
         """The distinct bins of a checked signal: complex, `(..., bins, 1 + time // hop)`."""
-        first, count = 1 + self._mirrored // self.hop_length, 1 + x.shape[-1] // self.hop_length
+        first, count = 1 + self._mirrored // self.hop_length, self._count(x.shape[-1])
         filters = self._filters(x.device, x.shape[-1])
         if self._mirrored:
             x = Cut(1, 1, self._mirrored, self._mirrored).padded(x, counts)

@@ -132,7 +132,7 @@ class CQT(ConstantQ):
         if not typed("frames", frames, Tensor).is_complex():
             raise TypeError(f"frames is {frames.dtype}, but phases are needed; use power=None")
         way = f" for length = {length}, or the length of the signal that gave the frames"
-        shaped("frames", frames, (self.n_bands, 1 + length // self.hop_length), way)
+        shaped("frames", frames, (self.n_bands, self._count(length)), way)
         return inverted(self, widened(frames), length, flag("strict", strict))
 
 

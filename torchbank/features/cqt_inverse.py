@@ -8,6 +8,7 @@ The frames stop where the signal does, so `A* A` is not an operator on the bins 
 import bisect
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +21,6 @@ from .._ops.analysis import analyse, synthesise
 from .._ops.modes import TableCache
 from .._ops.plan import Filters, power_sum, whole_frame
 from .._ops.segments import folded, padded_to
-from .._ops.signals import count_rows
 from .._ops.solving import Solve, System, conjugate_gradients, dot
 from .._ops.stft import Cut
 from .constant_q import ConstantQ, LearnedBins
@@ -74,9 +74,7 @@ def inverted(cqt: ConstantQ, frames: Tensor, length: int, strict: bool | None) -
     parts, hop, extra = view_as_real(frames.resolve_conj()), cqt.hop_length, cqt._mirrored
     # As one period, the bands fill their FFTs. One table serves every iteration, so blocks would
     # only add work.
-    size = whole_frame(
-        cqt._geometry, length + 2 * extra, count_rows(frames.shape[:-2]), parts
-    ).n_fft
+    size = whole_frame(cqt._geometry, length + 2 * extra, math.prod(frames.shape[:-2]), parts).n_fft
     filters = cqt._filters(parts.device).on(cqt._geometry._replace(periodic=True, block=0))
     counts, before = [count for _, count in filters.spec.outputs], extra // hop
     after = size // hop - before - frames.shape[-1]

@@ -18,7 +18,20 @@ Tables = tuple[Tensor, Tensor]
 """The window, and the present matrix from bins to bands."""
 
 
-class FrontEnd(DesignedModule):
+class Framed(DesignedModule):
+    """Gives frames, by default centred on every multiple of `hop_length`."""
+
+    hop_length: Any
+
+    def _count(self, length: Any) -> Any:
+        return 1 + length // self.hop_length
+
+    def frames(self, lengths: Lengths | int) -> Tensor:
+        """The number of valid frames for signals of these lengths."""
+        return self._count(sample_counts(lengths))
+
+
+class FrontEnd(Framed):
     """Pads, frames, windows, and sums the bins of each frame's spectrum into bands.
 
     A subclass chooses the settings in `_start`, and may do more to the frames in `_features`.
@@ -40,11 +53,7 @@ class FrontEnd(DesignedModule):
         return "pad_mode='circular' pads the start with the end" if circular else None
 
     def _count(self, length: Any) -> Any:
-        return self._cut.count(length)
-
-    def frames(self, lengths: Lengths | int) -> Tensor:
-        """The number of valid frames for signals of these lengths."""
-        return self._count(sample_counts(lengths))
+        return super()._count(length) if self._cut is None else self._cut.count(length)
 
     def _tables(self, like: Tensor) -> Tables:
         # Looking a part up as an attribute costs a short clip a percent of its time.

@@ -10,17 +10,17 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d
 
 from .._arguments import argument, checked
-from .._module import DesignedModule
 from .._ops.analysis import analyse
 from .._ops.modes import full_precision, matmul
 from .._ops.segments import read_segment
-from .._ops.signals import Lengths, count_rows, sample_counts, squared, zero_past
+from .._ops.signals import Lengths, squared, zero_past
 from ..banks.filtering import lengths_for, signal_for
 from ..banks.fir import FIRBank, taps_of
 from ..design.fir_design import largest_divisor, largest_hop
 from ..design.scales import nyquist
 from ..filters import Gabor
 from ..filters.bandpass import parameter
+from .front_end import Framed
 from .pcen import PCEN
 
 # How many samples of a band its power is interpolated from, on each side.
@@ -28,7 +28,7 @@ _SIDE = 6
 _INITIAL_WIDTH = 0.4
 
 
-class Leaf(DesignedModule):
+class Leaf(Framed):
     """The learnable front end of Zeghidour et al. (2021): Gabor filters, Gaussian pooling, PCEN.
 
     Each filter's Gaussian and each pooling window has an area of 1. Frame `m` is centred on sample
@@ -108,10 +108,6 @@ class Leaf(DesignedModule):
         logarithm = self._value("pooling", like.device, like.dtype)
         return (_INITIAL_WIDTH * (self.win_length // 2) * logarithm.exp()).clamp(min=1)
 
-    def frames(self, lengths: Lengths | int) -> Tensor:
-        """The number of valid frames for signals of these lengths."""
-        return 1 + sample_counts(lengths) // self.hop_length
-
     def forward(self, x: Tensor, lengths: Lengths | None = None) -> Tensor:
         """Features `(..., n_bands, 1 + time // hop_length)` of a signal `(..., time)`.
 
@@ -123,11 +119,11 @@ class Leaf(DesignedModule):
             return self.compression(self._power(x))
         counts = lengths_for([self.bank], lengths, x)
         power = self._power(zero_past(x, counts))
-        return self.compression(zero_past(power, self.frames(counts).unsqueeze(-1)))
+        return self.compression(zero_past(power, self._count(counts).unsqueeze(-1)))
 
     def _power(self, x: Tensor) -> Tensor:
         filters = self.bank._filters(x.device, inner=True)
-        half, count = self.win_length // 2, 1 + x.shape[-1] // self.hop_length
+        half, count = self.win_length // 2, self._count(x.shape[-1])
         widths = self.widths.to(x)[:, None]
         time = torch.arange(-half, half + 1, dtype=x.dtype, device=x.device)
         # The bank's Gaussians have an area of 2, and so four times the power.
@@ -140,7 +136,7 @@ class Leaf(DesignedModule):
             stride, size = self.hop_length // hop, kernel.shape[-1]
             first = filters.geometry.lead // hop - size // 2
             power = read_segment(squared(group), first, (count - 1) * stride + size)
-            rows = power.reshape(count_rows(x.shape[:-1]), *power.shape[-2:])
+            rows = power.reshape(math.prod(x.shape[:-1]), *power.shape[-2:])
             with full_precision(x):
                 frames.append(conv1d(rows, kernel[:, None], stride=stride, groups=len(kernel)))
         pooled = torch.cat(frames, 1).clamp(min=0)

@@ -221,9 +221,7 @@ class BandSpectrogram(FrontEnd):
             bank = FIRBank(Free(filters), sample_rate) if learnable == "taps" else None
         span = len(taper) if bank is None else round(_TAPS_WINDOW * len(taper))
         options: Any = {"win_length": span, "compression": compression, "floor": floor}
-        layer = cls(
-            bank or MatchingBank(filters), hop_length, antialias=bank is not None, **options
-        )
+        layer = cls(bank or MatchingBank(filters), hop_length, antialias=bool(bank), **options)
         layer.n_fft, layer.power = n_fft, power
         if bank is None:
             layer._padding = {"center": center, "pad": pad, "pad_mode": pad_mode}
@@ -272,9 +270,6 @@ class BandSpectrogram(FrontEnd):
 
     def _derive(self) -> dict[str, np.ndarray]:
         return {"empty": np.array(self._empty)} if self._empty else {}
-
-    def _count(self, length: Any) -> Any:
-        return 1 + length // self.hop_length if self._cut is None else self._cut.count(length)
 
     def forward(self, x: Tensor, lengths: Lengths | None = None) -> Tensor:
         """`(..., bands, 1 + time // hop_length)` from `(..., time)`.

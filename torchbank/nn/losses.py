@@ -198,10 +198,8 @@ def _spread(shares: Tensor, size: int, counts: Tensor | None) -> Tensor:
     """`(..., bands * size)`: each band's share, divided among its first `counts` samples or all."""
     if counts is None:
         return (shares[:, None].expand(-1, size) / size).flatten()
-    own = torch.arange(size, device=counts.device) < counts
-    return (shares[:, None] * (own.to(shares.dtype) / counts.clamp(min=1))[..., None, :]).flatten(
-        -2
-    )
+    own = zero_past(shares.new_ones(size), counts) / counts.clamp(min=1)
+    return (shares[:, None] * own[..., None, :]).flatten(-2)
 
 
 class _BandShares(DesignedModule):
@@ -300,8 +298,6 @@ class CQTLoss(MagnitudeLoss):
             assert isinstance(cqt, CQT)
             gains = 4 / cqt._constant("lengths", pair[1].device, pair[1].dtype)[:, None]
             ours, theirs = [squared(cqt(x)) * gains for x in pair]
-            frames = None if counts is None else 1 + counts // cqt.hop_length
-            weights = _spread(
-                ours.new_full((cqt.n_bands,), 1 / cqt.n_bands), ours.shape[-1], frames
-            )
+            frames, shares = None if counts is None else cqt._count(counts), torch.ones_like(gains)
+            weights = _spread(shares[:, 0] / cqt.n_bands, ours.shape[-1], frames)
             yield self._means(ours.flatten(-2), theirs.flatten(-2), weights)
