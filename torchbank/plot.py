@@ -234,7 +234,7 @@ def cqt(frames: Tensor, cqt: CQT, ax: "Axes | None" = None) -> "Axes":
     typed("cqt", cqt, CQT, "a CQT; pass the one that made frames")
     typed("frames", frames, Tensor, "a tensor; pass cqt(x)")
     shaped("frames", frames, (cqt.n_bands, "frames"), ", as cqt(x) gives")
-    whole("the number of frames", frames.shape[-1])
+    whole(f"frames has shape {tuple(frames.shape)}; its length", frames.shape[-1])
     _require_one_signal("frames", frames.shape[:-2], "frames[{}]")
     power = frames.detach().reshape(frames.shape[-2:]).abs().cpu().double().numpy()
     power = power ** (2 if frames.is_complex() else 2 / (cqt.power or 1))

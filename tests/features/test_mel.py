@@ -103,6 +103,23 @@ def test_long_signals_and_large_batches(shape, options):
         assert snr(T.MelSpectrogram(**SPEECH, **options)(x), layer(x)) > 120
 
 
+@pytest.mark.parametrize("mode", OPTIONS["pad_mode"])
+@pytest.mark.parametrize("pad", [0, 100, 300])
+def test_a_block_may_end_anywhere_in_the_padding(mode, pad):
+    options = {"n_mels": 20, "hop_length": 400, "pad": pad, "pad_mode": mode}
+    ours, theirs = tb.MelSpectrogram(**options), T.MelSpectrogram(**options)
+    for length in range(900, 1301, 50):
+        x = torch.randn(1, length)
+        assert snr(theirs(x), ours(x, [length])) > 120
+
+
+@pytest.mark.parametrize("name", ["shift", "stretch", "gain"])
+def test_a_diverged_parameter_shows_in_its_own_band(name):
+    layer = tb.MelSpectrogram(n_mels=20, learnable=True)
+    getattr(layer.bank.filters, name).data[3] = math.nan
+    assert layer(torch.randn(900)).isnan().any(-1).nonzero().tolist() == [[3]]
+
+
 @pytest.mark.parametrize("shape", [(1, 250_000), (2, 4, 40_000)], ids=str)
 def test_blocks_give_the_gradients_of_the_whole(shape):
     x, layer = torch.randn(shape).double(), tb.MelSpectrogram(**SPEECH, learnable=True).double()

@@ -69,8 +69,9 @@ class Cut(NamedTuple):
         length = x.shape[-1]
         inside = x if start <= 0 and stop >= length else x[..., max(start, 0) : max(stop, 0)]
         before, after = max(-start - self.zeros, 0), max(stop - length - self.zeros, 0)
-        wraps = self.mode == "circular" and inside is not x and (before or after)
-        if inside.shape[-1] > max(before, after) + 2 and not wraps:
+        # A circle is padded with its far end, which a part of the signal lacks.
+        part = self.mode == "circular" and min(-start, stop - length) < self.zeros
+        if inside.shape[-1] > max(before, after) + 2 and not (part and before + after):
             if self.zeros:
                 inside = padded(inside, max(-start, 0) - before, max(stop - length, 0) - after)
             return _extended(inside, before, after, self.mode)

@@ -203,7 +203,7 @@ class OnEdges(OnScales):
         """
         top, f_min = nyquist(sample_rate), number("f_min", f_min, above=0, least=LEAST_HZ)
         room = math.floor(bins_per_octave * math.log2(top / f_min) + 0.5 + 1e-9)
-        what = f"n_bands = {{}} from f_min = {f_min:g} Hz passes the Nyquist frequency ({top:g} Hz)"
-        within(what, n_bands, max(room, 0), f"use at most {max(room, 0)}, or lower f_min")
+        way = f"from f_min = {f_min:g} Hz they pass the Nyquist frequency ({top:g} Hz)"
+        within("n_bands = {}", n_bands, max(room, 0), f"{way}, so use fewer or lower f_min")
         edges = f_min * 2 ** ((np.arange(n_bands + 1) - 0.5) / bins_per_octave)
         return cls._from_edges("log", edges, sample_rate, **options)

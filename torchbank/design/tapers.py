@@ -137,7 +137,7 @@ def choose_taper(window: str | Callable[[int], Any], stopband_db: float) -> Tape
 
 def symmetric_window(name: str, window: Any) -> np.ndarray:
     """Check a user's window, and return it exactly symmetric and 1 in the middle."""
-    wanted = "one real row of odd length, such as torchbank.design.chebyshev(127, 80)"
+    wanted = "one real row of odd length, as torchbank.design.chebyshev gives"
     values = finite_array(name, window, 1 << 20, wanted, ndim=1)
     if np.iscomplexobj(values):
         raise TypeError(f"{name} is complex; pass {wanted}")

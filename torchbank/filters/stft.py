@@ -147,7 +147,7 @@ class STFTFilters(DesignedModule):
         moved = (first * torch.expm1(shift)).clamp(max=room)
         narrowing = torch.expm1(-limit * torch.tanh(stretch / limit))
         # The edges near a band follow it by whole bins.
-        bins = moved.detach().round()
+        bins = moved.detach().round().nan_to_num()
         rest = bins - moved
         offsets = torch.addcmul(rest, apart + rest, narrowing)
         nearest = offsets.detach().round()
