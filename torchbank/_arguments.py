@@ -77,9 +77,8 @@ def within(what: str, count: float, most: int, way: str) -> None:
 
 def shaped(name: str, value: Any, last: Sequence[int | str], way: str) -> None:
     """Refuse an array whose last axes have other sizes. An axis with a name may have any."""
-    shape = tuple(value.shape)
-    pairs = zip(shape[::-1], last[::-1], strict=False)
-    if len(shape) < len(last) or any([not isinstance(b, str) and a != b for a, b in pairs]):  # noqa: C419
+    shape, fixed = tuple(value.shape), [k for k in range(-len(last), 0) if type(last[k]) is not str]
+    if len(shape) < len(last) or [shape[k] for k in fixed] != [last[k] for k in fixed]:
         raise ValueError(f"{name} has shape {shape}; pass (..., {', '.join(map(str, last))}){way}")
 
 
@@ -91,7 +90,7 @@ def sized(name: str, values: Sized, counts: Collection[int], way: str) -> None:
 
 def broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
     """Whether two shapes broadcast against each other."""
-    pairs = zip(first[::-1], second[::-1], strict=False)
+    pairs = [(first[k], second[k]) for k in range(-min(len(first), len(second)), 0)]
     return all([a == b or a == 1 or b == 1 for a, b in pairs])  # noqa: C419
 
 

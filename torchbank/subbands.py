@@ -27,7 +27,7 @@ _FORMAT = 1
 _ELEMENTWISE = (
     "detach cpu cuda contiguous pin_memory dropout complex polar softsign tanhshrink log_sigmoid "
     "hardswish _threshold special_expit absolute negative multiply divide subtract greater less "
-    "arctan arcsin arccos isclose zeros_like ones_like full_like rand_like randn_like"
+    "arctan arcsin arccos isclose zeros_like ones_like full_like rand_like randn_like leaky_relu"
 )
 _REDUCTIONS = (
     "sum nansum mean nanmean prod max min amax amin median std var norm linalg_vector_norm dist "
@@ -55,7 +55,7 @@ def _applied(func: Callable[..., Any], name: str, /, *args: Any, **kwargs: Any) 
     for other in subs[1:]:
         subs[0]._require_like(other)
 
-    def call(group: int | None) -> Any:
+    def call(group: "int | None") -> Any:
         def own(value: Any) -> Any:
             if not isinstance(value, Subbands):
                 return value

@@ -212,7 +212,7 @@ def test_bad_designs_are_refused(edges, options, message):
         (lambda: FilterBank.mel(0, 10), "sample_rate = 0"),
         (lambda: FilterBank.mel(16_000, 10, f_max=9000), "f_max = 9000"),
         (lambda: FilterBank.erb(16_000, 10, f_min=900, f_max=800), "f_min = 900"),
-        (lambda: FilterBank.cqt(8000, n_bands=96), "at most 83"),
+        (lambda: FilterBank.cqt(8000, n_bands=96), "above the limit of 83"),
         (lambda: FilterBank.octave(16_000, 1 / 3), "pass 3"),
         (lambda: FilterBank.octave(16_000, f_min=1100, f_max=1200), "widen the range"),
     ],

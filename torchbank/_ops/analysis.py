@@ -137,7 +137,7 @@ def _sweep(
     """
     results: list[Tensor] = []
     grads: list[Tensor] = []
-    total, stop, sizes = None, len(table.shapes), table.sizes
+    total, stop, sizes = None, len(table.shapes), table.sizes()
     like = groups[0].select(-2, 0) if spectrum is None else spectrum
     # Past the size of its cache, a CPU takes a group at a time. The treble is largest: done first,
     # its temporaries leave room for the rest.
@@ -173,7 +173,7 @@ class _Analysis(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, fixed: Any, x: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
         table, ctx.frame, steps = fixed
-        ctx.table, spectrum = table._replace(weights=()), _spectrum(x, ctx.frame)
+        ctx.table, spectrum = table.with_weights(()), _spectrum(x, ctx.frame)
         kept = (x, spectrum) if any(ctx.needs_input_grad[2:]) else (None, None)
         ctx.save_for_backward(*kept, *weights)
         # Detached, the slices no longer count as views, which users could not change in place.
@@ -182,7 +182,7 @@ class _Analysis(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         x, spectrum, *weights = ctx.saved_tensors
-        table = ctx.table._replace(weights=weights)
+        table = ctx.table.with_weights(weights)
         if x is not None and torch.is_grad_enabled():
             spectrum = _spectrum(x, ctx.frame)  # A second derivative needs its history.
         signal, found = _sweep(table, ctx.frame, spectrum, grads, synthesis=ctx.needs_input_grad[1])
@@ -194,9 +194,9 @@ class _Synthesis(torch.autograd.Function):
     def forward(ctx: Any, fixed: Any, *tensors: Tensor) -> Tensor:
         table, ctx.frame = fixed
         groups = tensors[: len(table.shapes)]
-        ctx.table, ctx.steps = table._replace(weights=()), [y.shape[-1] for y in groups]
+        ctx.table, ctx.steps = table.with_weights(()), [y.shape[-1] for y in groups]
         kept = groups if any(ctx.needs_input_grad[1 + len(groups) :]) else ()
-        spectra = list(map(_band_spectra, kept, table.sizes))
+        spectra = list(map(_band_spectra, kept, table.sizes()))
         ctx.kept = len(kept)
         ctx.save_for_backward(*kept, *spectra, *table.weights)
         return _sweep(table, ctx.frame, None, groups, spectra, synthesis=True)[0][0]
@@ -204,7 +204,7 @@ class _Synthesis(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         saved, count, spectrum = ctx.saved_tensors, ctx.kept, _spectrum(grad, ctx.frame)
-        table = ctx.table._replace(weights=saved[2 * count :])
+        table = ctx.table.with_weights(saved[2 * count :])
         spectra = () if torch.is_grad_enabled() else saved[count : 2 * count]
         groups, found = _sweep(table, ctx.frame, spectrum, saved[:count], spectra, steps=ctx.steps)
         return None, *groups, *(found or (None,) * len(table.weights))
@@ -252,7 +252,7 @@ def analyse(x: Tensor, filters: Filters) -> Sequence[Tensor]:
     frame = Frame(size, 0, size, geometry.real)
 
     def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], _: int) -> list[Tensor]:
-        groups = analyse_frame(blocks[0], table._replace(weights=weights), frame, table.sizes)
+        groups = analyse_frame(blocks[0], table.with_weights(weights), frame, table.sizes())
         return [_swap(y, overlap // hop, step // hop) for y, hop in zip(groups, hops, strict=True)]
 
     stride = Stride(-geometry.lead - overlap, step, size, geometry.period(length))
@@ -276,7 +276,7 @@ def synthesise(groups: Sequence[Tensor], length: int, filters: Filters) -> Tenso
 
     def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], _: int) -> list[Tensor]:
         moved = [_swap(group, 0, group.shape[-1]) for group in blocks]
-        return [synthesise_frame(moved, table._replace(weights=weights), frame)]
+        return [synthesise_frame(moved, table.with_weights(weights), frame)]
 
     strides = [
         Stride(first // hop, step // hop, size // hop, geometry.period(length, hop))

@@ -258,7 +258,7 @@ def _blockwise_power(x: Tensor, filters: Filters, overlap: int, framing: Framing
     def run(blocks: Sequence[Tensor], weights: Sequence[Tensor], block: int) -> list[Tensor]:
         shift = block * step % max_hop
         frame = Frame(size, shift, blocks[0].shape[-1], filters.geometry.real)
-        groups = analyse_frame(blocks[0], tables._replace(weights=weights), frame, steps)
+        groups = analyse_frame(blocks[0], tables.with_weights(weights), frame, steps)
         clocks = [Clock(-overlap - shift, hop) for hop in hops]
         return [pooled(groups, clocks, framing, each).transpose(-2, -3)]
 

@@ -1,5 +1,7 @@
 """What a bank's present filters measure: centres, bandwidths and frame bounds."""
 
+import dataclasses
+
 import torch
 from torch import Tensor
 
@@ -21,7 +23,7 @@ def centers_and_bandwidths(filters: Filters, slices: tuple[slice, ...]) -> tuple
     """
     like, centers, widths = filters.taps.new_empty(0, dtype=widest(filters.taps.device)), [], []
     for (hop, _, taps), bands in zip(filters.spec.groups, slices, strict=True):
-        group = filters.of(filters.spec.part(bands))
+        group = dataclasses.replace(filters, spec=filters.spec.part(bands))
         folds, count = (1, 2 * taps) if group.spec.zero_phase else (group.spec.folds[0], taps)
         n_fft = 2 * hop * power_of_two(max(_FINENESS * count, 1024) // (2 * folds) + 1)
         ((bins, power, _),) = group.responses(n_fft, like)

@@ -41,7 +41,10 @@ class Table(NamedTuple):
     shapes: Sequence[tuple[int, int]]
     folds: bool = False
 
-    @property
+    # In torch 2.8, Dynamo traces neither a tuple's `_replace` nor a property of one that it made.
+    def with_weights(self, weights: Sequence[Tensor]) -> "Table":
+        return Table(self.index, weights, self.shapes, self.folds)
+
     def sizes(self) -> list[int]:
         """The size of each group's short FFT."""
         return [w.shape[1] for w in self.weights] if self.folds else [n for _, n in self.shapes]
@@ -341,10 +344,6 @@ class Filters:
     cache: TableCache
     dual: bool = False
     basis: tuple[Tensor, Tensor] | None = None
-
-    def of(self, spec: FilterSpec) -> "Filters":
-        """The filters of other bands of the same bank."""
-        return Filters(self.all_taps(), self.center_freqs, spec, self.geometry, self.cache)
 
     def on(self, geometry: Geometry, *, dual: bool = False) -> "Filters":
         """The same filters, or their dual, in a transform of other sizes."""

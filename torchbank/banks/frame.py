@@ -306,7 +306,7 @@ class FrameBank(FramedBank):
         buffers = self._turned(buffers, -1)
         frame = Frame(self.n_fft, 0, self.n_fft, not buffers.is_complex())
         table, count = self._table(buffers, frame, synthesis=False), len(self._wide)
-        parts, groups = analyse_frame(buffers, table, frame, table.sizes), []
+        parts, groups = analyse_frame(buffers, table, frame, table.sizes()), []
         for g, bands in enumerate(self.group_slices):
             group = parts[g] + 1j * parts[count + g] if len(parts) > count else parts[g]
             group = group[..., :: self._wide[g] // self.sizes[bands.start]].contiguous()

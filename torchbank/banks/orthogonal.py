@@ -255,8 +255,8 @@ def _cosine_table(size: int, like: Tensor) -> list[Tensor]:
     n, gain, even = index.double(), (2 / count).sqrt(), index % 2 == 0
 
     def phasors(half_turns: Tensor, scale: "Tensor | float") -> Tensor:
-        parts = torch.stack([(math.pi * half_turns).cos(), (math.pi * half_turns).sin()], 0)
-        return torch.view_as_complex((parts * scale).T.contiguous().to(dtype))
+        parts = (math.pi * half_turns).cos() * scale, (math.pi * half_turns).sin() * scale
+        return torch.view_as_complex(torch.stack(parts, -1).to(dtype))
 
     if not symbolic(size) and size % 2 == 0:
         # Half as many complex numbers: x[N - 1 - 2n] + j x[2n] in, y[2k] + j y[N - 1 - 2k] out.

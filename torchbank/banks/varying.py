@@ -220,8 +220,8 @@ class VaryingBank(FramedBank):
 
             return build() if self._learns else self._cache.get(synthesis, like, build)
         cuts, shape = self.partition(edges), like.shape[:-1]
-        pairs = zip(cuts.shape[-2::-1], shape[::-1], strict=False)
-        if cuts.dim() > like.dim() or any([a != 1 and a != b for a, b in pairs]):  # noqa: C419
+        axes = range(-1, -min(cuts.dim(), like.dim()), -1)
+        if cuts.dim() > like.dim() or any([cuts.shape[k - 1] not in (1, shape[k]) for k in axes]):  # noqa: C419
             raise ValueError(
                 f"edges has shape {tuple(edges.shape)}; pass one that broadcasts to "
                 f"{(*shape, edges.shape[-1])}: a partition for each of bank.frame_times(length)"
@@ -308,7 +308,7 @@ class VaryingBank(FramedBank):
         frames = self._frames(x)
         frames = frames.to(torch.promote_types(frames.dtype, torch.complex64))
         table = self._table(edges, frames)
-        groups = analyse_frame(frames, table, self._frame, table.sizes)
+        groups = analyse_frame(frames, table, self._frame, table.sizes())
         return Subbands._make(groups, x.shape[-1], self._layout if edges is None else self._marked)
 
     def inverse(self, sub: Subbands, edges: Tensor | None = None) -> Tensor:

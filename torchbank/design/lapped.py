@@ -18,17 +18,15 @@ HEADROOM_DB = 10.0
 def choose_block(asked: np.ndarray) -> int:
     """The block for edges given as fractions of Nyquist: the least that fits them, or nearly."""
     widths = np.diff(asked)
-    narrower = np.minimum(np.append(widths, 1), np.append(1, widths))
+    narrower, least = np.minimum(np.append(widths, 1), np.append(1, widths)), widths.min()
     block, most = _LEAST_ROUNDED_BLOCK, int(RANGES["OrthogonalBank", "block"][1])
-    what = (
-        f"edges make a band of {widths.min():.3g} of the spectrum, and so a block of {{}} or more"
-    )
+    what = f"edges make a band of {least:.3g} of the spectrum, and so a block of {{}} or more"
     while (_off_grid(asked, block) > _MOST_SHIFT * narrower).any():
         block *= 2
         within(what, block, most, "widen it")
     candidates = np.arange(1, block + 1)
     for edge in asked:
-        candidates = candidates[_off_grid(edge, candidates) < min(1e-7, widths.min() / 8)]
+        candidates = candidates[_off_grid(edge, candidates) < min(1e-7, least / 8)]
     return int(candidates[0]) if len(candidates) else block
 
 
