@@ -45,7 +45,7 @@ class Cut(NamedTuple):
     def count(self, length: Any) -> Any:
         """The frames of a signal, for a length or a tensor of them."""
         spare = length + (self.lead + self.zeros + self.after - self.size + self.hop)
-        spare = spare.clamp(min=0) if isinstance(spare, Tensor) else torch.sym_max(spare, 0)
+        spare = spare.clamp(min=0) if isinstance(spare, Tensor) else max(spare, 0)
         return spare // self.hop
 
     def frames(self, samples: Tensor) -> Tensor:

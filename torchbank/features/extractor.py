@@ -198,7 +198,7 @@ class FeatureExtractor(FrontEnd):
             raise TypeError(f"lengths = {lengths} is one number; pass a list, or sampling_rate=")
         if sampling_rate not in (None, self.sampling_rate):
             raise ValueError(f"sampling_rate = {sampling_rate}; resample to {self.sampling_rate}")
-        if isinstance(x, list | tuple):
+        if isinstance(x, (list, tuple)):
             clips = [as_signal(clip, name=f"x[{i}]") for i, clip in enumerate(x)]
             if not clips or lengths is not None or any([c.dim() != 1 for c in clips]):  # noqa: C419
                 raise ValueError("x is a list, so it must hold 1-D tensors, and lengths be None")
@@ -217,7 +217,7 @@ class FeatureExtractor(FrontEnd):
             x = torch.where(torch.arange(x.shape[1], device=x.device) < counts, x, fill)
         # Beyond a window of zeros the frames hold no power, and need no FFT.
         room = chunk if fill or dither else options["n_fft"] + options["hop_length"]
-        x = pad(x, (0, torch.sym_min(room, chunk - x.shape[1])), value=fill)
+        x = pad(x, (0, min(room, chunk - x.shape[1])), value=fill)
         x = x + dither * torch.randn_like(x) if dither else x
         power = self.layer(x, None if lengths is None else (lengths + room).clamp(max=x.shape[1]))
         level = power[..., :-1].clamp(min=1e-10).log10()

@@ -319,7 +319,7 @@ class Fbank(FrontEnd):
     def _count(self, length: Any) -> Any:
         least = self._options["min_duration"] * self._options["sample_frequency"]
         enough = length // math.ceil(least) if least else 1  # A graph cannot compare sizes.
-        enough = enough.clamp(max=1) if isinstance(enough, Tensor) else torch.sym_min(enough, 1)
+        enough = enough.clamp(max=1) if isinstance(enough, Tensor) else min(enough, 1)
         return self._cut.count(length) * enough
 
     def forward(self, waveform: Tensor, lengths: Lengths | None = None) -> Tensor:
@@ -347,7 +347,7 @@ class Fbank(FrontEnd):
     def _tapered(self, window: Tensor, frames: Tensor) -> Tensor:
         frames = self._centred(frames)
         earlier = torch.cat([frames[..., :1], frames[..., :-1]], -1)
-        return earlier.mul_(-self._options["preemphasis_coefficient"]).add_(frames).mul_(window)
+        return frames.add(earlier, alpha=-self._options["preemphasis_coefficient"]).mul_(window)
 
     def _features(self, tables: Tables, frames: Tensor) -> Tensor:
         options = self._options

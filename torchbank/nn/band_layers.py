@@ -149,8 +149,7 @@ class _FrameProjection(BandLayer):
         """The multiples of `hop_length` that are nearest to some moment of the bands' span."""
         pairs = zip(sub.groups, self._hops, strict=True)
         spans = [(y.shape[-1] * samples + steps - 1) // steps for y, (samples, steps) in pairs]
-        span: Any = functools.reduce(torch.sym_max, spans)  # type: ignore[arg-type]
-        first, count = self._range(sub.start, span)
+        first, count = self._range(sub.start, functools.reduce(max, spans))
         return (torch.arange(count, device=sub.groups[0].device) + first) * self.hop_length
 
     def _range(self, start: int, span: Any) -> tuple[int, Any]:
