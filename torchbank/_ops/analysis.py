@@ -45,8 +45,11 @@ def _signal(total: Tensor, frame: Frame) -> Tensor:
     """The adjoint of `_spectrum`, from a temporary `(..., bins, 2)`."""
     n_fft, lead, length, real = frame
     if not _real_fft(frame, total, total.shape[:-2]):
-        x = fft.ifft(view_as_complex(total), n_fft, norm="forward").narrow(-1, lead, length)
-        return (x.real if real else x).clone(memory_format=torch.contiguous_format)
+        x = fft.ifft(view_as_complex(total), n_fft, norm="forward")
+        if not real and writable(x) and length == n_fft:
+            return x
+        x = (x.real if real else x).narrow(-1, lead, length)
+        return x.clone(memory_format=torch.contiguous_format)
     # DC and Nyquist are their own mirror images, and so count twice.
     if writable(total):
         total[..., :: n_fft // 2 if n_fft % 2 == 0 else n_fft, :].mul_(2)

@@ -347,7 +347,7 @@ class Fbank(FrontEnd):
     def _tapered(self, window: Tensor, frames: Tensor) -> Tensor:
         frames = self._centred(frames)
         earlier = torch.cat([frames[..., :1], frames[..., :-1]], -1)
-        return frames.add(earlier, alpha=-self._options["preemphasis_coefficient"]).mul_(window)
+        return earlier.mul_(-self._options["preemphasis_coefficient"]).add_(frames).mul_(window)
 
     def _features(self, tables: Tables, frames: Tensor) -> Tensor:
         options = self._options

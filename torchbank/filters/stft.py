@@ -155,7 +155,7 @@ class STFTFilters(DesignedModule):
         total, more, slope, bend = sums.gather(1, corners).unbind()
         past = offsets - nearest
         more = torch.addcmul(more, torch.addcmul(slope, bend, past.detach().sign()), past)
-        areas = (total.diff(dim=0) + more.diff(dim=0)) * (self.power * gain).exp()
+        areas = (total.diff(dim=0) + more.diff(dim=0)) * (float(self.power) * gain).exp()
         spare = len(areas)
         rows = bins.long() + self._constant("rows", device)
         matrix = areas.new_zeros(self.n_fft // 2 + 1 + 2 * spare, areas.shape[1])
