@@ -65,6 +65,7 @@ OURS: dict[str, Callable[[], nn.Module]] = {
     "learned edges too, round trip": lambda: RoundTrip(mel(learnable=("response", "edges"))),
     "BandSpectrogram": lambda: tb.BandSpectrogram.mel(RATE, 80, hop_length=160),
     "from_stft": lambda: tb.BandSpectrogram.like(mel_spectrogram()),
+    "learned from_stft": lambda: tb.BandSpectrogram.like(mel_spectrogram(), learnable=True),
     "FIRBank": lambda: Analysis(fixed_fir()),
     "FIRBank, round trip": lambda: RoundTrip(fixed_fir()),
     "learned FIRBank": lambda: Analysis(tb.FIRBank(gabor(), RATE)),

@@ -18,7 +18,8 @@ MOST_LAUNCHES = {
     "learned responses, round trip": (51, 150),
     "learned edges too, round trip": (110, 280),
     "BandSpectrogram": (25, 68),
-    "from_stft": (9, 27),
+    "from_stft": (8, 24),
+    "learned from_stft": (39, 91),
     "FIRBank": (22, 68),
     "FIRBank, round trip": (150, 300),
     "learned FIRBank": (67, 192),
@@ -102,6 +103,25 @@ def test_launches_and_nothing_else(name):
         assert 0 < bill.launches <= most
         assert (bill.waits, bill.copies) == (0, 0)
         assert bill.longest_float64 <= LONGEST_FLOAT64.get(name, 0)
+
+
+class AgainstItself(tb.SubbandLoss):
+    def forward(self, x):
+        return super().forward(x, x.detach())
+
+
+@pytest.mark.parametrize(
+    ("make", "most"),
+    [
+        (lambda: tb.Leaf(RATE), (142, 461)),
+        (lambda: tb.BandSpectrogram.mel(RATE, 80, hop_length=160, compression="pcen"), (94, 322)),
+        (lambda: AgainstItself.mel(RATE), (180, 310)),
+    ],
+    ids=["Leaf", "PCEN", "SubbandLoss"],
+)
+def test_launches_of_layers(make, most):
+    found = launches(make(), 16, 2 * RATE)
+    assert 0 < found[0] <= most[0] and found[1] <= most[1]
 
 
 @pytest.mark.sweep
