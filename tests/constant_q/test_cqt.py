@@ -279,3 +279,10 @@ def test_the_direct_sum_holds_where_librosa_strays(rate, options):
 def test_a_window_with_a_numpy_parameter_is_stored():
     cqt = tb.CQT(8000, f_min=500, n_bands=4, window=("kaiser", np.float32(8)))
     tb.CQT(8000, f_min=500, n_bands=4, window=("kaiser", 8.0)).load_state_dict(cqt.state_dict())
+
+
+def test_the_hop_that_the_filters_were_built_for_cannot_be_replaced():
+    cqt = tb.CQT(8000, hop_length=64, n_bands=24)
+    with pytest.raises(AttributeError):
+        cqt.hop_length = 128
+    assert cqt(torch.randn(4000)).shape == (24, 63)

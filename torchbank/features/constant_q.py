@@ -119,7 +119,6 @@ class ConstantQ(Framed):
         filters: If learnable, the module with the parameters; otherwise `None`.
         power: `None` for complex values, or the exponent of the magnitudes.
         sample_rate: In Hz; an `int` if it is whole.
-        hop_length: The samples between frames.
         n_bands: The number of bins.
         bins_per_octave: As given.
     """
@@ -173,6 +172,11 @@ class ConstantQ(Framed):
         self.filters = LearnedBins(self._arguments) if learnable else None
         self._build()
 
+    @property
+    def hop_length(self) -> int:
+        """The samples between frames."""
+        return self._arguments["hop_length"]
+
     def _present(self) -> Sequence[Tensor]:
         """The distinct bins' centres in Hz, and their Q."""
         if self.filters is not None:
@@ -210,7 +214,6 @@ class ConstantQ(Framed):
         rate, self.n_bands = bins.sample_rate, self._arguments["n_bands"]
         self.sample_rate = int(rate) if rate.is_integer() else rate
         self.bins_per_octave = self._arguments["bins_per_octave"]
-        self.hop_length = self._arguments["hop_length"]
         self._movable = self.filters is not None or self._learned is not None
         hop, count = self.hop_length, min(_GROUP, max(self.bins_per_octave, 2))
         parts = [bins.part(slice(k, k + count)) for k in range(0, len(bins.sizes), count)]
